@@ -1,0 +1,1 @@
+"""The `pg-quotsel` command: one module for each subcommand."""

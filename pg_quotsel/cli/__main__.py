@@ -1,0 +1,5 @@
+import sys
+
+from pg_quotsel.cli.main import main
+
+sys.exit(main())

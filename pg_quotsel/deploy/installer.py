@@ -1,0 +1,118 @@
+"""Installing the extension into a PostgreSQL installation, and removing it."""
+
+import compileall
+import json
+import logging
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+
+from pg_quotsel.deploy.builds import build_hook, build_kernels
+from pg_quotsel.deploy.cache import BuildCache
+from pg_quotsel.deploy.dependencies import copy_dependencies, find_dependencies
+from pg_quotsel.deploy.files import locked, make_readable, replace_file, replace_folder
+from pg_quotsel.deploy.installation import Installation
+from pg_quotsel.deploy.requirements import check_requirements, check_writable
+from pg_quotsel.deploy.signals import signals_deferred
+from pg_quotsel.deploy.sources import Sources, read_sources, write_snapshot
+from pg_quotsel.errors import QuotselError
+
+logger = logging.getLogger(__name__)
+
+# Lists the files put into the extension folder, whose names change from version to version.
+_MANIFEST = "sql_files.json"
+
+
+def _copy_from_environment(folder: Path) -> None:
+    logger.info("Copying NumPy, SciPy and Numba for the server")
+    copy_dependencies(find_dependencies(), folder)
+
+
+def install(
+    installation: Installation,
+    cache: BuildCache,
+    *,
+    copt: str = "",
+    place_dependencies: Callable[[Path], None] = _copy_from_environment,
+) -> None:
+    """Install or upgrade. All is built first, so a failure leaves the server as it was."""
+    check_requirements(installation)
+    check_writable(installation, "install")
+    find_dependencies()
+    sources = read_sources()
+    hook = build_hook(cache, installation, sources.hook, copt).read_bytes()
+    kernels = build_kernels(cache, sources.package)
+
+    with locked(installation.pkglibdir):
+        draft = _draft_folder(installation)
+        shutil.rmtree(draft, ignore_errors=True)
+        try:
+            draft.mkdir(mode=0o700)
+            _write_package(sources, kernels, draft, installation.python_folder)
+            place_dependencies(draft / "dependencies")
+            make_readable(draft)
+            with signals_deferred():
+                _switch_over(installation, sources, hook, draft)
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
+
+
+def install_hook(installation: Installation, cache: BuildCache, *, copt: str = "") -> None:
+    """Install the shared library alone, which needs no PL/Python."""
+    check_requirements(installation, hook_only=True)
+    library = build_hook(cache, installation, read_sources().hook, copt)
+    replace_file(installation.hook_library, library.read_bytes(), 0o755)
+
+
+def uninstall(installation: Installation) -> list[Path]:
+    """Remove what `install` put there, and return the paths removed."""
+    paths = [
+        *_installed_sql_files(installation),
+        installation.hook_library,
+        _draft_folder(installation),
+        installation.python_folder,
+    ]
+    paths = [path for path in paths if path.exists()]
+    if paths:
+        check_writable(installation, "uninstall")
+        with locked(installation.pkglibdir), signals_deferred():
+            for path in paths:
+                if path.is_dir():
+                    shutil.rmtree(path)
+                else:
+                    path.unlink(missing_ok=True)
+    return paths
+
+
+def _draft_folder(installation: Installation) -> Path:
+    return installation.pkglibdir / f".{installation.python_folder.name}.draft"
+
+
+def _write_package(sources: Sources, kernels: Path, draft: Path, destination: Path) -> None:
+    package = draft / "pg_quotsel"
+    write_snapshot(sources.package, package)
+    shutil.copytree(kernels, package / "native" / "_built")
+    (draft / _MANIFEST).write_text(json.dumps(sorted(sources.sql)))
+    # A backend cannot write bytecode. This Python's is PL/Python's, as the versions match.
+    if not compileall.compile_dir(package, ddir=destination / package.name, quiet=1, optimize=0):
+        raise QuotselError("the Python package does not compile")
+
+
+def _switch_over(installation: Installation, sources: Sources, hook: bytes, draft: Path) -> None:
+    previous = _installed_sql_files(installation)
+    replace_folder(installation.python_folder, draft)
+    replace_file(installation.hook_library, hook, 0o755)
+    # The control file goes last: it is what offers the new version to CREATE EXTENSION.
+    for name in sorted(sources.sql, key=lambda name: name.endswith(".control")):
+        replace_file(installation.extension_folder / name, sources.sql[name], 0o644)
+    for path in previous:
+        if path.name not in sources.sql:
+            path.unlink(missing_ok=True)
+
+
+def _installed_sql_files(installation: Installation) -> list[Path]:
+    try:
+        names = json.loads((installation.python_folder / _MANIFEST).read_text())
+    except FileNotFoundError:
+        return []
+    return [installation.extension_folder / Path(name).name for name in names]

@@ -1,0 +1,67 @@
+"""A private copy of a PostgreSQL installation, made mostly of links.
+
+PostgreSQL finds its library and share folders relative to its own executable, so a copy of
+`postgres` in a tree of the same shape loads extensions from that tree.
+"""
+
+import os
+import re
+import shutil
+from pathlib import Path
+
+from pg_quotsel.deploy.account import Account
+from pg_quotsel.deploy.files import make_readable
+from pg_quotsel.deploy.installation import Installation, find_installation
+from pg_quotsel.deploy.programs import run_program
+from pg_quotsel.errors import QuotselError
+
+# These resolve links to find where they are, so they have to be copies.
+_RELOCATED_PROGRAMS = ("postgres", "pg_config")
+
+
+def create_prefix(original: Installation, root: Path, reader: Account) -> Installation:
+    """Mirror an installation under `root`, less any pg_quotsel that it has, for `reader` to run."""
+    writable = [original.bindir, original.pkglibdir, original.sharedir, original.extension_folder]
+    others = [original.libdir, original.includedir_server, *_bundled_library_folders(original)]
+    base = os.path.commonpath(writable + others)
+
+    def mirrored(path: Path) -> Path:
+        return root / path.relative_to(base)
+
+    for folder in writable:
+        mirrored(folder).mkdir(parents=True, exist_ok=True)
+    for program in _RELOCATED_PROGRAMS:
+        shutil.copy2(original.bindir / program, mirrored(original.bindir))
+
+    for folder in dict.fromkeys(writable + others):
+        mirror = mirrored(folder)
+        if not mirror.exists():
+            mirror.parent.mkdir(parents=True, exist_ok=True)
+            if folder.exists():
+                reader.link_or_copy(folder, mirror)
+        elif mirror.resolve().is_relative_to(root.resolve()):
+            _fill(mirror, folder, reader)
+    make_readable(root)
+
+    prefix = find_installation(mirrored(original.pg_config))
+    # Installing into a prefix that still points at the original would change a real server.
+    for folder in (prefix.pkglibdir, prefix.sharedir):
+        if not folder.resolve().is_relative_to(root.resolve()):
+            raise QuotselError(f"the PostgreSQL in {original.bindir} cannot be relocated")
+    return prefix
+
+
+def _fill(mirror: Path, folder: Path, reader: Account) -> None:
+    present = {path.name for path in mirror.iterdir()}
+    for path in folder.iterdir():
+        ours = re.match(r"\.?pg_quotsel(\.|--|_python)", path.name)
+        if path.name not in present and not ours and path.exists():
+            reader.link_or_copy(path, mirror / path.name)
+
+
+def _bundled_library_folders(installation: Installation) -> list[Path]:
+    """Return the folders of the libraries that programs find relative to themselves."""
+    programs = [installation.bindir / name for name in ("postgres", "psql")]
+    listing = run_program("ldd", *filter(Path.exists, programs))
+    libraries = re.findall(r"=> (.*/\.\./.*) \(0x", listing)
+    return [Path(os.path.normpath(library)).parent for library in libraries]
