@@ -1,0 +1,1 @@
+"""Data sets, workloads and the experiments that run them."""
