@@ -5,26 +5,29 @@ import logging
 import signal
 import sys
 from collections.abc import Sequence
-from importlib import metadata
+from importlib import import_module, metadata
 
 import psycopg
 
-from pg_quotsel.cli import install, sandbox, uninstall
 from pg_quotsel.deploy.signals import Terminated, termination_raises
 from pg_quotsel.errors import QuotselError
 
-# Each has a docstring for --help, `add_arguments(parser)` and `run(arguments) -> exit status`.
-COMMANDS = {"install": install, "uninstall": uninstall, "sandbox": sandbox}
+# Modules of this package. Each has a docstring for --help, `add_arguments(parser)` and
+# `run(arguments)`, which returns the exit status.
+COMMANDS = ("install", "uninstall", "sandbox")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = _create_parser().parse_args(argv)
+    argv = sys.argv[1:] if argv is None else argv
+    # Import only the command asked for: NumPy's threads would take signals meant for `sandbox`.
+    commands = argv[:1] if argv and argv[0] in COMMANDS else COMMANDS
+    arguments = _create_parser(commands).parse_args(argv)
     # Progress goes to standard error, which leaves standard output to the command's result.
     logging.basicConfig(format="%(message)s")
     logging.getLogger("pg_quotsel").setLevel(logging.INFO)
     try:
         with termination_raises():
-            status: int = COMMANDS[arguments.subcommand].run(arguments)
+            status: int = arguments.run(arguments)
             return status
     except (QuotselError, OSError, psycopg.Error) as error:
         print(f"pg-quotsel: {error}", file=sys.stderr)
@@ -35,15 +38,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 128 + signal.SIGINT
 
 
-def _create_parser() -> argparse.ArgumentParser:
+def _create_parser(commands: Sequence[str]) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="pg-quotsel",
         description="Better row estimates for correlated predicates on a stock PostgreSQL.",
     )
     version = metadata.version("pg_quotsel")
     parser.add_argument("--version", action="version", version=f"%(prog)s {version}")
-    subparsers = parser.add_subparsers(dest="subcommand", required=True, title="commands")
-    for name, module in COMMANDS.items():
+    subparsers = parser.add_subparsers(required=True, title="commands")
+    for name in commands:
+        module = import_module(f"pg_quotsel.cli.{name}")
         subparser = subparsers.add_parser(name, help=module.__doc__, description=module.__doc__)
+        subparser.set_defaults(run=module.run)
         module.add_arguments(subparser)
     return parser

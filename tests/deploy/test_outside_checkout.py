@@ -1,0 +1,82 @@
+"""A server keeps working when the checkout and the environment that installed it are gone."""
+
+import shutil
+import sys
+import sysconfig
+from pathlib import Path
+
+import pytest
+
+from pg_quotsel.deploy.account import server_account
+from pg_quotsel.deploy.cluster import Cluster
+from pg_quotsel.deploy.programs import run_program
+from tests.deploy.support import CHECKOUT, COMBINE
+
+_PACKAGED = ["pg_quotsel", "planner_hook", "sql", "pyproject.toml", "LICENSE", ".gitignore"]
+_IMPORT_DEPENDENCIES = """
+DO LANGUAGE plpython3u $$
+import numba, scipy.optimize
+for module in numba, scipy:
+    assert "/pg_quotsel_python/dependencies/" in module.__file__, module.__file__
+$$
+"""
+
+
+@pytest.fixture
+def checkout(tmp_path):
+    folder = tmp_path / "a checkout"
+    folder.mkdir()
+    run_program("cp", "-r", *_PACKAGED, *CHECKOUT.glob("README.md"), folder, cwd=CHECKOUT)
+    return folder
+
+
+def build_distributions(checkout):
+    """Return the sdist and the wheel, which is built from the sdist."""
+    output = checkout.parent / "dist"
+    run_program(sys.executable, "-m", "build", "--no-isolation", "--outdir", output, checkout)
+    return {"sdist": next(output.glob("*.tar.gz")), "wheel": next(output.glob("*.whl"))}
+
+
+def create_environment(folder, *requirement):
+    run_program(sys.executable, "-m", "venv", "--without-pip", folder)
+    run_program(sys.executable, "-m", "pip", "--python", folder, "install", *requirement)
+    return folder
+
+
+def install_then_use(environment, checkout, prefix, public_folder):
+    shutil.rmtree(checkout)
+    run_program(environment / "bin/pg-quotsel", "install", "--pg-config", prefix.pg_config)
+    shutil.rmtree(environment)
+
+    settings = {"shared_preload_libraries": "pg_quotsel"}
+    cluster = Cluster(public_folder / "cluster", prefix, server_account(), settings, {})
+    cluster.initialize_database()
+    cluster.start()
+    with cluster, cluster.connect() as connection:
+        connection.execute("CREATE EXTENSION pg_quotsel CASCADE")
+        [(selectivity,)] = connection.execute(COMBINE)
+        connection.execute(_IMPORT_DEPENDENCIES)
+    return selectivity
+
+
+def test_wheel(checkout, prefix, public_folder, tmp_path):
+    wheel = build_distributions(checkout)["wheel"]
+    environment = create_environment(tmp_path / "an environment", "--no-deps", "--no-index", wheel)
+    # Borrowing the dependencies saves a download. It does not put the checkout on the path.
+    site_packages = Path(sysconfig.get_path("purelib", vars={"base": environment}))
+    (site_packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    assert install_then_use(environment, checkout, prefix, public_folder) == 0.25
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("origin", ["wheel", "sdist", "git"])
+def test_with_downloaded_dependencies(checkout, prefix, public_folder, tmp_path, origin):
+    if origin == "git":
+        git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+        for arguments in (["init"], ["add", "."], ["commit", "--message=Test"]):
+            run_program(*git, *arguments, cwd=checkout)
+        requirement = f"git+{checkout.as_uri()}"
+    else:
+        requirement = build_distributions(checkout)[origin]
+    environment = create_environment(tmp_path / "environment", requirement)
+    assert install_then_use(environment, checkout, prefix, public_folder) == 0.25
