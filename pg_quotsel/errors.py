@@ -1,0 +1,31 @@
+"""The package's exceptions, each with the SQLSTATE under which the server reports it."""
+
+
+class QuotselError(Exception):
+    """The base of every error that pg_quotsel raises."""
+
+    sqlstate = "XX000"
+
+
+class InvalidInput(QuotselError, ValueError):
+    """An argument has no meaning, such as a selectivity above 1."""
+
+    sqlstate = "22023"
+
+
+class TooLarge(InvalidInput):
+    """The problem is past a stated limit."""
+
+    sqlstate = "54000"
+
+
+class DeviceUnavailable(QuotselError):
+    """The device that was asked for is not there."""
+
+    sqlstate = "0A000"
+
+
+class Interrupted(QuotselError):
+    """The caller cancelled the work."""
+
+    sqlstate = "57014"

@@ -1,0 +1,7 @@
+"""The arithmetic, as Numba kernels. Importing this package alone does not import Numba."""
+
+# The modules that declare entry points. Each becomes one object of the shared library.
+KERNEL_MODULES = (
+    "entropy",
+    "repair",
+)

@@ -1,0 +1,147 @@
+"""Loading the kernels: from the library built ahead of time if it fits, or else through the JIT."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+
+from pg_quotsel.errors import Interrupted
+from pg_quotsel.kernels.codes import CANCELLED, FLAG_ADDRESS, HANDLER_ADDRESS, WATCH_LENGTH
+from pg_quotsel.native import manifest
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable, Sequence
+    from typing import Any
+
+BUILT_FOLDER = os.path.join(os.path.dirname(__file__), "_built")
+
+_C_TYPES: dict[str, Any] = {
+    "f64": ctypes.c_double,
+    "f32": ctypes.c_float,
+    "i64": ctypes.c_int64,
+    "i32": ctypes.c_int32,
+    "i16": ctypes.c_int16,
+    "i8": ctypes.c_int8,
+    "u64": ctypes.c_uint64,
+    "u32": ctypes.c_uint32,
+    "u16": ctypes.c_uint16,
+    "u8": ctypes.c_uint8,
+    "void": None,
+}
+
+
+def _prototype(returns: str, arguments: Sequence[str]) -> Any:
+    return ctypes.CFUNCTYPE(
+        *(ctypes.c_void_p if "*" in name else _C_TYPES[name] for name in (returns, *arguments))
+    )
+
+
+class Library:
+    """The kernels of one build folder, or the JIT's if that folder has none that fit."""
+
+    def __init__(self, folder: str) -> None:
+        self.before_jit: Callable[[], object] | None = None
+        self._signatures: dict[str, list[str]] = {}
+        self._shared: ctypes.CDLL | None = None
+        try:
+            self.description = self._load(folder)
+        except FileNotFoundError as error:
+            self.description = f"JIT, because {error.filename} is missing"
+        except (OSError, ValueError, LookupError) as error:
+            self.description = f"JIT, because the library in {folder} cannot be loaded: {error}"
+
+    @property
+    def ahead_of_time(self) -> bool:
+        """Whether the built library is in use."""
+        return self._shared is not None
+
+    def _load(self, folder: str) -> str:
+        record = manifest.read(folder)
+        # Checked first: an illegal instruction in one backend restarts the whole server.
+        reason = manifest.misfit(record)
+        if reason:
+            return f"JIT, because {reason}"
+        path = os.path.join(folder, record["library"][0][0])
+        description = f"compiled ahead of time for {record['target'][0][1]}: {path}"
+        self._signatures = {name: signature for name, *signature in record["kernel"]}
+        self._shared = ctypes.CDLL(path)
+        return description
+
+    def kernel(self, name: str) -> Any:
+        """Return an entry point as a ctypes function."""
+        if self._shared is not None and name in self._signatures:
+            returns, *arguments = self._signatures[name]
+            return _prototype(returns, arguments)((manifest.SYMBOL_PREFIX + name, self._shared))
+        if self.before_jit is not None:
+            self.before_jit()
+        from pg_quotsel.native import jit  # noqa: PLC0415 - imports Numba
+
+        address, entry = jit.compile_entry_point(name)
+        return _prototype(entry.returns, entry.arguments)(address)
+
+
+_library: Library | None = None
+_kernels: dict[str, Any] = {}
+
+
+def current() -> Library:
+    """Return this process's library, loading it on first use."""
+    global _library  # noqa: PLW0603
+    if _library is None:
+        _library = Library(BUILT_FOLDER)
+    return _library
+
+
+def kernel(name: str) -> Any:
+    """Return an entry point. It takes a pointer as an address, as bytes, or as None for null."""
+    function = _kernels.get(name)
+    if function is None:
+        function = _kernels[name] = current().kernel(name)
+    return function
+
+
+def describe() -> str:
+    """Say which kernels are in use and why, without compiling any."""
+    return current().description
+
+
+def before_jit(hook: Callable[[], object] | None) -> None:
+    """Have `hook` run before each fallback to the JIT, for instance to put Numba on sys.path."""
+    current().before_jit = hook
+
+
+_watch = (ctypes.c_int64 * WATCH_LENGTH)()
+# What a long kernel takes as its `watch` argument.
+WATCH = ctypes.addressof(_watch)
+_handlers: list[Any] = []
+_cancellations: list[BaseException] = []
+
+
+def watch_interrupts(flag_address: int | None, callback: Callable[[], object] | None) -> None:
+    """Have long kernels call `callback` whenever the int32 at `flag_address` is not zero.
+
+    If it raises, the solve stops with that exception. If it returns, the solve carries on where it
+    was. The watch is for the whole process, and None ends it.
+    """
+    _watch[FLAG_ADDRESS] = 0
+    if not flag_address or callback is None:
+        return
+
+    def handle() -> None:
+        try:
+            callback()
+        except BaseException as error:  # It cannot unwind through the kernel's frames.
+            _cancellations.append(error)
+            _watch[CANCELLED] = 1
+
+    # Earlier handlers are kept too, since one of them may be running.
+    _handlers.append(ctypes.CFUNCTYPE(None)(handle))
+    _watch[HANDLER_ADDRESS] = ctypes.cast(_handlers[-1], ctypes.c_void_p).value
+    _watch[FLAG_ADDRESS] = flag_address
+
+
+def cancellation() -> BaseException:
+    """Return what to raise for a kernel that answered INTERRUPTED, and rearm the watch."""
+    _watch[CANCELLED] = 0
+    return _cancellations.pop() if _cancellations else Interrupted("the solve was cancelled")

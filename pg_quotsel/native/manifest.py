@@ -1,0 +1,57 @@
+"""The record of what a built library holds and needs: lines of words, the first being the kind.
+
+    library  FILE
+    target   ARCHITECTURE LLVM_CPU FEATURE...
+    source   FILE SIZE MTIME_NS SHA256
+    kernel   NAME RETURN_TYPE ARGUMENT_TYPE...
+
+It is not JSON because importing a parser would cost each backend more than loading the library.
+"""
+
+import os
+
+from pg_quotsel.native import cpu
+
+FILE_NAME = "manifest.txt"
+SYMBOL_PREFIX = "quotsel_kernel_"
+KERNEL_FOLDER = os.path.join(os.path.dirname(os.path.dirname(__file__)), "kernels")
+
+Manifest = dict[str, list[list[str]]]
+
+
+def read(folder: str) -> Manifest:
+    """Return the words of a folder's manifest, by kind of line."""
+    manifest: Manifest = {"library": [], "target": [], "source": [], "kernel": []}
+    with open(os.path.join(folder, FILE_NAME), "rb") as file:
+        for line in file.read().decode().splitlines():
+            kind, *words = line.split()
+            manifest[kind].append(words)
+    return manifest
+
+
+def source_digest(name: str) -> str:
+    """Return the SHA-256 of a kernel source file."""
+    import hashlib  # noqa: PLC0415 - slow to import, and seldom needed
+
+    with open(os.path.join(KERNEL_FOLDER, name), "rb") as file:
+        return hashlib.sha256(file.read()).hexdigest()
+
+
+def source_stamp(name: str) -> list[str]:
+    """Return the size and time that vouch for a source file without its being read."""
+    status = os.stat(os.path.join(KERNEL_FOLDER, name))
+    return [str(status.st_size), str(status.st_mtime_ns)]
+
+
+def misfit(manifest: Manifest) -> str | None:
+    """Say why the library must not be loaded here, or return None if it may be."""
+    architecture, _, *needed = manifest["target"][0]
+    if architecture != cpu.architecture():
+        return f"the library was built for {architecture}, not {cpu.architecture()}"
+    missing = set(needed) - cpu.features() if needed else None
+    if missing:
+        return f"the library needs CPU features that are missing: {', '.join(sorted(missing))}"
+    for name, *stamp, digest in manifest["source"]:
+        if source_stamp(name) != stamp and source_digest(name) != digest:
+            return f"kernels/{name} has changed since the library was built"
+    return None
