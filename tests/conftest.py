@@ -1,1 +1,1 @@
-pytest_plugins = ["tests.fixtures.server", "tests.fixtures.database"]
+pytest_plugins = ["tests.fixtures.server", "tests.fixtures.database", "tests.fixtures.sanitizer"]

@@ -135,8 +135,9 @@ class Cluster(testing.postgresql.Postgresql):  # type: ignore[misc]
         try:
             self.wait_booting()
         except RuntimeError:
+            fault = "did not answer in time" if self.is_alive() else "did not start"
             self.kill()
-            raise QuotselError(f"the server did not start:\n{self.read_bootlog()}") from None
+            raise QuotselError(f"the server {fault}:\n{self.read_bootlog()}") from None
 
     def stop(self) -> None:
         """Shut down cleanly, keeping the data."""
@@ -146,7 +147,11 @@ class Cluster(testing.postgresql.Postgresql):  # type: ignore[misc]
         """End the server with no checkpoint, so that the next start is a crash recovery."""
         if self.child_process is not None and self._owner_pid == os.getpid():
             self.child_process.send_signal(signal.SIGQUIT)
-            self.child_process.wait()
+            try:
+                self.child_process.wait(self.DEFAULT_KILL_TIMEOUT)
+            except subprocess.TimeoutExpired:
+                self.child_process.kill()
+                self.child_process.wait()
             self.child_process = None
 
     def is_server_available(self) -> bool:

@@ -8,7 +8,7 @@ import psycopg
 import pytest
 
 from pg_quotsel.deploy.sandbox import Sandbox
-from tests.deploy.support import root_only
+from tests.deploy.support import COMBINE, root_only
 
 
 def value(connection, query):
@@ -89,3 +89,11 @@ def test_hook_alone_loads_into_a_server_without_plpython(folder, major):
         assert connection.info.server_version // 10000 == major
         assert value(connection, "SHOW shared_preload_libraries") == "pg_quotsel"
         assert not box.prefix.python_folder.exists()
+
+
+def test_server_runs_under_address_sanitizer(sanitizer_options):
+    with Sandbox(**sanitizer_options) as box, box.connect() as connection:
+        connection.execute("CREATE EXTENSION pg_quotsel CASCADE")
+        assert value(connection, COMBINE) == 0.25
+        assert b"__asan_init" in box.prefix.hook_library.read_bytes()
+        assert "AddressSanitizer" not in box.log_path.read_text()
