@@ -4,6 +4,7 @@ import logging
 import os
 import platform
 import re
+import shutil
 import sys
 import tempfile
 from importlib import metadata
@@ -51,6 +52,9 @@ def build_kernels(cache: BuildCache, package: Snapshot) -> Path:
 
     def build(folder: Path) -> None:
         logger.info("Compiling the kernels")
+        if previous := cache.last_used("kernels"):
+            # The build keeps the objects of the modules that have not changed.
+            shutil.copytree(previous, folder, dirs_exist_ok=True)
         with tempfile.TemporaryDirectory() as scratch:
             write_snapshot(package, Path(scratch, "pg_quotsel"))
             # `-m` looks in the working folder first, so it is the snapshot that gets compiled.
@@ -58,7 +62,7 @@ def build_kernels(cache: BuildCache, package: Snapshot) -> Path:
 
     kernels = {name: text for name, text in package.items() if name.startswith(_KERNEL_SOURCES)}
     compilers = [metadata.version(name) for name in ("numba", "llvmlite")]
-    return cache.get("kernels", (kernels, compilers, _describe_cpu()), build)
+    return cache.get("kernels", (compilers, _describe_cpu(), kernels), build)
 
 
 def build_dependencies(cache: BuildCache) -> Path:

@@ -34,6 +34,11 @@ class BuildCache:
         os.utime(entry)
         return entry
 
+    def last_used(self, kind: str) -> Path | None:
+        """Return an entry that a `build` of the same kind may copy from, to save work."""
+        entries = (path for path in (self.folder / kind).iterdir() if not _is_draft(path))
+        return max(entries, key=lambda path: path.stat().st_mtime, default=None)
+
 
 @contextmanager
 def open_cache() -> Iterator[BuildCache]:
@@ -52,7 +57,7 @@ def _cache_folder() -> Path:
     if os.geteuid() == 0:
         # Root's sandboxes run as another user, who cannot enter root's home.
         return Path("/var/cache/pg_quotsel")
-    caches = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
+    caches = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return Path(caches, "pg_quotsel").absolute()
 
 
@@ -83,10 +88,14 @@ def _build_entry(entry: Path, build: Callable[[Path], None]) -> None:
         shutil.rmtree(draft, ignore_errors=True)
 
 
+def _is_draft(entry: Path) -> bool:
+    return entry.name.startswith("draft-")
+
+
 def _drop_unused(shelf: Path) -> None:
     for entry in shelf.iterdir():
         # The caller holds the lock, so any draft is what a killed build left.
-        if entry.name.startswith("draft-"):
+        if _is_draft(entry):
             shutil.rmtree(entry, ignore_errors=True)
         elif entry.stat().st_mtime < time.time() - _UNUSED_SECONDS:
             shutil.rmtree(entry.rename(shelf / f"draft-{entry.name}"), ignore_errors=True)

@@ -91,7 +91,8 @@ def _draft_folder(installation: Installation) -> Path:
 def _write_package(sources: Sources, kernels: Path, draft: Path, destination: Path) -> None:
     package = draft / "pg_quotsel"
     write_snapshot(sources.package, package)
-    shutil.copytree(kernels, package / "native" / "_built")
+    by_products = shutil.ignore_patterns("*.o", "*.entries", "lock")
+    shutil.copytree(kernels, package / "native" / "_built", ignore=by_products)
     (draft / _MANIFEST).write_text(json.dumps(sorted(sources.sql)))
     # A backend cannot write bytecode. This Python's is PL/Python's, as the versions match.
     if not compileall.compile_dir(package, ddir=destination / package.name, quiet=1, optimize=0):

@@ -1,6 +1,8 @@
 """Finding the files to build and install, in a checkout or in an installed wheel."""
 
 import json
+import os
+import zlib
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
@@ -32,10 +34,17 @@ def read_sources() -> Sources:
 
 
 def write_snapshot(snapshot: Snapshot, folder: Path) -> None:
+    """Write the files, each with a modification time that follows from its contents.
+
+    A backend trusts the kernels without hashing their sources if those have the times that they
+    had at the build, which ran on another copy.
+    """
     for name, content in snapshot.items():
         path = folder / name
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(content)
+        seconds = 10**9 + zlib.crc32(content) // 8  # between 2001 and 2018
+        os.utime(path, (seconds, seconds))
 
 
 def package_origin() -> str:

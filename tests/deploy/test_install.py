@@ -12,6 +12,7 @@ from pg_quotsel.deploy.cache import open_cache
 from pg_quotsel.deploy.prefix import create_prefix
 from pg_quotsel.deploy.sources import read_sources
 from pg_quotsel.errors import QuotselError
+from pg_quotsel.native import manifest
 from tests.deploy.support import list_tree, pg_quotsel
 
 
@@ -50,6 +51,15 @@ def test_files_are_compiled_and_read_only_for_others_under_any_umask(prefix, pub
     added = list_tree(public_folder) - before
     assert {path.stat().st_mode & 0o777 for path in added} == {0o644, 0o755}
     assert {Path(cache_from_source(path)) for path in added if path.suffix == ".py"} <= added
+
+
+def test_kernel_sources_keep_the_times_that_spare_backends_from_hashing(prefix):
+    install(prefix)
+    package = prefix.python_folder / "pg_quotsel"
+    recorded = manifest.read(str(package / "native" / "_built"))["source"]
+    assert recorded
+    for name, _, modified, _ in recorded:
+        assert (package / "kernels" / name).stat().st_mtime_ns == int(modified)
 
 
 def test_upgrade_spares_the_mapped_library_and_drops_old_files(prefix):
