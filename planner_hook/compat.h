@@ -1,0 +1,60 @@
+/*
+ * compat.h
+ *	  Every difference between the supported PostgreSQL versions.
+ */
+#ifndef QS_COMPAT_H
+#define QS_COMPAT_H
+
+/* These minor releases are the first to export all_rows_selectable(). */
+#if PG_VERSION_NUM < 150014 || \
+	(PG_VERSION_NUM >= 160000 && PG_VERSION_NUM < 160010) || \
+	(PG_VERSION_NUM >= 170000 && PG_VERSION_NUM < 170006)
+#error "pg_quotsel needs PostgreSQL 15.14, 16.10, 17.6 or a later release"
+#endif
+
+#if PG_VERSION_NUM >= 160000
+#include "varatt.h"
+#define qs_owns_table(relid, role) object_ownercheck(RelationRelationId, relid, role)
+#define qs_owns_database(role) object_ownercheck(DatabaseRelationId, MyDatabaseId, role)
+#define qs_is_nulled(var) ((var)->varnullingrels != NULL)
+#define qs_forget_clause_relations(rinfo) \
+	((rinfo)->clause_relids = NULL, (rinfo)->num_base_rels = 0)
+#define qs_base_relids(root, relids) bms_intersect(relids, (root)->all_baserels)
+#define qs_changes_since_analyze(entry) ((entry)->mod_since_analyze)
+#define qs_analyzed_at(entry) Max((entry)->last_analyze_time, (entry)->last_autoanalyze_time)
+#define qs_pending_changes(status) \
+	((status)->counts.tuples_inserted + (status)->counts.tuples_updated + \
+	 (status)->counts.tuples_deleted)
+#define qs_parse_name(name) stringToQualifiedNameList(name, NULL)
+#else
+#define qs_owns_table(relid, role) pg_class_ownercheck(relid, role)
+#define qs_owns_database(role) pg_database_ownercheck(MyDatabaseId, role)
+#define qs_is_nulled(var) false
+#define qs_forget_clause_relations(rinfo) ((rinfo)->clause_relids = NULL)
+#define qs_base_relids(root, relids) (relids)
+#define qs_changes_since_analyze(entry) ((entry)->changes_since_analyze)
+#define qs_analyzed_at(entry) Max((entry)->analyze_timestamp, (entry)->autovac_analyze_timestamp)
+#define qs_pending_changes(status) \
+	((status)->t_counts.t_tuples_inserted + (status)->t_counts.t_tuples_updated + \
+	 (status)->t_counts.t_tuples_deleted)
+#define qs_parse_name(name) stringToQualifiedNameList(name)
+#endif
+
+#if PG_VERSION_NUM >= 170000
+/* find_tabstat_entry() has already added the open subtransactions' counts. */
+#define qs_open_transactions(status) NULL
+#define qs_in_autovacuum() AmAutoVacuumWorkerProcess()
+#else
+#define qs_in_autovacuum() IsAutoVacuumWorkerProcess()
+#define qs_open_transactions(status) ((status)->trans)
+#endif
+
+#if PG_VERSION_NUM >= 180000
+#define qs_run_to_end(query) ExecutorRun(query, ForwardScanDirection, 0)
+#define qs_primary_key(table) RelationGetPrimaryKeyIndex(table, false)
+#else
+#define qs_run_to_end(query) ExecutorRun(query, ForwardScanDirection, 0, true)
+#define qs_primary_key(table) RelationGetPrimaryKeyIndex(table)
+#endif
+
+#endif							/* QS_COMPAT_H */

@@ -1,0 +1,73 @@
+/*
+ * pg_quotsel.c
+ *	  Loading the library.
+ *
+ * docs/architecture.md says what each of the other files does.
+ */
+#include "postgres.h"
+
+#include "miscadmin.h"
+#include "storage/ipc.h"
+#include "storage/lwlock.h"
+#include "storage/shmem.h"
+
+#include "planning.h"
+
+PG_MODULE_MAGIC;
+
+PGDLLEXPORT void _PG_init(void);
+
+PG_FUNCTION_INFO_V1(qs_is_preloaded);
+
+static bool preloaded = false;
+static shmem_request_hook_type previous_shmem_request;
+static shmem_startup_hook_type previous_shmem_startup;
+
+static void
+request_shared_memory(void)
+{
+	if (previous_shmem_request)
+		previous_shmem_request();
+
+	RequestAddinShmemSpace(add_size(qs_counters_size(), qs_queue_size()));
+	RequestNamedLWLockTranche("pg_quotsel", 1);
+}
+
+static void
+attach_shared_memory(void)
+{
+	if (previous_shmem_startup)
+		previous_shmem_startup();
+
+	LWLockAcquire(AddinShmemInitLock, LW_EXCLUSIVE);
+	qs_counters_attach();
+	qs_queue_attach();
+	LWLockRelease(AddinShmemInitLock);
+}
+
+void
+_PG_init(void)
+{
+	qs_define_settings();
+	qs_store_init();
+	qs_tables_init();
+	qs_planner_init();
+	qs_feedback_init();
+	qs_utility_init();
+
+	if (process_shared_preload_libraries_in_progress)
+	{
+		preloaded = true;
+		previous_shmem_request = shmem_request_hook;
+		shmem_request_hook = request_shared_memory;
+		previous_shmem_startup = shmem_startup_hook;
+		shmem_startup_hook = attach_shared_memory;
+		qs_worker_init();
+	}
+}
+
+Datum
+qs_is_preloaded(PG_FUNCTION_ARGS)
+{
+	PG_RETURN_BOOL(preloaded);
+}

@@ -1,0 +1,284 @@
+/*
+ * scan_rows.c
+ *	  Correcting the row counts of all the tables in a query level.
+ */
+#include "postgres.h"
+
+#include "access/transam.h"
+#include "catalog/pg_class.h"
+#include "nodes/nodeFuncs.h"
+#include "optimizer/optimizer.h"
+#include "optimizer/pathnode.h"
+
+#include "planning.h"
+
+/* Return the range table index of a partition's or child's parent, or 0. */
+int
+qs_parent_of(PlannerInfo *root, int rti)
+{
+	AppendRelInfo *link = root->append_rel_array != NULL ? root->append_rel_array[rti] : NULL;
+
+	return link != NULL ? link->parent_relid : 0;
+}
+
+/* Return the scan of the table that the query named: this one, or an ancestor. */
+QsScan *
+qs_top_scan(QsScan *scan)
+{
+	QsScan	   *parent;
+
+	while ((parent = qs_scan_of(scan->level, qs_parent_of(scan->level->root, scan->rel->relid))) != NULL)
+		scan = parent;
+	return scan;
+}
+
+static bool
+descends_from(PlannerInfo *root, int rti, int ancestor)
+{
+	while ((rti = qs_parent_of(root, rti)) != 0)
+		if (rti == ancestor)
+			return true;
+	return false;
+}
+
+static bool
+is_live_leaf(const QsScan *scan)
+{
+	return scan != NULL && !scan->rte->inh && !IS_DUMMY_REL(scan->rel);
+}
+
+bool
+qs_is_supported(const QsScan *scan)
+{
+	ListCell   *cell;
+
+	foreach(cell, scan->rel->baserestrictinfo)
+		if (IsA(lfirst_node(RestrictInfo, cell)->clause, CurrentOfExpr))
+			return false;
+	return scan->rte->tablesample == NULL && scan->rte->relkind != RELKIND_FOREIGN_TABLE;
+}
+
+/* Give a table without children its corrected rows, and its ancestors their new sums. */
+static void
+set_rows(QsScan *scan, double selectivity, const char *method)
+{
+	PlannerInfo *root = scan->level->root;
+	double		rows = clamp_row_est(scan->tuples * selectivity);
+	double		change = rows - scan->rel->rows;
+
+	scan->outcome = QS_CORRECTED;
+	scan->method = method;
+	scan->selectivity = Min(Max(selectivity, 1e-200), 1);
+	scan->rel->rows = rows;
+
+	for (int rti = qs_parent_of(root, scan->rel->relid); rti != 0; rti = qs_parent_of(root, rti))
+	{
+		RelOptInfo *parent = root->simple_rel_array[rti];
+		QsScan	   *above = qs_scan_of(scan->level, rti);
+		double		sum = clamp_row_est(parent->rows + change);
+
+		/* Some versions set an appendrel's tuples to its rows. */
+		if (parent->tuples == parent->rows || parent->tuples < sum)
+			parent->tuples = sum;
+		parent->rows = sum;
+		if (above != NULL && above->outcome != QS_CORRECTED)
+		{
+			above->outcome = QS_CORRECTED;
+			above->method = "sum of partitions";
+		}
+	}
+}
+
+/* Make a table's rows this many, sharing them among its partitions as they are now. */
+static void
+impose_rows(QsScan *scan, double rows, const char *method)
+{
+	QsLevel    *level = scan->level;
+	double		ratio = rows / scan->rel->rows;
+
+	if (!scan->rte->inh)
+	{
+		scan->tuples = Max(scan->tuples, 1);
+		set_rows(scan, rows / scan->tuples, method);
+		return;
+	}
+
+	for (int rti = 1; rti < level->nscans; rti++)
+	{
+		QsScan	   *leaf = level->scans[rti];
+
+		if (is_live_leaf(leaf) && qs_is_supported(leaf) &&
+			descends_from(level->root, rti, scan->rel->relid))
+			impose_rows(leaf, leaf->rel->rows * ratio, method);
+	}
+	scan->outcome = QS_CORRECTED;
+	scan->method = method;
+}
+
+/* The planner does not keep a partitioned table's size, least of all after pruning. */
+static double
+size_with_children(const QsScan *scan)
+{
+	QsLevel    *level = scan->level;
+	double		live = 0;
+
+	for (int rti = 1; rti < level->nscans; rti++)
+		if (is_live_leaf(level->scans[rti]) && descends_from(level->root, rti, scan->rel->relid))
+			live += level->scans[rti]->rel->tuples;
+	return Max(live, scan->table != NULL && scan->table->has_synopsis ?
+			   scan->table->synopsis_rows : qs_catalog_rows(scan->rte->relid));
+}
+
+static void
+find_scans(QsLevel *level)
+{
+	PlannerInfo *root = level->root;
+	bool		wants_all = level->planning->tracing || qs_has_overrides();
+
+	for (int rti = 1; rti < root->simple_rel_array_size; rti++)
+	{
+		RelOptInfo *rel = root->simple_rel_array[rti];
+		RangeTblEntry *rte = root->simple_rte_array[rti];
+		QsTable    *table = NULL;
+		char	   *error = NULL;
+		QsScan	   *scan;
+
+		if (rel == NULL || !IS_SIMPLE_REL(rel) || rte->rtekind != RTE_RELATION)
+			continue;
+		if (rte->relid < FirstNormalObjectId && !level->planning->tracing)
+			continue;
+		if (qs_extension_exists())
+			table = qs_table(rte->relid, rte->inh, &error);
+		if (table == NULL && error == NULL && !wants_all)
+			continue;
+
+		if (level->scans == NULL)
+		{
+			level->scans = palloc0(root->simple_rel_array_size * sizeof(QsScan *));
+			level->nscans = root->simple_rel_array_size;
+		}
+		scan = level->scans[rti] = qs_make_scan(level, rel, table);
+		scan->postgres_rows = rel->rows;
+		scan->error = error;
+		if (error != NULL)
+			scan->outcome = QS_FAILED;
+	}
+}
+
+static void
+correct_from_facts(QsScan *scan)
+{
+	QsPlanning *planning = scan->level->planning;
+	const char *summed = scan->method;
+
+	if (planning->passive || !qs_enabled)
+		scan->outcome = QS_SWITCHED_OFF;
+	else if (IS_DUMMY_REL(scan->rel))
+		scan->outcome = QS_PROVED_EMPTY;
+	else if (!qs_is_supported(scan))
+		scan->outcome = QS_UNSUPPORTED;
+	else
+		qs_estimate_scan(scan, scan->rel->baserestrictinfo);
+
+	if (scan->outcome == QS_CORRECTED && scan->rte->inh)
+		impose_rows(scan, scan->tuples * scan->selectivity, scan->method);
+	else if (scan->outcome == QS_CORRECTED)
+		set_rows(scan, scan->selectivity, scan->method);
+	else if (summed != NULL)
+		scan->outcome = QS_CORRECTED;
+}
+
+/* Partitions that time or a synopsis did not reach are off by as much as the others. */
+static void
+extend_to_siblings(QsLevel *level)
+{
+	double	   *before = palloc0(level->nscans * sizeof(double));
+	double	   *after = palloc0(level->nscans * sizeof(double));
+
+	for (int pass = 0; pass < 2; pass++)
+		for (int rti = 1; rti < level->nscans; rti++)
+		{
+			QsScan	   *scan = level->scans[rti];
+			int			top;
+
+			if (!is_live_leaf(scan) || scan->table == NULL)
+				continue;
+			top = qs_top_scan(scan)->rel->relid;
+
+			if (pass == 0 && scan->outcome == QS_CORRECTED)
+			{
+				before[top] += scan->postgres_rows;
+				after[top] += scan->rel->rows;
+			}
+			else if (pass == 1 && before[top] > 0 &&
+					 (scan->outcome == QS_OUT_OF_TIME ||
+					  (scan->outcome == QS_NOTHING_TO_ADD && !scan->table->has_synopsis)))
+			{
+				if (scan->outcome == QS_OUT_OF_TIME)
+					qs_count(QS_OUT_OF_TIME, 1);
+				impose_rows(scan, Min(scan->postgres_rows * after[top] / before[top], scan->tuples),
+							"like its siblings");
+			}
+		}
+}
+
+static void
+analyze(void *arg)
+{
+	QsScan	   *scan = arg;
+
+	qs_analyze_clauses(scan, scan->rel->baserestrictinfo);
+}
+
+static void
+apply_override(QsScan *scan)
+{
+	double		rows = qs_injected_rows(scan->level, scan->rel->relids);
+	const char *method = "injected";
+
+	if (rows < 0)
+	{
+		rows = qs_estimator_rows(scan->level, scan->rel->relids, scan->rel->rows);
+		method = "estimator";
+	}
+	if (rows < 0)
+		return;
+
+	/* Index paths follow the new count only if the predicates are known. */
+	if (!scan->analyzed)
+		qs_attempt(scan->level->planning, analyze, scan);
+	impose_rows(scan, rows, method);
+}
+
+void
+qs_correct_scans(QsLevel *level)
+{
+	find_scans(level);
+	if (level->scans == NULL)
+		return;
+
+	for (int rti = 1; rti < level->nscans; rti++)
+		if (level->scans[rti] != NULL && !level->scans[rti]->rte->inh && level->scans[rti]->table)
+			correct_from_facts(level->scans[rti]);
+
+	if (level->root->append_rel_array != NULL)
+		extend_to_siblings(level);
+
+	/* A parent comes before its children in the range table, and must follow them here. */
+	for (int rti = level->nscans - 1; rti > 0; rti--)
+	{
+		QsScan	   *scan = level->scans[rti];
+
+		if (scan == NULL)
+			continue;
+		if (scan->rte->inh && scan->table != NULL)
+		{
+			scan->tuples = size_with_children(scan);
+			correct_from_facts(scan);
+		}
+		if (qs_has_overrides() && qs_enabled && !level->planning->passive &&
+			!IS_DUMMY_REL(scan->rel) && qs_is_supported(scan) && qs_top_scan(scan) == scan)
+			apply_override(scan);
+		qs_count(scan->outcome, 1);
+	}
+}
