@@ -3,5 +3,8 @@
 # The modules that declare entry points. Each becomes one object of the shared library.
 KERNEL_MODULES = (
     "entropy",
+    "evidence",
+    "loss_repair",
+    "observe",
     "repair",
 )

@@ -1,0 +1,115 @@
+"""The messages between the hook and Python. planner_hook/protocol.h describes their fields."""
+
+from __future__ import annotations
+
+from array import array
+from struct import Struct, pack
+
+from pg_quotsel.kernels import layout
+from pg_quotsel.synopsis.format import address_of
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Mapping
+
+    from pg_quotsel.estimator.factors import Factor
+    from pg_quotsel.estimator.facts import Fact
+    from pg_quotsel.synopsis.format import Synopsis
+
+    # Conjunct, source, selectivity, counted, unlisted, age, lag.
+    RawFact = tuple[int, int, float, float, float, float, float]
+
+PROTOCOL = 1
+COLUMN, EXPRESSION, GUESS, MCV, DEPENDENCIES, NDISTINCT, LEARNT, DECLARED = range(8)
+_TRUTH_BY_ROW, _NO_TRUTH = 0, -1
+
+_REQUEST = Struct("=6q")
+_KEY = Struct("=4q")
+_SCAN = Struct("=4q3d")
+_PREDICATE = Struct("=3q")
+_FACT = Struct("=2q5d")
+_REPLY = Struct("=qd")
+_COLUMN_FIELDS = (
+    layout.ATTNUM, layout.TYPE, layout.TYPMOD, layout.COLLATION, layout.HASH_FAMILY,
+    layout.VALUE_COUNT,
+)  # fmt: skip
+
+
+class Scan:
+    """A conjunction on one table.
+
+    `judged` has, by predicate number, those that the synopsis could judge, as kernels take them.
+    """
+
+    __slots__ = ("facts", "judged", "lag", "selectivity", "synopsis", "tuples", "whole")
+
+    def __init__(
+        self, whole: int, facts: list[RawFact], synopsis: Synopsis | None,
+        tuples: float, selectivity: float, lag: float,
+    ) -> None:  # fmt: skip
+        self.whole = whole
+        self.facts = facts
+        self.synopsis = synopsis
+        self.tuples = max(tuples, 1.0)
+        self.selectivity = selectivity
+        self.lag = lag
+        self.judged: dict[int, tuple[int, int, int]] = {}
+
+
+class Request:
+    """One scan, or a join's scans and keys. It owns the bytes that their predicates point into."""
+
+    def __init__(self, data: bytes, synopses: Mapping[int, Synopsis]) -> None:
+        self._data, self._offset = data, _REQUEST.size
+        members, keys, self.max_predicates, *wants = _REQUEST.unpack_from(data)
+        self.wants_subsets, self.wants_details, self.wants_matches = wants
+        # Class, member, attnum, the classes of a unique index.
+        self.keys: list[tuple[int, int, int, int]] = self._read(_KEY, keys)
+        self.scans = [self._read_scan(synopses) for _ in range(members)]
+
+    def _read(self, form: Struct, count: int) -> list:  # type: ignore[type-arg]
+        start = self._offset
+        self._offset += count * form.size
+        return list(form.iter_unpack(self._data[start : self._offset]))
+
+    def _read_scan(self, synopses: Mapping[int, Synopsis]) -> Scan:
+        number, count, fact_count, truth_size, *sizes = self._read(_SCAN, 1)[0]
+        predicates = self._read(_PREDICATE, count)
+        synopsis = synopses[number] if number else None
+        scan = Scan((1 << count) - 1, self._read(_FACT, fact_count), synopsis, *sizes)
+        if synopsis is not None:
+            truth = address_of(self._data) + self._offset
+            for i, (attnum, shape, offset) in enumerate(predicates):
+                if attnum != _NO_TRUTH:
+                    column = layout.BY_ROW if attnum == _TRUTH_BY_ROW else synopsis.columns[attnum]
+                    scan.judged[i] = (column, shape, truth + offset)
+        self._offset += truth_size
+        return scan
+
+
+def write_reply(
+    factors: list[Factor], matches: float = -1.0, facts: list[Fact] | None = None
+) -> bytes:
+    parts = [_REPLY.pack(len(factors), matches)]
+    for masks, numbers in factors:
+        parts += (array("q", (len(masks), *masks)).tobytes(), array("d", numbers).tobytes())
+    if facts is not None:
+        import json  # Slow to import, and planning alone never gets here.
+
+        ordered = sorted(facts, key=lambda fact: (fact.conjunct.bit_count(), fact.conjunct))
+        rows = [(f.conjunct, f.source, f.given, f.repaired, f.weight) for f in ordered]
+        parts.append(json.dumps(rows).encode())
+    return b"".join(parts)
+
+
+def write_columns(synopsis: Synopsis) -> bytes:
+    """Return the part of a synopsis on which the hook runs operators."""
+    parts: list[bytes | memoryview] = [pack("=q", len(synopsis.rows))]
+    for row in synopsis.rows:
+        about = [row[field] for field in _COLUMN_FIELDS]
+        parts += (
+            pack("=8q", *about, synopsis.kept_rows, row[layout.VALUE_BYTES]),
+            synopsis.section(row, layout.CODES, 2 * synopsis.kept_rows),
+            synopsis.section(row, layout.VALUES, row[layout.VALUE_BYTES]),
+        )
+    return b"".join(parts)

@@ -1,0 +1,93 @@
+"""Repairing the facts on a few predicates, and combining them."""
+
+from __future__ import annotations
+
+from pg_quotsel.native import solve
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from pg_quotsel.estimator.facts import Fact
+
+NO_REPAIR = "none"
+
+# The planner needs a few digits, soon. At its limit a repair still returns consistent facts.
+_TOLERANCE = 1e-2
+_FIT_TOLERANCE = 1e-4
+_MAX_ITERATIONS = 300
+# If the fit is within this quotient of every fact, so is a consistent set of them.
+_CONSISTENT = 1.1
+# A fact this soft gives way in the fit even when nothing contradicts it.
+_SOFT = 50.0
+
+
+def _leaders(facts: Sequence[Fact], conjuncts: Sequence[int]) -> dict[int, Fact]:
+    """Return the most trusted fact on each conjunct, and weigh the others by how far off they are.
+
+    A quotient grows without bound, so a tiny selectivity would win any repair against a large one.
+    A fact that a better source refutes by a factor q has shown an error of q, and gets weight 1/q.
+    """
+    leaders: dict[int, Fact] = {}
+    followers = []
+    for fact, conjunct in zip(facts, conjuncts, strict=True):
+        leader = leaders.setdefault(conjunct, fact)
+        if fact.trust > leader.trust:
+            leaders[conjunct], fact = fact, leader
+        if fact is not leaders[conjunct]:
+            followers.append((fact, conjunct))
+
+    for fact, conjunct in followers:
+        leader = leaders[conjunct]
+        quotient = fact.given / leader.given
+        fact.weight = min(fact.weight, leader.weight / 4) * min(quotient, 1 / quotient)
+        fact.repaired = leader.given
+    return leaders
+
+
+def _is_reproduced(leaders: dict[int, Fact], table: Sequence[float], floor: float) -> bool:
+    for conjunct, fact in leaders.items():
+        fitted = table[conjunct]
+        is_off = (
+            fitted > fact.given * _CONSISTENT + floor or fact.given > fitted * _CONSISTENT + floor
+        )
+        if is_off and fact.firmness > _SOFT:
+            return False
+    return True
+
+
+def reconcile(
+    predicates: int,
+    facts: Sequence[Fact],
+    conjuncts: Sequence[int],
+    method: str,
+    floor: float,
+    prior: Sequence[float] | None = None,
+) -> Sequence[float]:
+    """Return the selectivity of every conjunct, and set each fact's `repaired`.
+
+    `conjuncts` are the facts' own, renumbered to the first `predicates` bits. Differences below
+    `floor` are too small to be contradictions.
+    """
+
+    def fit(masks: Sequence[int], chosen: Sequence[Fact]) -> Sequence[float]:
+        # The fit stays soft: a repair empties atoms, and the wanted one may be among them.
+        values, firmness = [f.repaired for f in chosen], [f.firmness for f in chosen]
+        return solve.fit(predicates, masks, values, firmness, prior, _FIT_TOLERANCE).selectivities
+
+    if method == NO_REPAIR:
+        return fit(conjuncts, facts)
+
+    leaders = _leaders(facts, conjuncts)
+    masks, leading = list(leaders), list(leaders.values())
+    # With these weights, consistent leaders are the optimum of Q1, and the solver can be skipped.
+    if method == "q1" or len(leaders) == len(facts):
+        table = fit(masks, leading)
+        if _is_reproduced(leaders, table, floor):
+            return table
+
+    given, weights = [fact.given for fact in facts], [fact.weight for fact in facts]
+    repaired = solve.repair(conjuncts, given, weights, method, _TOLERANCE, _MAX_ITERATIONS).repaired
+    for fact, value in zip(facts, repaired, strict=True):
+        fact.repaired = min(max(value, min(fact.given, floor)), 1.0)
+    return fit(masks, leading)

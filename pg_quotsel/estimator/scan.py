@@ -1,0 +1,28 @@
+"""Estimating a conjunction on one table: gather the facts, repair them, combine them."""
+
+from __future__ import annotations
+
+from pg_quotsel.estimator.catalog import catalog_facts, floor_of
+from pg_quotsel.estimator.sampled import Observation
+from pg_quotsel.estimator.split import combine
+from pg_quotsel.estimator.stored import apply_counts
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from pg_quotsel.estimator.factors import Factor
+    from pg_quotsel.estimator.facts import Fact
+    from pg_quotsel.estimator.messages import Scan
+
+
+def estimate_scan(scan: Scan, method: str, max_predicates: int) -> tuple[list[Factor], list[Fact]]:
+    """Return the selectivity of every conjunct of a scan's predicates, and the facts behind it."""
+    facts = catalog_facts(scan)
+    observation = Observation(scan, scan.synopsis) if scan.synopsis and scan.judged else None
+    if observation:
+        observation.add_facts(facts)
+
+    factors = combine(facts, method, floor_of(scan), max_predicates)
+    if observation:
+        observation.correct(factors, facts)
+    apply_counts(scan, factors, facts, method)
+    return factors, facts

@@ -1,0 +1,85 @@
+"""What a synopsis keeps of one column: some of its values, their rows, and its join keys."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pg_quotsel.kernels import layout
+from pg_quotsel.synopsis.sample import Column, Integers
+
+# Counts, gaps, bin, hash and place in hash order.
+_ENTRY_BYTES = 15
+
+
+def choose_values(column: Column, bins: Integers, rows: Integers, spare: int) -> NDArray[np.bool_]:
+    """Mark the values to keep: all if they are few, else the rows', the bins' ends and the frequent."""
+    kept = np.full(column.distinct + 1, column.distinct <= 2 * spare)
+    if not kept[0]:
+        kept[column.codes[rows]] = True
+        edges = np.flatnonzero(np.diff(bins))
+        kept[np.r_[0, edges, edges + 1]] = True
+        frequent = np.argpartition(column.counts, -(spare // 4 + 1))[-(spare // 4 + 1) :]
+        kept[frequent[column.counts[frequent] > 1]] = True
+    kept[-1] = True
+    return kept
+
+
+def column_bytes(column: Column, kept: NDArray[np.bool_], rows: int, keys: int) -> int:
+    """Return an upper bound on the bytes that `describe_column` takes."""
+    entries = int(column.sizes[kept[:-1]].sum()) + _ENTRY_BYTES * int(kept.sum())
+    # Each word of the row may stand for a section, with up to 8 bytes of padding.
+    return entries + 2 * rows + 8 * min(keys, column.distinct) + 16 * layout.COLUMN_WORDS
+
+
+def _join_keys(column: Column, most: int) -> tuple[Integers, int]:
+    """Return the values to keep as join keys, in order of hash, and the threshold in 1024ths.
+
+    Every table keeps a key if its hash is small enough, so their samples overlap. The bar is lower
+    for frequent keys, which a join multiplies, and the most frequent are always kept.
+    """
+    if not column.hash_family:
+        return np.arange(0), 1024
+    counts = column.counts[:-1]
+    threshold = 1024
+    if column.distinct > most:
+        # The largest thresholds at which each key would stay, of which `most` may be passed.
+        tenacity = counts * 2.0**32 / (column.hashes + 1.0)
+        threshold = math.ceil(1024 * float(np.partition(tenacity, -most - 1)[-most - 1])) + 1
+    keys = np.flatnonzero((column.hashes + 1.0) * threshold <= counts * 2.0**42)
+    return keys[np.argsort(column.hashes[keys], kind="stable")], threshold
+
+
+def describe_column(
+    column: Column, bins: Integers, kept: NDArray[np.bool_], rows: Integers, most_keys: int
+) -> dict[int, int | bytes]:
+    """Return a column's row and sections."""
+    entry_of = np.cumsum(kept) - kept
+    values = np.flatnonzero(kept[:-1])
+    gaps = np.bincount(entry_of, np.where(kept, 0, column.counts)).astype(np.uint32)
+    hashes = column.hashes[values] if column.hash_family else np.zeros(0, np.uint32)
+    keys, threshold = _join_keys(column, most_keys)
+    packed = np.frombuffer(column.packed, np.uint8)[np.repeat(kept[:-1], column.sizes)].tobytes()
+    fields = (layout.ATTNUM, layout.TYPE, layout.TYPMOD, layout.COLLATION)
+    return {
+        **dict(zip(fields, column.identity, strict=True)),
+        layout.HASH_FAMILY: column.hash_family,
+        layout.VALUE_COUNT: len(values),
+        layout.VALUE_BYTES: len(packed),
+        layout.BIN_COUNT: int(bins[-1]) + 1,
+        layout.KEY_COUNT: len(keys),
+        layout.DISTINCT: column.distinct,
+        layout.SINGLETONS: int(np.count_nonzero(column.counts[:-1] == 1)),
+        layout.FILLED_ROWS: int(column.counts[:-1].sum()),
+        layout.GAP_ROWS: int(gaps.sum()),
+        layout.KEY_THRESHOLD_1024THS: threshold,
+        layout.CODES: entry_of[column.codes[rows]].astype(np.uint16).tobytes(),
+        layout.COUNTS: column.counts[kept].astype(np.uint32).tobytes(),
+        layout.GAPS: gaps.tobytes(),
+        layout.BINS: bins[kept].astype(np.uint8).tobytes(),
+        layout.HASHES: hashes.tobytes(),
+        layout.BY_HASH: np.argsort(hashes, kind="stable").astype(np.uint16).tobytes(),
+        layout.KEYS: column.hashes[keys].tobytes(),
+        layout.KEY_COUNTS: column.counts[keys].astype(np.uint32).tobytes(),
+        layout.VALUES: packed,
+    }

@@ -1,0 +1,96 @@
+"""Keeping the rows that other tables refer to most.
+
+A join on a skewed key is decided by a few rows of its unique side, which a uniform sample mostly
+misses. So each synopsis publishes hashes of its frequent keys, and the others keep those rows.
+No foreign key is needed: a column refers to a unique one if that contains its values.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from pg_quotsel.synopsis.sample import Column, Integers, Sample
+
+Summary = dict[str, list[dict[str, Any]]]
+
+_FREQUENT_KEYS, _MARKER_KEYS = 256, 256
+# Of a column's rows, the share that its frequent keys must have for them to matter.
+_SKEWED = 0.1
+# Of a column's keys, the share that a unique column must contain.
+_CONTAINED = 0.5
+_JSON_BYTES_PER_HASH = 12
+
+
+def _describe(column: Column, frequent: Integers | None = None) -> dict[str, Any]:
+    """The smallest hashes are the same sample of the values in any table."""
+    markers = np.sort(column.hashes)[:_MARKER_KEYS]
+    described = {"family": column.hash_family, "distinct": column.distinct}
+    if frequent is not None:
+        return {**described, "markers": markers.tolist(), "keys": column.hashes[frequent].tolist()}
+    return {**described, "markers": markers.tolist()}
+
+
+def summarise_keys(sample: Sample, most_bytes: int) -> Summary:
+    """Describe a table's unique columns and its skewed ones, those with more values first."""
+    summary: Summary = {"unique": [], "skewed": []}
+    for column in sorted(sample.columns, key=lambda column: -column.distinct):
+        if not column.hash_family or column.distinct < 2:
+            continue
+        counts = column.counts[:-1]
+        frequent = np.argsort(-counts, kind="stable")[:_FREQUENT_KEYS]
+        if column.is_unique:
+            kind, described = "unique", _describe(column)
+        elif counts[frequent].sum() >= _SKEWED * counts.sum():
+            kind, described = "skewed", _describe(column, frequent)
+        else:
+            continue
+        hashes = len(described["markers"]) + len(described.get("keys", ()))
+        size = 100 + _JSON_BYTES_PER_HASH * hashes
+        if size <= most_bytes:
+            most_bytes -= size
+            summary[kind].append(described)
+    return summary
+
+
+def _coverage(skewed: dict[str, Any], distinct: int) -> float:
+    """Small integers are in any serial key by chance, but cover little of it."""
+    return float(min(skewed["distinct"] / distinct, 1))
+
+
+def _is_contained(skewed: dict[str, Any], unique: dict[str, Any]) -> bool:
+    known = np.array(skewed["markers"])
+    known = known[known <= unique["markers"][-1]]
+    return len(known) > 0 and np.isin(known, unique["markers"]).mean() >= _CONTAINED
+
+
+def reference_strength(referring: Summary, referred: Summary) -> float:
+    """Return how much one table seems to refer to another, from 0 to 1."""
+    return max(
+        (
+            _coverage(skewed, unique["distinct"])
+            for skewed in referring["skewed"]
+            for unique in referred["unique"]
+            if skewed["family"] == unique["family"] and _is_contained(skewed, unique)
+        ),
+        default=0.0,
+    )
+
+
+def referred_rows(sample: Sample, neighbours: Iterable[Summary]) -> Integers:
+    """Return the scanned rows that have other tables' frequent keys, the most wanted first."""
+    skewed_columns = [skewed for summary in neighbours for skewed in summary["skewed"]]
+    wanted = np.zeros(sample.rows)
+    for column in (column for column in sample.columns if column.is_unique):
+        rows = np.flatnonzero(column.codes < column.distinct)
+        rows = rows[np.argsort(column.hashes[column.codes[rows]])]
+        hashes = column.hashes[column.codes[rows]]
+        for skewed in skewed_columns:
+            keys = np.array(skewed["keys"], np.uint32)
+            places = np.minimum(np.searchsorted(hashes, keys), len(hashes) - 1)
+            found = hashes[places] == keys
+            enough = _CONTAINED * sample.rows / sample.table_rows
+            if skewed["family"] == column.hash_family and found.mean() >= enough:
+                ranks = np.flatnonzero(found) + 1
+                wanted[rows[places[found]]] += _coverage(skewed, column.distinct) / ranks
+    return np.argsort(-wanted, kind="stable")[: np.count_nonzero(wanted)]

@@ -1,0 +1,76 @@
+"""A table's scanned rows, as planner_hook/sample.c ranks them."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Integers: TypeAlias = NDArray[np.integer[Any]]
+
+_NULL, _TOO_WIDE = -1, -2
+# A column is left out if more of its values than this were too wide to keep.
+_MOST_TOO_WIDE = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """Each row's code is the rank of its value among the distinct ones. NULL ranks last."""
+
+    identity: tuple[int, int, int, int]  # attnum, type, typmod, collation
+    hash_family: int
+    codes: Integers
+    hashes: Integers
+    sizes: Integers
+    packed: bytes
+
+    @property
+    def distinct(self) -> int:
+        return len(self.sizes)
+
+    @cached_property
+    def counts(self) -> Integers:
+        """The rows of each value, and then of NULL."""
+        return np.bincount(self.codes, minlength=self.distinct + 1)
+
+    @property
+    def is_unique(self) -> bool:
+        return self.distinct > 0 and int(self.counts[:-1].max()) == 1
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows are in random order, so any prefix of them is a uniform sample."""
+
+    columns: list[Column]
+    table_rows: int
+
+    @property
+    def rows(self) -> int:
+        return len(self.columns[0].codes)
+
+
+def read_sample(rows: Iterable[Mapping[str, Any]]) -> Sample | None:
+    """Read the result of quotsel._sample(). Return None if there is nothing to describe."""
+    columns, order, table_rows = [], None, 0
+    for row in rows:
+        codes = np.frombuffer(row["codes"], np.int32)
+        if order is None:
+            order = np.random.default_rng(0).permutation(len(codes))
+            table_rows = max(round(row["table_rows"]), len(codes))
+        codes = codes[order]
+
+        wide = codes == _TOO_WIDE
+        if wide.mean() > _MOST_TOO_WIDE:
+            continue
+        # The few wide values take those of other rows, which leaves the distribution as it is.
+        codes[wide] = codes[~wide][: wide.sum()]
+        sizes = np.frombuffer(row["sizes"], np.int32)
+        codes[codes == _NULL] = len(sizes)
+
+        identity = (row["attnum"], row["type"], row["typmod"], row["collation_oid"])
+        hashes = np.frombuffer(row["hashes"], np.uint32)
+        columns.append(Column(identity, row["hash_family"], codes, hashes, sizes, row["packed"]))
+    return Sample(columns, table_rows) if columns else None
