@@ -1,0 +1,1 @@
+"""The glue between PL/Python and the estimator. Only a backend can import most of it."""

@@ -1,0 +1,59 @@
+"""The SQL functions that show estimates. They run as their caller, and plan as EXPLAIN would."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+import plpy
+
+from pg_quotsel.estimator.factors import members
+from pg_quotsel.server.runtime import query, require
+from pg_quotsel.server.solve import quotient
+
+Row = dict[str, Any]
+
+
+def _filter_query(rel: str, predicate: str) -> str:
+    require(rel=rel, predicate=predicate)
+    row = query("SELECT quotsel._filter_query($1, $2) AS sql", "regclass text", rel, predicate)[0]
+    return str(row["sql"])
+
+
+def _trace(statement: str, all_joins: bool) -> list[Row]:
+    return list(query("SELECT * FROM quotsel._trace($1, $2)", "text bool", statement, all_joins))
+
+
+def _facts_of(relation: Row) -> list[Row]:
+    return [
+        {
+            "conjunct": " AND ".join(relation["predicates"][i] for i in members(conjunct)),
+            "source": source,
+            "given": given,
+            "repaired": repaired,
+            "quotient": quotient(given, repaired),
+            "weight": weight,
+        }
+        for conjunct, source, given, repaired, weight in json.loads(relation["details"] or "[]")
+    ]
+
+
+def estimate(rel: str, predicate: str) -> float:
+    plan = plpy.execute(f"EXPLAIN (FORMAT JSON) {_filter_query(rel, predicate)}")[0]["QUERY PLAN"]
+    return float(json.loads(plan)[0]["Plan"]["Plan Rows"])
+
+
+def facts(rel: str, predicate: str) -> list[Row]:
+    relations = _trace(_filter_query(rel, predicate), all_joins=False)
+    rows = [{**fact, "relation": row["relation"]} for row in relations for fact in _facts_of(row)]
+    if relations and not rows:
+        plpy.notice(f"no facts: {relations[0]['reason'] or 'the user may not read every row'}")
+    return rows
+
+
+def explain(statement: str, all_joins: bool) -> list[Row]:
+    require(query=statement, all_joins=all_joins)
+    return [
+        {**row, "facts": json.dumps(_facts_of(row)) if row["details"] else None}
+        for row in _trace(statement, all_joins)
+    ]

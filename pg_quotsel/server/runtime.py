@@ -1,0 +1,94 @@
+"""Setting the package up inside a backend."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import sys
+
+import plpy
+
+from pg_quotsel.errors import QuotselError
+from pg_quotsel.estimator.messages import PROTOCOL
+from pg_quotsel.native import library
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+    from types import ModuleType
+    from typing import Any, ParamSpec, TypeVar
+
+    Arguments = ParamSpec("Arguments")
+    Result = TypeVar("Result")
+
+_dependencies = ""
+_plans: dict[str, Any] = {}
+
+
+def start(home: str, protocol: int) -> Callable[[str], ModuleType]:
+    """Return the function through which SQL functions find this package's modules."""
+    global _dependencies
+    if protocol != PROTOCOL:
+        plpy.error(
+            "the loaded pg_quotsel library and the installed Python package are different releases",
+            hint="Restart the server.",
+            sqlstate="55000",
+        )
+    _dependencies = f"{home}/dependencies"
+    library.before_jit(use_dependencies)
+    if not library.current().ahead_of_time:
+        plpy.log(f"pg_quotsel kernels: {library.describe()}")
+
+    # PL/Python never looks for a cancel, but any query does.
+    pending = ctypes.c_int32.in_dll(ctypes.CDLL(None), "InterruptPending")
+    library.watch_interrupts(ctypes.addressof(pending), check_for_interrupts)
+    return _module
+
+
+def _module(name: str) -> ModuleType:
+    full_name = f"{__package__}.{name}"
+    return sys.modules.get(full_name) or __import__(full_name, fromlist=["_"])
+
+
+def check_for_interrupts() -> None:
+    """Let PostgreSQL act on a cancel, a timeout or a request to end the connection."""
+    plpy.execute("SELECT")
+
+
+def use_dependencies() -> None:
+    """Make the installed copies of NumPy and Numba importable, without their thread pools."""
+    if _dependencies not in sys.path:
+        for variable in ("OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"):
+            os.environ[variable] = "1"
+        sys.path.insert(0, _dependencies)
+
+
+def query(text: str, types: str, *arguments: object) -> Any:
+    """Run SQL with parameters of these space-separated types, preparing it only once."""
+    plan = _plans.get(text)
+    if plan is None:
+        plan = _plans[text] = plpy.prepare(text, [f"pg_catalog.{name}" for name in types.split()])
+    return plan.execute(arguments)
+
+
+def require(**arguments: object) -> None:
+    """Refuse a NULL argument, or an array with a NULL in it."""
+    for name, value in arguments.items():
+        if value is None:
+            plpy.error(f"{name} must not be null", sqlstate="22004")
+        if isinstance(value, list) and None in value:
+            plpy.error(f"{name} must not contain nulls", sqlstate="22004")
+
+
+def sql_function(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Report the package's errors under their SQLSTATEs."""
+
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        try:
+            return function(*arguments, **keywords)
+        except QuotselError as error:
+            reported = plpy.Error(str(error))
+            reported.sqlstate = error.sqlstate
+            raise reported from None
+
+    return call

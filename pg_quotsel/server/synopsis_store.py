@@ -1,0 +1,165 @@
+"""Building synopses from a table, and storing them."""
+
+import json
+from typing import Any
+
+from pg_quotsel.server.locks import SYNOPSIS, lock
+from pg_quotsel.server.runtime import check_for_interrupts, query, use_dependencies
+
+SCAN_ROWS = 100_000
+# Wide tables scan fewer rows, so that a build's memory and time stay bounded.
+SCAN_BYTES = 64 * 2**20
+SCAN_CELLS = 4_000_000
+MAX_COLUMNS = 256
+# A table of this many pages may be kept whole.
+FEW_PAGES = 10
+# Partitions share their root's limits, but each gets at least this.
+LEAST_BUDGET, LEAST_SCAN_ROWS = 24 * 1024, 5_000
+# A partitioned table is never analyzed by autovacuum, so this much change stands in for it.
+STALE = 0.1
+# Other tables whose join keys are looked at, and rebuilt, when one is enabled.
+MAX_NEIGHBOURS, MAX_REFERENCED = 50, 4
+
+_PARTS = """
+    SELECT inherited, root::oid, build, budget_kb, sample_rows,
+        quotsel._column_names(root, columns) AS columns,
+        (SELECT count(*) FROM quotsel._members other WHERE other.root = m.root) AS parts,
+        quotsel._changes(m.rel) AS changes, reltuples::float8 AS catalog_rows,
+        pg_relation_size(m.rel) / current_setting('block_size')::int AS pages
+    FROM quotsel._members m JOIN quotsel._tables t ON t.rel = root JOIN pg_class c ON c.oid = m.rel
+    WHERE m.rel = $1::regclass"""
+
+_COLUMNS = f"""
+    SELECT attnum, coalesce((SELECT max(stawidth) FROM pg_statistic
+        WHERE starelid = attrelid AND staattnum = attnum), 32) AS width
+    FROM pg_attribute
+    WHERE attrelid = $1 AND attnum > 0 AND NOT attisdropped
+        AND ($2 IS NULL OR attname::text = ANY ($2))
+    ORDER BY attnum LIMIT {MAX_COLUMNS}"""
+
+# Only one owner's tables inform each other: which rows are kept tells something of the keys.
+_NEIGHBOURS = f"""
+    SELECT rel::oid, join_keys FROM quotsel._synopses JOIN pg_class c ON c.oid = rel
+    WHERE join_keys <> '' AND relpersistence <> 't'
+        AND relowner = (SELECT relowner FROM pg_class WHERE oid = $1)
+    ORDER BY rel = $1 DESC, built_at DESC LIMIT {MAX_NEIGHBOURS}"""
+
+_INSERT = """
+    INSERT INTO quotsel._synopses
+    VALUES ($1, $2, clock_timestamp(), $3, $4, $5, $6, $7, $8, '{}', $9, $10)"""
+
+_FAMILY_CHANGES = """
+    SELECT coalesce(sum(quotsel._changes(relid)), 0)::int8 AS changes
+    FROM pg_partition_tree($1) WHERE relid <> $1"""
+
+
+def _neighbours(rel: int) -> dict[int, Any]:
+    return {row["rel"]: json.loads(row["join_keys"]) for row in query(_NEIGHBOURS, "oid", rel)}
+
+
+def _share(rel: int, part: dict[str, Any]) -> float:
+    """The whole family's synopsis, which joins use, gets a third. The others divide the rest."""
+    if part["parts"] == 1:
+        return 1.0
+    is_whole = rel == part["root"] and part["inherited"]
+    return 1 / 3 if is_whole else 2 / 3 / float(part["parts"] - 1)
+
+
+def _build(rel: int, part: dict[str, Any]) -> None:
+    use_dependencies()
+    from pg_quotsel.synopsis.build import build_synopsis
+    from pg_quotsel.synopsis.references import summarise_keys
+    from pg_quotsel.synopsis.sample import read_sample
+
+    inherited, share = part["inherited"], _share(rel, part)
+    columns = query(_COLUMNS, "oid text[]", rel, part["columns"])
+    scan_rows = min(
+        max(int(max(SCAN_ROWS, 2 * part["sample_rows"]) * min(3 * share, 1)), LEAST_SCAN_ROWS),
+        SCAN_BYTES // max(sum(column["width"] + 16 for column in columns), 1),
+        SCAN_CELLS // max(len(columns), 1),
+    )
+    changes = part["changes"]
+    if inherited:
+        changes += query(_FAMILY_CHANGES, "regclass", rel)[0]["changes"]
+    sample = read_sample(
+        query(
+            "SELECT * FROM quotsel._sample($1, $2, $3, $4)",
+            "regclass bool int2[] int4",
+            *(rel, inherited, [column["attnum"] for column in columns], scan_rows),
+        )
+    )
+    if sample is None:
+        return
+
+    budget = max(int(part["budget_kb"] * 1024 * share), LEAST_BUDGET)
+    most_rows = max(int(part["sample_rows"] * share), 1)
+    if inherited or part["pages"] > FEW_PAGES:
+        most_rows = min(most_rows, max(int(sample.table_rows * (share if inherited else 1) / 5), 1))
+    is_joined = rel == part["root"] and (inherited or part["parts"] == 1)
+    join_keys = json.dumps(summarise_keys(sample, budget // 20)) if is_joined else ""
+    neighbours = [keys for other, keys in _neighbours(rel).items() if is_joined and other != rel]
+
+    built = build_synopsis(
+        sample, budget - len(join_keys), most_rows, neighbours, check_for_interrupts
+    )
+    if built is not None:
+        query(
+            _INSERT,
+            "regclass bool int8 float8 float8 int4 int4 int2[] text bytea",
+            *(rel, inherited, changes, sample.table_rows, part["catalog_rows"]),
+            *(built.kept_rows, built.pair_count, list(built.columns), join_keys, built.data),
+        )
+
+
+def rebuild(rel: int, *, wait: bool) -> bool:
+    """Replace a table's synopses. Return False if another transaction is at it."""
+    if not lock(rel, SYNOPSIS, wait=wait):
+        return False
+    delete(rel)
+    for part in query(_PARTS, "oid", rel):
+        if part["build"]:
+            _build(rel, part)
+    return True
+
+
+def rebuild_referenced(rel: int) -> None:
+    """Rebuild the tables that this one seems to refer to, so that they keep its frequent keys."""
+    keys = _neighbours(rel)
+    if rel not in keys:
+        return
+    use_dependencies()
+    from pg_quotsel.synopsis.references import reference_strength
+
+    own = keys.pop(rel)
+    strengths = {other: reference_strength(own, theirs) for other, theirs in keys.items()}
+    for other in sorted(strengths, key=strengths.__getitem__, reverse=True)[:MAX_REFERENCED]:
+        if strengths[other] > 0:
+            rebuild(other, wait=False)
+
+
+def delete(rel: int, *, only_inherited: bool = False) -> None:
+    query(
+        """DELETE FROM quotsel._synopses WHERE ctid IN (SELECT ctid FROM quotsel._synopses
+        WHERE rel = $1 AND (inherited OR NOT $2) FOR UPDATE SKIP LOCKED)""",
+        *("regclass bool", rel, only_inherited),
+    )
+
+
+def retire_column(rel: int, attnum: int) -> None:
+    query(
+        "UPDATE quotsel._synopses SET retired = retired || $2 WHERE rel = $1 AND $2 = ANY (columns)",
+        *("regclass int2", rel, attnum),
+    )
+
+
+def due() -> list[int]:
+    """Return the tables whose synopses are missing or have been overtaken, oldest first."""
+    statement = f"""
+        SELECT f.rel::oid FROM quotsel._freshness f
+        JOIN quotsel._tables t ON t.rel = root JOIN pg_class c ON c.oid = f.rel
+        WHERE build AND relpersistence <> 't' AND CASE
+            WHEN built_at IS NULL THEN inherited OR reltuples <> 0
+            ELSE analyzed_at > built_at AND changed > 0 OR retired <> '{{}}'
+                OR inherited AND changed > {STALE} END
+        GROUP BY f.rel ORDER BY min(built_at) NULLS FIRST"""
+    return [row["rel"] for row in query(statement, "")]

@@ -1,0 +1,83 @@
+"""The SQL functions that change what is stored. They run as their caller, and ask the steward."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+import plpy
+
+from pg_quotsel.server.runtime import query, require
+
+DUMP_FORMAT = 1
+
+
+def _manage(rel: str, action: str, predicate: str | None = None, **arguments: object) -> Any:
+    require(rel=rel)
+    statement = "SELECT quotsel._manage($1, $2, $3, $4) AS answer"
+    rows = query(
+        statement, "regclass text text text", rel, action, json.dumps(arguments), predicate
+    )
+    return json.loads(rows[0]["answer"] or "null")
+
+
+def enable(
+    rel: str, columns: list[str] | None, build: bool, budget_kb: int | None, sample_rows: int | None
+) -> None:
+    require(build=build, columns=columns or [])
+    options = {"columns": columns, "budget_kb": budget_kb, "sample_rows": sample_rows}
+    if _manage(rel, "needs_analyze", None, **options) and build:
+        # PostgreSQL prints a regclass as a quoted name.
+        plpy.execute(f"ANALYZE {rel}")
+    _manage(rel, "enable", None, build=build, **options)
+
+    if not query("SELECT quotsel._is_preloaded() AS yes", "")[0]["yes"]:
+        plpy.warning(
+            "pg_quotsel is not preloaded, so other connections may plan without it",
+            hint="Add pg_quotsel to shared_preload_libraries and restart the server.",
+        )
+
+
+def disable(rel: str) -> None:
+    _manage(rel, "disable")
+
+
+def set_rows(rel: str, predicate: str, rows: float) -> None:
+    require(predicate=predicate, rows=rows)
+    _manage(rel, "set_rows", predicate, rows=rows)
+
+
+def forget(rel: str, predicate: str | None) -> int:
+    return int(_manage(rel, "forget", predicate))
+
+
+def learn(statement: str) -> list[dict[str, Any]]:
+    require(query=statement)
+    counts = json.loads(
+        query("SELECT quotsel._learn($1) AS counts", "text", statement)[0]["counts"]
+    )
+    for count in counts:
+        names = query("SELECT $1::pg_catalog.regclass[] AS names", "oid[]", count["tables"])
+        count["relation"] = ", ".join(names[0]["names"])
+    return list(counts)
+
+
+def restore(row: dict[str, Any]) -> str:
+    """Act on one row of a dump, and keep it out of the table that it was copied to."""
+    if row["format"] != DUMP_FORMAT:
+        plpy.error(f"this dump of pg_quotsel has unknown format {row['format']}", sqlstate="0A000")
+    try:
+        with plpy.subtransaction():
+            if row["predicate"] is None:
+                options = {name: row[name] for name in ("build", "budget_kb", "sample_rows")}
+                # The table's rows may not be back yet. Its next ANALYZE builds the synopsis.
+                _manage(row["relation"], "enable", columns=row["columns"], later=True, **options)
+            else:
+                counts = {name: row[name] for name in ("rows", "table_rows")}
+                _manage(row["relation"], "set_rows", row["predicate"], **counts)
+    except plpy.spiexceptions.QueryCanceled:
+        raise
+    except plpy.SPIError as error:
+        # A partial restore lacks some tables, and must keep what concerns the others.
+        plpy.warning(f"pg_quotsel did not restore an entry for {row['relation']}: {error}")
+    return "SKIP"

@@ -1,0 +1,504 @@
+\echo Use "CREATE EXTENSION pg_quotsel CASCADE" to load this file. \quit
+
+-- Names that begin with an underscore are internal, and may change in any release.
+
+-- The owner of a schema can plant objects in it that the hook would then trust.
+DO $$
+BEGIN
+    IF NOT (SELECT r.rolsuper FROM pg_catalog.pg_namespace n
+            JOIN pg_catalog.pg_roles r ON r.oid OPERATOR(pg_catalog.=) n.nspowner
+            WHERE n.nspname OPERATOR(pg_catalog.=) 'quotsel') THEN
+        RAISE 'schema "quotsel" exists and does not belong to a superuser'
+            USING ERRCODE = 'insufficient_privilege';
+    END IF;
+END $$;
+
+REVOKE CREATE ON SCHEMA quotsel FROM PUBLIC;
+GRANT USAGE ON SCHEMA quotsel TO PUBLIC;
+COMMENT ON SCHEMA quotsel IS 'pg_quotsel: repaired and combined selectivities for the planner';
+
+
+-- Stored state. The hook reads it directly, and only the steward writes it.
+
+CREATE TABLE _tables (
+    rel regclass PRIMARY KEY,
+    columns int2[],
+    build boolean NOT NULL,
+    budget_kb integer NOT NULL,
+    sample_rows integer NOT NULL
+);
+COMMENT ON TABLE _tables IS 'The arguments of each call of enable(). Read enabled_tables instead.';
+
+CREATE TABLE _synopses (
+    rel regclass,
+    inherited boolean,
+    built_at timestamptz NOT NULL,
+    changes bigint NOT NULL,
+    table_rows float8 NOT NULL,
+    catalog_rows float8 NOT NULL,
+    sample_rows integer NOT NULL,
+    pairs integer NOT NULL,
+    columns int2[] NOT NULL,
+    retired int2[] NOT NULL DEFAULT '{}',
+    join_keys text NOT NULL,
+    data bytea NOT NULL,
+    PRIMARY KEY (rel, inherited)
+);
+-- Each connection reads a synopsis once, and should not wait for it to be decompressed.
+ALTER TABLE _synopses ALTER data SET STORAGE EXTERNAL;
+COMMENT ON TABLE _synopses IS 'Histograms and samples, which hold copies of the tables'' values.';
+
+CREATE TABLE _facts (
+    rel regclass,
+    inherited boolean,
+    id uuid,
+    format int2 NOT NULL,
+    keys bigint[] NOT NULL,
+    conjunct text NOT NULL,
+    columns int2[] NOT NULL,
+    joined regclass[],
+    declared boolean NOT NULL,
+    rows float8 NOT NULL,
+    estimated float8,
+    table_rows float8 NOT NULL,
+    changes bigint NOT NULL,
+    recorded_at timestamptz NOT NULL,
+    PRIMARY KEY (rel, inherited, id)
+);
+COMMENT ON TABLE _facts IS 'Declared and learnt row counts. Read stored_facts instead.';
+
+CREATE FUNCTION _invalidate()
+RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'qs_invalidate';
+COMMENT ON FUNCTION _invalidate IS
+    'Tells every connection that what is stored about a table changed.';
+
+DO $$
+DECLARE
+    name text;
+BEGIN
+    FOREACH name IN ARRAY ARRAY['_tables', '_synopses', '_facts'] LOOP
+        EXECUTE pg_catalog.format(
+            'CREATE TRIGGER changed AFTER INSERT OR UPDATE OR DELETE ON quotsel.%1$I
+                 FOR EACH ROW EXECUTE FUNCTION quotsel._invalidate();
+             CREATE TRIGGER emptied AFTER TRUNCATE ON quotsel.%1$I
+                 EXECUTE FUNCTION quotsel._invalidate();
+             ALTER TABLE quotsel.%1$I ENABLE ALWAYS TRIGGER changed, ENABLE ALWAYS TRIGGER emptied',
+            name);
+    END LOOP;
+END $$;
+
+
+-- What the hook calls in Python.
+
+CREATE FUNCTION _import(home text, protocol integer)
+RETURNS text LANGUAGE plpython3u AS $$
+import sys; home in sys.path or sys.path.insert(0, home)
+from pg_quotsel.server import runtime; GD["quotsel"] = runtime.start(home, protocol)
+$$;
+COMMENT ON FUNCTION _import IS
+    'Imports the package from the server''s library folder.';
+
+CREATE FUNCTION _load_synopsis(id bigint, data bytea, forget_others boolean)
+RETURNS bytea LANGUAGE plpython3u AS $$
+return GD["quotsel"]("planner").load_synopsis(id, data, forget_others)
+$$;
+COMMENT ON FUNCTION _load_synopsis IS
+    'Checks and keeps a synopsis, and returns its columns'' values for the hook.';
+
+CREATE FUNCTION _estimate(method text, request bytea)
+RETURNS bytea LANGUAGE plpython3u AS $$
+return GD["quotsel"]("planner").estimate(method, request)
+$$;
+COMMENT ON FUNCTION _estimate IS
+    'Repairs and combines the facts that the hook gathered.';
+
+CREATE FUNCTION _steward(action text, rel oid, arguments text, observations text)
+RETURNS text LANGUAGE plpython3u
+SET search_path = pg_catalog, pg_temp SET jit = off SET max_parallel_workers_per_gather = 0 AS $$
+return GD["quotsel"]("steward").act(action, rel, arguments, observations)
+$$;
+COMMENT ON FUNCTION _steward IS
+    'Changes the stored state, as the extension''s owner.';
+
+
+-- What Python calls in the hook's library.
+
+CREATE FUNCTION _start()
+RETURNS void LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'qs_start';
+COMMENT ON FUNCTION _start IS
+    'Makes the package available to PL/Python in this connection.';
+
+CREATE FUNCTION _is_preloaded()
+RETURNS boolean LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'qs_is_preloaded';
+COMMENT ON FUNCTION _is_preloaded IS
+    'Whether the library is in shared_preload_libraries.';
+
+CREATE FUNCTION _filter_query(rel regclass, predicate text)
+RETURNS text LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'qs_filter_query_sql';
+COMMENT ON FUNCTION _filter_query IS
+    'A query for the rows under a predicate, which must be a single expression.';
+
+CREATE FUNCTION _trace(query text, all_joins boolean)
+RETURNS TABLE (
+    relation text, aliases text[], postgres_rows float8, quotsel_rows float8, method text,
+    reason text, count_query text, predicates text[], details text
+) LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'qs_trace';
+COMMENT ON FUNCTION _trace IS
+    'Plans a query, and returns what was done for each scan and join.';
+
+CREATE FUNCTION _manage(rel regclass, action text, arguments text, predicate text)
+RETURNS text LANGUAGE c AS 'MODULE_PATHNAME', 'qs_manage';
+COMMENT ON FUNCTION _manage IS
+    'Passes a request to the steward, if the caller owns the table.';
+
+CREATE FUNCTION _learn(query text)
+RETURNS text LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'qs_learn';
+COMMENT ON FUNCTION _learn IS
+    'Runs a read-only query, and passes its row counts to the steward.';
+
+CREATE FUNCTION _sample(rel regclass, inherited boolean, attnums int2[], max_rows integer)
+RETURNS TABLE (
+    attnum int2, type oid, typmod integer, collation_oid oid, hash_family oid, table_rows float8,
+    codes bytea, hashes bytea, sizes bytea, packed bytea
+) LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'qs_sample';
+COMMENT ON FUNCTION _sample IS
+    'Samples a table as its owner, and ranks each sortable column.';
+
+CREATE FUNCTION _lock(rel regclass, part integer, wait boolean)
+RETURNS boolean LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'qs_lock';
+COMMENT ON FUNCTION _lock IS
+    'Keeps other stewards from one part of a table''s state until the transaction ends.';
+
+CREATE FUNCTION _changes(rel regclass)
+RETURNS bigint LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'qs_changes';
+COMMENT ON FUNCTION _changes IS
+    'The rows written to a table, as the cumulative statistics count them.';
+
+CREATE FUNCTION _activity()
+RETURNS TABLE (kind text, name text, count bigint, description text) LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'qs_activity';
+COMMENT ON FUNCTION _activity IS
+    'The counters behind the view activity.';
+
+
+-- Enabling tables.
+
+CREATE FUNCTION enable(
+    rel regclass, columns text[] DEFAULT NULL, build boolean DEFAULT true,
+    budget_kb integer DEFAULT NULL, sample_rows integer DEFAULT NULL
+)
+RETURNS void LANGUAGE plpython3u AS $$
+if "quotsel" not in GD: plpy.execute("SELECT quotsel._start()")
+GD["quotsel"]("tables").enable(rel, columns, build, budget_kb, sample_rows)
+$$;
+COMMENT ON FUNCTION enable IS
+    'Corrects a table''s estimates from now on, and refreshes its synopsis if called again.';
+
+CREATE FUNCTION disable(rel regclass)
+RETURNS void LANGUAGE plpython3u AS $$
+if "quotsel" not in GD: plpy.execute("SELECT quotsel._start()")
+GD["quotsel"]("tables").disable(rel)
+$$;
+COMMENT ON FUNCTION disable IS
+    'Undoes enable(), deleting the table''s synopses and facts.';
+
+
+-- Counts as facts.
+
+CREATE FUNCTION set_rows(rel regclass, predicate text, rows float8)
+RETURNS void LANGUAGE plpython3u AS $$
+if "quotsel" not in GD: plpy.execute("SELECT quotsel._start()")
+GD["quotsel"]("tables").set_rows(rel, predicate, rows)
+$$;
+COMMENT ON FUNCTION set_rows IS
+    'Declares how many rows satisfy a predicate.';
+
+CREATE FUNCTION forget(rel regclass, predicate text DEFAULT NULL)
+RETURNS bigint LANGUAGE plpython3u AS $$
+if "quotsel" not in GD: plpy.execute("SELECT quotsel._start()")
+return GD["quotsel"]("tables").forget(rel, predicate)
+$$;
+COMMENT ON FUNCTION forget IS
+    'Drops one stored fact about a table, or all of them, and returns how many.';
+
+CREATE FUNCTION learn(query text)
+RETURNS TABLE (relation text, conjunct text, estimated float8, rows float8) LANGUAGE plpython3u AS $$
+if "quotsel" not in GD: plpy.execute("SELECT quotsel._start()")
+return GD["quotsel"]("tables").learn(query)
+$$;
+COMMENT ON FUNCTION learn IS
+    'Runs a read-only query, and keeps the complete row counts of its scans and joins.';
+
+
+-- Looking at estimates.
+
+CREATE FUNCTION estimate(rel regclass, predicate text)
+RETURNS float8 LANGUAGE plpython3u AS $$
+if "quotsel" not in GD: plpy.execute("SELECT quotsel._start()")
+return GD["quotsel"]("inspect").estimate(rel, predicate)
+$$;
+COMMENT ON FUNCTION estimate IS
+    'The rows that the planner expects a WHERE clause to keep.';
+
+CREATE FUNCTION facts(rel regclass, predicate text)
+RETURNS TABLE (
+    conjunct text, source text, given float8, repaired float8, quotient float8, weight float8,
+    relation text
+) LANGUAGE plpython3u AS $$
+if "quotsel" not in GD: plpy.execute("SELECT quotsel._start()")
+return GD["quotsel"]("inspect").facts(rel, predicate)
+$$;
+COMMENT ON FUNCTION facts IS
+    'The facts behind an estimate, as selectivities before and after the repair.';
+
+CREATE FUNCTION explain(query text, all_joins boolean DEFAULT false)
+RETURNS TABLE (
+    relation text, postgres_rows float8, quotsel_rows float8, method text, reason text,
+    aliases text[], count_query text, facts jsonb
+) LANGUAGE plpython3u AS $$
+if "quotsel" not in GD: plpy.execute("SELECT quotsel._start()")
+return GD["quotsel"]("inspect").explain(query, all_joins)
+$$;
+COMMENT ON FUNCTION explain IS
+    'For each scan and join of a query: PostgreSQL''s rows, ours, and the method or the reason for none.';
+
+CREATE FUNCTION doctor()
+RETURNS TABLE (subject text, ok boolean, detail text, remedy text) LANGUAGE plpython3u
+SET search_path = pg_catalog, pg_temp AS $$
+if "quotsel" not in GD: plpy.execute("SELECT quotsel._start()")
+return GD["quotsel"]("doctor").examine()
+$$;
+COMMENT ON FUNCTION doctor IS
+    'Checks the installation and the enabled tables, and says how to mend each fault.';
+
+
+-- The mathematics. Bit i of a conjunct is predicate i.
+
+CREATE FUNCTION repair(
+    conjuncts integer[], selectivities float8[], method text DEFAULT 'q1',
+    tolerance float8 DEFAULT 1e-6, weights float8[] DEFAULT NULL, device text DEFAULT 'auto'
+)
+RETURNS TABLE (
+    conjunct integer, given float8, repaired float8, quotient float8, status text, gap float8
+) LANGUAGE plpython3u AS $$
+if "quotsel" not in GD: plpy.execute("SELECT quotsel._start()")
+return GD["quotsel"]("solve").repair(conjuncts, selectivities, method, tolerance, weights, device)
+$$;
+COMMENT ON FUNCTION repair IS
+    'The consistent selectivities nearest to the given ones.';
+
+CREATE FUNCTION repair_batch(
+    problems integer[], conjuncts integer[], selectivities float8[], method text DEFAULT 'q1',
+    tolerance float8 DEFAULT 1e-6, weights float8[] DEFAULT NULL, device text DEFAULT 'auto'
+)
+RETURNS TABLE (
+    problem integer, conjunct integer, given float8, repaired float8, quotient float8,
+    status text, gap float8
+) LANGUAGE plpython3u AS $$
+if "quotsel" not in GD: plpy.execute("SELECT quotsel._start()")
+return GD["quotsel"]("solve").repair_batch(problems, conjuncts, selectivities, method, tolerance, weights, device)
+$$;
+COMMENT ON FUNCTION repair_batch IS
+    'Repairs many problems in one call. Fact i belongs to problems[i].';
+
+CREATE FUNCTION combine(
+    conjuncts integer[], selectivities float8[], target integer, method text DEFAULT 'q1'
+)
+RETURNS float8 LANGUAGE plpython3u AS $$
+if "quotsel" not in GD: plpy.execute("SELECT quotsel._start()")
+return GD["quotsel"]("solve").combine(conjuncts, selectivities, target, method)
+$$;
+COMMENT ON FUNCTION combine IS
+    'Repairs facts, and returns the maximum-entropy selectivity of a conjunct.';
+
+CREATE FUNCTION bounds(
+    conjuncts integer[], selectivities float8[], target integer, method text DEFAULT 'q1',
+    OUT lower float8, OUT upper float8
+)
+RETURNS record LANGUAGE plpython3u AS $$
+if "quotsel" not in GD: plpy.execute("SELECT quotsel._start()")
+return GD["quotsel"]("solve").bounds(conjuncts, selectivities, target, method)
+$$;
+COMMENT ON FUNCTION bounds IS
+    'The least and greatest selectivity of a conjunct that the repaired facts allow.';
+
+
+-- Experiments and counters. These are for superusers, who may grant them.
+
+CREATE FUNCTION inject(aliases text[], rows float8)
+RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'qs_inject';
+COMMENT ON FUNCTION inject IS
+    'Makes this connection''s planner expect so many rows of the scan or join with these aliases.';
+
+CREATE FUNCTION clear_injections()
+RETURNS void LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'qs_clear_injections';
+COMMENT ON FUNCTION clear_injections IS
+    'Undoes every inject() in this connection.';
+
+CREATE FUNCTION reset_activity()
+RETURNS void LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'qs_reset_activity';
+COMMENT ON FUNCTION reset_activity IS
+    'Sets the counters in the view activity to zero.';
+
+
+-- Views. Each shows only what its reader could find out by querying the tables.
+
+CREATE FUNCTION _may_read(rel regclass) RETURNS boolean LANGUAGE sql STABLE STRICT
+RETURN coalesce(has_table_privilege(rel, 'SELECT'), false) AND NOT row_security_active(rel);
+COMMENT ON FUNCTION _may_read IS
+    'Whether the current user may read every row and column of a table.';
+
+CREATE FUNCTION _owns(rel regclass) RETURNS boolean LANGUAGE sql STABLE STRICT
+RETURN EXISTS (SELECT FROM pg_class WHERE oid = rel AND pg_has_role(relowner, 'USAGE'));
+COMMENT ON FUNCTION _owns IS
+    'Whether the current user has the privileges of a table''s owner.';
+
+CREATE FUNCTION _spell(rel regclass, template text) RETURNS text LANGUAGE sql STABLE STRICT
+RETURN (
+    SELECT string_agg(coalesce(quote_ident(attname), token[1]), '' ORDER BY place)
+    FROM regexp_matches(template, $re$'[^']*'|"[^"]*"|\$\d+|[^'"$]+|.$re$, 'g')
+        WITH ORDINALITY AS tokens (token, place)
+    LEFT JOIN pg_attribute ON attrelid = rel AND token[1] = '$' || attnum
+);
+COMMENT ON FUNCTION _spell IS
+    'A stored conjunct, with each $n replaced by the present name of column n.';
+
+CREATE FUNCTION _column_names(rel regclass, attnums int2[]) RETURNS text[] LANGUAGE sql STABLE STRICT
+RETURN ARRAY(
+    SELECT attname::text FROM pg_attribute
+    WHERE attrelid = rel AND attnum = ANY (attnums) AND NOT attisdropped ORDER BY attnum
+);
+COMMENT ON FUNCTION _column_names IS
+    'The present names of those of these columns that still exist.';
+
+CREATE VIEW _members AS
+WITH RECURSIVE family (root, rel, depth) AS (
+    SELECT rel, rel, 0 FROM _tables
+    UNION
+    SELECT root, inhrelid::regclass, depth + 1 FROM family JOIN pg_inherits ON inhparent = rel
+)
+SELECT DISTINCT ON (rel, inherited) root, rel, inherited
+FROM family
+JOIN pg_class c ON c.oid = rel
+JOIN (VALUES (false), (true)) AS parts (inherited)
+    ON CASE WHEN inherited THEN EXISTS (SELECT FROM pg_inherits WHERE inhparent = rel)
+            ELSE relkind IN ('r', 'm') END
+ORDER BY rel, inherited, depth;
+COMMENT ON VIEW _members IS
+    'Each table that could have a synopsis, with or without its children, and the enabled root.';
+
+CREATE VIEW _freshness WITH (security_barrier) AS
+SELECT root, rel, inherited, built_at, sample_rows, pairs, retired,
+    octet_length(data) + octet_length(join_keys) AS bytes,
+    (SELECT greatest(sum(_changes(below)) - changes, 0) / greatest(table_rows, 1)
+     FROM (SELECT rel UNION SELECT relid FROM pg_partition_tree(rel) WHERE inherited) AS tree (below)
+    ) AS changed,
+    greatest(pg_stat_get_last_analyze_time(rel), pg_stat_get_last_autoanalyze_time(rel)) AS analyzed_at
+FROM _members LEFT JOIN _synopses USING (rel, inherited);
+COMMENT ON VIEW _freshness IS
+    'How much each synopsis''s table has changed since it was built.';
+
+CREATE VIEW enabled_tables WITH (security_barrier) AS
+SELECT t.rel AS relation, _column_names(t.rel, t.columns) AS columns, build, budget_kb,
+    t.sample_rows AS sample_limit, synopses, synopsis_bytes, f.sample_rows, pairs, built_at, staleness,
+    (SELECT count(*) FROM _facts WHERE _facts.rel = t.rel) AS facts
+FROM _tables t
+LEFT JOIN (
+    SELECT root, count(built_at) AS synopses, sum(bytes) AS synopsis_bytes,
+        sum(sample_rows) AS sample_rows, sum(pairs) AS pairs, min(built_at) AS built_at,
+        max(changed) FILTER (WHERE built_at IS NOT NULL) AS staleness
+    FROM _freshness GROUP BY root
+) f ON root = t.rel
+WHERE _may_read(t.rel) OR _owns(t.rel);
+COMMENT ON VIEW enabled_tables IS
+    'Enabled tables, the size of their synopses, and the share of rows written since (staleness).';
+
+-- A learnt conjunct has constants from other users' queries, so only owners see it.
+CREATE VIEW stored_facts WITH (security_barrier) AS
+SELECT rel AS relation, CASE WHEN joined IS NULL THEN _spell(rel, conjunct) ELSE conjunct END AS conjunct,
+    CASE WHEN declared THEN 'declared' ELSE 'learnt' END AS source,
+    rows, estimated, table_rows, recorded_at, joined
+FROM _facts
+WHERE cardinality(_column_names(rel, columns)) = cardinality(columns)
+    AND (declared AND (_may_read(rel) OR _owns(rel))
+         OR (SELECT bool_and(_owns(member) AND _may_read(member))
+             FROM unnest(coalesce(joined, ARRAY[rel])) AS member));
+COMMENT ON VIEW stored_facts IS
+    'Declared and learnt row counts. For a join, the conjunct is the query that counts it.';
+
+CREATE VIEW misestimates WITH (security_barrier) AS
+SELECT relation, conjunct, estimated, rows, q_error, recorded_at,
+    CASE WHEN joined IS NULL
+        THEN format('SELECT quotsel.set_rows(%L, %L, %s);', relation, conjunct, rows)
+        WHEN conjunct LIKE 'SELECT %' THEN format('SELECT * FROM quotsel.learn(%L);', conjunct)
+    END AS remedy
+FROM stored_facts,
+    LATERAL (SELECT greatest(greatest(rows, 1) / greatest(estimated, 1),
+                             greatest(estimated, 1) / greatest(rows, 1))) AS q (q_error)
+WHERE source = 'learnt' AND q_error >= 2
+ORDER BY q_error DESC;
+COMMENT ON VIEW misestimates IS
+    'Learnt conjuncts that were planned at least twice off, worst first, with the statement that mends each.';
+
+CREATE VIEW activity AS SELECT * FROM _activity();
+COMMENT ON VIEW activity IS
+    'Corrections, fallbacks by reason and time spent, in the whole server since it started.';
+
+
+-- pg_dump. Stored rows have OIDs and column numbers, which a restore changes. So the dump gets
+-- names and SQL text from _export(), as if they were rows of _dump, and inserting them there
+-- enables and declares again. _dump itself is always empty, so any user can dump and restore.
+
+CREATE TABLE _dump (
+    format integer, relation text, columns text[], build boolean, budget_kb integer,
+    sample_rows integer, predicate text, rows float8, table_rows float8
+);
+COMMENT ON TABLE _dump IS 'The form in which pg_dump saves enabled tables and declared facts.';
+
+-- pg_dump forbids views, in case a table was swapped for one.
+CREATE FUNCTION _export() RETURNS SETOF _dump LANGUAGE sql STABLE
+SET search_path = pg_catalog, pg_temp SET restrict_nonsystem_relation_kind = '' AS $$
+    SELECT 1, relation::text, columns, build, budget_kb, sample_limit, NULL, NULL::float8, NULL::float8
+    FROM quotsel.enabled_tables JOIN pg_class ON oid = relation AND relpersistence <> 't'
+    UNION ALL
+    SELECT 1, relation::text, NULL, NULL, NULL, NULL, conjunct, rows, table_rows
+    FROM quotsel.stored_facts JOIN pg_class ON oid = relation AND relpersistence <> 't'
+    WHERE source = 'declared'
+    ORDER BY 7 NULLS FIRST, 2
+$$;
+COMMENT ON FUNCTION _export IS
+    'The enabled tables and declared facts that the current user may see, for pg_dump.';
+
+CREATE FUNCTION _restore()
+RETURNS trigger LANGUAGE plpython3u
+SET search_path = pg_catalog, pg_temp SET standard_conforming_strings = on AS $$
+if "quotsel" not in GD: plpy.execute("SELECT quotsel._start()")
+return GD["quotsel"]("tables").restore(TD["new"])
+$$;
+COMMENT ON FUNCTION _restore IS
+    'Enables a table or declares a fact from a row of a dump.';
+
+CREATE TRIGGER restore BEFORE INSERT ON _dump FOR EACH ROW EXECUTE FUNCTION _restore();
+ALTER TABLE _dump ENABLE ALWAYS TRIGGER restore;
+SELECT pg_catalog.pg_extension_config_dump(
+    '_dump', 'WHERE false UNION ALL SELECT * FROM quotsel._export()');
+
+
+-- Privileges. Default privileges may have granted anything, so start from none.
+
+DO $$
+DECLARE
+    grantee text;
+BEGIN
+    FOR grantee IN
+        SELECT 'PUBLIC' UNION
+        SELECT acl.grantee::regrole::text FROM pg_default_acl, aclexplode(defaclacl) AS acl
+        WHERE acl.grantee NOT IN (0, defaclrole)
+    LOOP
+        EXECUTE 'REVOKE ALL ON ALL TABLES IN SCHEMA quotsel FROM ' || grantee;
+        EXECUTE 'REVOKE ALL ON FUNCTION _invalidate, _import, _load_synopsis, _estimate, _steward,
+            _sample, _lock, inject, clear_injections, reset_activity FROM ' || grantee;
+    END LOOP;
+END $$;
+
+GRANT SELECT ON enabled_tables, stored_facts, misestimates, activity TO PUBLIC;
+GRANT SELECT, INSERT ON _dump TO PUBLIC;
