@@ -3,7 +3,16 @@
 A backend imports this package to plan a query, so each public name loads its module on first use.
 """
 
-__version__ = "0.1.0"
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from pg_quotsel.errors import DeviceUnavailable as DeviceUnavailable
+    from pg_quotsel.errors import Interrupted as Interrupted
+    from pg_quotsel.errors import InvalidInput as InvalidInput
+    from pg_quotsel.errors import QuotselError as QuotselError
+    from pg_quotsel.errors import TooLarge as TooLarge
+    from pg_quotsel.native.solve import combine as combine
+    from pg_quotsel.native.solve import fit as fit
+    from pg_quotsel.native.solve import repair as repair
 
 _MODULE_OF = {
     "DeviceUnavailable": "errors",
@@ -11,12 +20,11 @@ _MODULE_OF = {
     "InvalidInput": "errors",
     "QuotselError": "errors",
     "TooLarge": "errors",
+    "bounds": "native.bounds",
     "combine": "native.solve",
     "fit": "native.solve",
     "repair": "native.solve",
 }
-
-__all__ = list(_MODULE_OF)
 
 
 def __getattr__(name: str) -> object:
@@ -26,4 +34,4 @@ def __getattr__(name: str) -> object:
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    return sorted({*globals(), *_MODULE_OF})

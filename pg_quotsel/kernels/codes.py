@@ -1,7 +1,7 @@
 """Numbers that the kernels and their callers agree on. The planning path imports this module."""
 
 MAX_PREDICATES = 20
-MAX_FACTS = 1 << 20
+MAX_FACTS = 1 << 16
 # Newton's methods factor a dense matrix with a row for each distinct conjunct.
 MAX_NEWTON_CONJUNCTS = 2048
 # A positive selectivity below this is read as this, so that squares of quotients stay finite.

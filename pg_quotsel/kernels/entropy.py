@@ -1,234 +1,198 @@
-"""Maximum entropy, exact and soft, by Newton's method on the dual.
-
-The problem is to minimise KL(x | prior) + sum_k w_k KL((Ax)_k | b_k) over distributions x, where
-KL(y | b) = y log(y / b) - y + b, and exact facts have w = infinity. Its solution is proportional to
-prior * exp(A'lam), where lam minimises the convex function
-
-    F(lam) = log Z(lam) + sum_k w_k b_k (exp(-lam_k / w_k) - 1).
-
-The gradient of F is s - t, with s = Ax and t = b exp(-lam / w). Newton's method is applied to
-log s = log t, which is nearly linear in lam, and treats a rare conjunct like a common one.
-"""
+"""The entry point of the maximum-entropy fit: it merges the facts and prepares the prior."""
 
 import math
-from typing import NamedTuple
 
-from pg_quotsel.kernels import cholesky, codes
-from pg_quotsel.kernels.elementary import exp, log
+from pg_quotsel.kernels import codes, dual_newton
+from pg_quotsel.kernels.dual_newton import Dual
+from pg_quotsel.kernels.elementary import log
 from pg_quotsel.kernels.entry import Pointer, entry_point, kernel
 from pg_quotsel.kernels.facts import Facts, assign_rows, check_facts, mark_excluded_atoms, weight_of
 from pg_quotsel.kernels.interrupts import interrupted
-from pg_quotsel.kernels.lanes import (
-    WIDTH,
-    absolute,
-    if_less,
-    largest,
-    load,
-    maximum,
-    padded,
-    spread,
-    store,
-    total,
-)
+from pg_quotsel.kernels.lanes import WIDTH, if_less, load, padded, store
 from pg_quotsel.kernels.memory import (
     address_of,
-    advance,
     close_arena,
     copy,
     exhausted,
     fill,
     open_arena,
+    split,
     take_floats,
     take_integers,
 )
-from pg_quotsel.kernels.transforms import subset_sums, superset_sums, transposed_product
+from pg_quotsel.kernels.transforms import subset_sums, superset_sums
 
+_DEFAULT_LIMIT = 500
+# The logarithm of zero, kept finite so that no sum becomes NaN.
 _IMPOSSIBLE = -1e300
-_NEGLIGIBLE = 1e-40
-
-
-class Model(NamedTuple):
-    size: int
-    rows: int
-    order: int
-    masks: Pointer
-    log_prior: Pointer
-    sums: Pointer
-    log_b: Pointer
-    softness: Pointer
-    lam: Pointer
-    trial: Pointer
-    step: Pointer
-    s: Pointer
-    t: Pointer
-    residual: Pointer
-    pivots: Pointer
-    matrix: Pointer
+# The default prior leaves this much to the negation of a predicate that is said always to hold.
+_LEAST_DOUBT = 1e-12
 
 
 @kernel
-def _evaluate(m: Model, lam: Pointer) -> tuple[float, float]:
-    transposed_product(m.sums, m.size, m.masks, lam, m.rows)
-    highest = spread(-math.inf)
-    for i in range(0, m.size, WIDTH):
-        exponent = load(m.sums, i) + load(m.log_prior, i)
-        store(m.sums, i, exponent)
-        highest = maximum(highest, exponent)
-    shift = largest(highest)
-    for i in range(0, m.size, WIDTH):
-        store(m.sums, i, exp(load(m.sums, i) - shift))
-    superset_sums(m.sums, m.size)
-    for j in range(m.rows):
-        m.s[j] = m.sums[m.masks[j]] / m.sums[0]
-    squares, worst = spread(0.0), spread(0.0)
-    for j in range(0, m.order, WIDTH):
-        t = exp(load(m.log_b, j) - load(lam, j) * load(m.softness, j))
-        r = log((load(m.s, j) + _NEGLIGIBLE) / (t + _NEGLIGIBLE))
-        store(m.t, j, t)
-        store(m.residual, j, r)
-        squares += r * r
-        worst = maximum(worst, absolute(r))
-    return total(squares), largest(worst)
+def _merge_facts(facts: Facts, row_of: Pointer, dual: Dual) -> None:
+    """Replace the facts on each conjunct by their weighted geometric mean, which is equivalent."""
+    for k in range(facts.length):
+        if row_of[k] > 0:
+            b = max(facts.selectivities[k], codes.SMALLEST_SELECTIVITY)
+            dual.softness[row_of[k]] += weight_of(facts, k)
+            dual.log_b[row_of[k]] += weight_of(facts, k) * math.log(b)
+    for j in range(1, dual.rows):
+        dual.log_b[j] /= dual.softness[j]
+        dual.softness[j] = 1.0 / dual.softness[j] if address_of(facts.weights) != 0 else 0.0
 
 
 @kernel
-def _newton(m: Model, tolerance: float, limit: int, report: Pointer, watch: Pointer) -> int:
-    merit, worst = _evaluate(m, m.lam)
-    for iteration in range(limit + 1):
-        report[codes.ITERATIONS], report[codes.GAP] = iteration, worst
-        if worst <= tolerance:
-            return codes.CONVERGED
-        if iteration == limit:
-            break
-        cholesky.gather_gram(m.matrix, m.order, m.sums, m.masks, m.rows)
-        for j in range(m.rows):
-            s, t = m.s[j] + _NEGLIGIBLE, m.t[j]
-            m.matrix[j * m.order + j] += (
-                m.sums[0] * s * (m.softness[j] * t / (t + _NEGLIGIBLE) + 1e-13)
-            )
-            m.step[j] = -m.sums[0] * s * m.residual[j]
-        cholesky.factor(m.matrix, m.order, m.pivots, watch)
-        cholesky.solve(m.matrix, m.order, m.pivots, m.step)
-        m.step[0] = 0.0
-        length = 1.0
-        while True:
-            if interrupted(watch):
-                return codes.INTERRUPTED
-            for j in range(m.order):
-                m.trial[j] = m.lam[j] + length * m.step[j]
-            trial_merit, worst = _evaluate(m, m.trial)
-            if trial_merit < merit * (1.0 - 1e-4 * length):
-                break
-            length *= 0.5
-            if length < 1e-14:
-                _evaluate(m, m.lam)
-                return codes.STALLED
-        merit = trial_merit
-        copy(m.lam, m.trial, m.order)
-    return codes.ITERATION_LIMIT
+def _set_prior(dual: Dual, prior: Pointer, atoms: int) -> None:
+    """Take the logarithm of the given prior, or else of independence."""
+    fill(dual.log_prior, dual.size, 0.0)
+    if address_of(prior) != 0:
+        copy(dual.log_prior, prior, atoms)
+        for i in range(0, dual.size, WIDTH):
+            mass = load(dual.log_prior, i)
+            store(dual.log_prior, i, if_less(mass, 1e-300, _IMPOSSIBLE, log(mass)))
+        return
+    for j in range(1, dual.rows):
+        if dual.masks[j] & (dual.masks[j] - 1) == 0:
+            doubt = max(-math.expm1(dual.log_b[j]), _LEAST_DOUBT)
+            dual.log_prior[dual.masks[j]] = dual.log_b[j] - math.log(doubt)
+    subset_sums(dual.log_prior, dual.size)
 
 
 @kernel
-def _fit(arena, facts, predicates, prior, tolerance, limit, selectivities, report, watch):
-    atoms = 1 << predicates
+def _restrict_support(dual: Dual, excluded: Pointer, atoms: int) -> bool:
+    """Empty the excluded atoms, and give up the facts that have none left. Tell if any remain."""
+    for i in range(dual.size):
+        allowed = (i < atoms) & (excluded[i] == 0.0) & (dual.log_prior[i] > _IMPOSSIBLE)
+        dual.log_prior[i] = dual.log_prior[i] if allowed else _IMPOSSIBLE
+        dual.sums[i] = allowed
+    superset_sums(dual.sums, dual.size)
+    for j in range(1, dual.rows):
+        if dual.sums[dual.masks[j]] == 0.0:
+            dual.log_b[j] = _IMPOSSIBLE
+    return bool(dual.sums[0] > 0.0)
+
+
+@kernel
+def _judge_exact(
+    facts: Facts, selectivities: Pointer, status: int, tolerance: float, report: Pointer
+) -> int:
+    """Hold an exact fit to every fact as it was given, merged or dropped though it may be."""
+    worst = 1.0
+    for k in range(facts.length):
+        b, s = facts.selectivities[k], selectivities[facts.conjuncts[k]]
+        if b != s:
+            b = max(b, codes.SMALLEST_SELECTIVITY) if b > 0.0 else 0.0
+            worst = max(worst, b / s, s / b)
+    report[codes.GAP] = math.log(worst)
+    if report[codes.GAP] <= tolerance:
+        return codes.CONVERGED
+    # Converged without fitting them all: two facts on one conjunct differ, or one was dropped.
+    return codes.INFEASIBLE if status == codes.CONVERGED else status
+
+
+@kernel
+def _fit(
+    arena: Pointer,
+    facts: Facts,
+    atoms: int,
+    prior: Pointer,
+    tolerance: float,
+    limit: int,
+    selectivities: Pointer,
+    masses: Pointer,
+    multipliers: Pointer,
+    report: Pointer,
+    watch: Pointer,
+) -> int:
     size = max(atoms, WIDTH)
-    row_of, masks = take_integers(arena, facts.length), take_integers(arena, facts.length + 1)
-    log_prior, sums = take_floats(arena, size), take_floats(arena, size)
-    excluded = take_floats(arena, size)
+    row_of, masks = split(take_integers(arena, 2 * facts.length + 1), facts.length, 2)
+    log_prior, sums, excluded = split(take_floats(arena, 3 * size), size, 3)
     if exhausted(arena):
         return codes.OUT_OF_MEMORY
     rows = assign_rows(facts, row_of, masks, sums)
-    if rows > codes.MAX_NEWTON_CONJUNCTS:
+    if rows - 1 > codes.MAX_NEWTON_CONJUNCTS:
         report[codes.DETAIL] = rows - 1
         return codes.TOO_MANY_CONJUNCTS
-    n = padded(rows)
-    v = take_floats(arena, (9 + n) * n)
+    order = padded(rows)
+    by_row = take_floats(arena, (10 + order) * order)
     if exhausted(arena):
         return codes.OUT_OF_MEMORY
-    fill(v, 9 * n, 0.0)
-    m = Model(
-        size,
-        rows,
-        n,
-        masks,
-        log_prior,
-        sums,
-        v,
-        advance(v, n),
-        advance(v, 2 * n),
-        advance(v, 3 * n),
-        advance(v, 4 * n),
-        advance(v, 5 * n),
-        advance(v, 6 * n),
-        advance(v, 7 * n),
-        advance(v, 8 * n),
-        advance(v, 9 * n),
-    )
-    fill(m.s, n, 1.0)
-    for k in range(facts.length):
-        if row_of[k] > 0:
-            m.softness[row_of[k]] += weight_of(facts, k)
-            m.log_b[row_of[k]] += weight_of(facts, k) * math.log(facts.selectivities[k])
-    for j in range(1, rows):
-        m.log_b[j] /= m.softness[j]
-        m.softness[j] = 1.0 / m.softness[j] if address_of(facts.weights) != 0 else 0.0
+    fill(by_row, 10 * order, 0.0)
+    dual = Dual(size, rows, order, masks, log_prior, sums, *split(by_row, order, 11))
+    fill(dual.s, order, 1.0)
+    _merge_facts(facts, row_of, dual)
     mark_excluded_atoms(facts, excluded, sums, size)
-    fill(log_prior, size, 0.0)
-    if address_of(prior) != 0:
-        copy(log_prior, prior, atoms)
-        for i in range(0, size, WIDTH):
-            mass = load(log_prior, i)
-            store(log_prior, i, if_less(mass, 1e-300, _IMPOSSIBLE, log(mass)))
-    else:
-        for j in range(1, rows):
-            if masks[j] & (masks[j] - 1) == 0:
-                log_prior[masks[j]] = m.log_b[j] - math.log(max(-math.expm1(m.log_b[j]), 1e-12))
-        subset_sums(log_prior, size)
-    for i in range(size):
-        if i >= atoms or excluded[i] > 0.0:
-            log_prior[i] = _IMPOSSIBLE
-    status = _newton(m, tolerance, limit, report, watch)
+    interrupted(watch)
+    _set_prior(dual, prior, atoms)
+    interrupted(watch)
+    if not _restrict_support(dual, excluded, atoms):
+        return codes.INTERRUPTED if interrupted(watch) else codes.EMPTY_PRIOR
+    warm = address_of(multipliers) != 0
+    for k in range(facts.length if warm else 0):
+        if row_of[k] > 0 and abs(multipliers[k]) < 1e15:
+            dual.lam[row_of[k]] = multipliers[k]
+
+    status = dual_newton.solve(dual, tolerance, limit, report, watch)
+    for k in range(facts.length if warm else 0):
+        multipliers[k] = dual.lam[row_of[k]]
+    mass = sums[0]
     for i in range(atoms):
-        selectivities[i] = sums[i] / sums[0]
+        selectivities[i] = sums[i] / mass
+    if address_of(masses) != 0:
+        dual_newton.weigh_atoms(dual, watch)
+        for i in range(atoms):
+            masses[i] = sums[i] / mass
+    if interrupted(watch):
+        return codes.INTERRUPTED
+    if address_of(facts.weights) == 0:
+        return _judge_exact(facts, selectivities, status, tolerance, report)
     return status
 
 
-@entry_point(
-    "i64*",
-    "f64*",
-    "f64*",
-    "i64",
-    "i64",
-    "f64*",
-    "f64",
-    "i64",
-    "f64*",
-    "f64*",
-    "i64",
-    "f64*",
-    "i64*",
-)
+@entry_point("i64*", "f64*", "f64*", "i64", "i64", "f64*", "f64", "i64", *["f64*"] * 4, "i64*")
 def fit_entropy(
-    conjuncts,
-    given,
-    weights,
-    count,
-    predicates,
-    prior,
-    tolerance,
-    limit,
-    selectivities,
-    multipliers,
-    warm,
-    report,
-    watch,
-):
-    facts = Facts(conjuncts, given, weights, count)
-    status = check_facts(facts, (1 << predicates) - 1, report)
-    if status == 0:
-        arena = open_arena()
-        status = _fit(
-            arena, facts, predicates, prior, tolerance, limit, selectivities, report, watch
-        )
-        close_arena(arena)
+    conjuncts: Pointer,
+    given: Pointer,
+    weights: Pointer,
+    count: int,
+    predicates: int,
+    prior: Pointer,
+    tolerance: float,
+    limit: int,
+    selectivities: Pointer,
+    masses: Pointer,
+    multipliers: Pointer,
+    report: Pointer,
+    watch: Pointer,
+) -> int:
+    """Write the selectivity of each of the 2^predicates conjuncts, and return the status.
+
+    Null weights make the facts exact, and a null prior is independence. Unless null, `masses`
+    receives the atoms, and `multipliers` holds that of each fact's conjunct: the start, and then
+    the solution.
+    """
+    facts, atoms = Facts(conjuncts, given, weights, count), 1 << predicates
+    status = check_facts(facts, atoms - 1, report)
+    if status != 0:
+        return status
+    for i in range(atoms if address_of(prior) != 0 else 0):
+        if not 0.0 <= prior[i] <= 1e300:
+            report[codes.DETAIL] = i
+            return codes.BAD_PRIOR
+    arena, limit = open_arena(), limit if limit >= 0 else _DEFAULT_LIMIT
+    status = _fit(
+        arena,
+        facts,
+        atoms,
+        prior,
+        tolerance,
+        limit,
+        selectivities,
+        masses,
+        multipliers,
+        report,
+        watch,
+    )
+    close_arena(arena)
     return status

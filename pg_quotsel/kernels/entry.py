@@ -68,7 +68,7 @@ def scalar(function: Function) -> Function:
 
 def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
     """Define a kernel by the LLVM instructions that it stands for."""
-    return cast(Callable[..., Any], extending.intrinsic(definition))
+    return cast(Callable[..., Any], extending.intrinsic(prefer_literal=True)(definition))
 
 
 def entry_point(*arguments: str, returns: str = "i64") -> Callable[[Function], Function]:

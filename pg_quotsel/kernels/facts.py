@@ -1,6 +1,5 @@
 """Checking facts, and arranging them by distinct conjunct as every solver wants them."""
 
-import math
 from typing import NamedTuple
 
 from pg_quotsel.kernels.codes import BAD_CONJUNCT, BAD_SELECTIVITY, BAD_WEIGHT, DETAIL
@@ -33,7 +32,7 @@ def check_facts(facts: Facts, highest_conjunct: int, report: Pointer) -> int:
             return BAD_CONJUNCT
         if not 0.0 <= facts.selectivities[k] <= 1.0:
             return BAD_SELECTIVITY
-        if not 0.0 < weight_of(facts, k) < math.inf:
+        if not 1e-30 <= weight_of(facts, k) <= 1e30:
             return BAD_WEIGHT
     return 0
 

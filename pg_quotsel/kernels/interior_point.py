@@ -11,7 +11,6 @@ conjunct, and that matrix is read off one superset-sum transform. The 2 x 2 bloc
 direction, which is indifferent to t and u being orders of magnitude apart.
 """
 
-import math
 from typing import NamedTuple
 
 from pg_quotsel.kernels import cholesky, codes
@@ -20,23 +19,30 @@ from pg_quotsel.kernels.interrupts import interrupted
 from pg_quotsel.kernels.lanes import (
     WIDTH,
     Lanes,
+    absolute,
     if_less,
     largest,
     load,
     maximum,
-    minimum,
     padded,
-    smallest,
     spread,
     sqrt,
     store,
     total,
 )
-from pg_quotsel.kernels.memory import advance, copy, exhausted, fill, take_floats
-from pg_quotsel.kernels.problem import Problem, lower_bound, objective, record_gap, trivial_bound
+from pg_quotsel.kernels.memory import advance, copy, exhausted, fill, split, take_floats
+from pg_quotsel.kernels.problem import (
+    Problem,
+    known_bounds,
+    least_cost,
+    lower_bound,
+    objective,
+    record_gap,
+    sum_by_row,
+)
 from pg_quotsel.kernels.transforms import superset_sums, transposed_product
 
-# The fields of a block of eight facts, as offsets: the variables, their steps, and the Newton terms.
+# The fields of a block of eight facts, as offsets: variables, their steps, and Newton terms.
 T, U, ALPHA, A, C, D = range(0, 6 * WIDTH, WIDTH)
 STEP = 6 * WIDTH
 R_ALPHA, R_A, R_C, R_D, KAPPA, INVERSE_DET, INVERSE_H_TT, H_TU = range(
@@ -45,7 +51,9 @@ R_ALPHA, R_A, R_C, R_D, KAPPA, INVERSE_DET, INVERSE_H_TT, H_TU = range(
 _FIELDS = 20
 
 _BOUNDARY_FRACTION = 0.99
-_PATIENCE = 8
+_CENTRING_LIMIT = 2
+# Close to the optimum, this many iterations that improve neither bound mean rounding has won.
+_PATIENCE = 10
 
 
 class Atoms(NamedTuple):
@@ -63,13 +71,13 @@ class Atoms(NamedTuple):
 class Terms(NamedTuple):
     """Arrays with an entry for each fact, where dp = curvature du + offset + coupling dxi."""
 
-    blocks: Pointer
     actual: Pointer  # the u that x really gives
     p: Pointer
     curvature: Pointer
     offset: Pointer
     coupling: Pointer
     du: Pointer
+    blocks: Pointer  # _FIELDS entries for each fact
 
 
 class System(NamedTuple):
@@ -86,9 +94,14 @@ class System(NamedTuple):
 
 
 @kernel
-def _start(problem: Problem, start: Pointer, atoms: Atoms, terms: Terms) -> float:
-    """Set a well-centred first point, and return the multiplier of the total mass."""
-    copy(atoms.x, start, problem.size)
+def _start(problem: Problem, atoms: Atoms, terms: Terms) -> tuple[float, float]:
+    """Set a well-centred first point. Return xi, and the multiplier of the total mass."""
+    mass = spread(0.0)
+    for i in range(0, problem.size, WIDTH):
+        mass += load(problem.cap, i)
+    inverse_mass = 1.0 / total(mass)
+    for i in range(0, problem.size, WIDTH):
+        store(atoms.x, i, load(problem.cap, i) * inverse_mass)
     _measure(problem, atoms, terms)
     value = objective(problem, terms.actual)
     mu = value / problem.facts
@@ -110,7 +123,7 @@ def _start(problem: Problem, start: Pointer, atoms: Atoms, terms: Terms) -> floa
     for i in range(0, problem.size, WIDTH):
         x = load(atoms.x, i)
         store(atoms.z, i, if_less(0.0, x, share / x, 1.0))
-    return share * problem.size
+    return 2.0 * value, share * problem.size
 
 
 @kernel
@@ -125,37 +138,30 @@ def _measure(problem: Problem, atoms: Atoms, terms: Terms) -> None:
 
 
 @kernel
-def _sum_by_row(problem: Problem, by_row: Pointer, order: int, by_fact: Pointer) -> None:
-    """Carry derivatives by u over to derivatives by the selectivity of each conjunct."""
-    fill(by_row, order, 0.0)
-    for k in range(problem.facts):
-        by_row[problem.row_of[k]] += by_fact[k] * problem.scale[k]
-
-
-@kernel
-def _price(problem: Problem, atoms: Atoms, terms: Terms, system: System, nu: float) -> float:
-    """Set p and the dual infeasibility, and return the least p'u that any distribution gives."""
+def _price(
+    problem: Problem, atoms: Atoms, terms: Terms, system: System, nu: float, upper: float
+) -> float:
+    """Set p and the dual infeasibility, and return the lower bound that p certifies."""
     for k in range(0, problem.facts, WIDTH):
         block = advance(terms.blocks, k * _FIELDS)
-        p = load(block, ALPHA) - load(block, D)
-        store(terms.p, k, p)
-    _sum_by_row(problem, system.solution, system.order, terms.p)
+        store(terms.p, k, load(block, ALPHA) - load(block, D))
+    sum_by_row(problem, system.solution, system.order, terms.p)
+    system.solution[0] = nu
     transposed_product(atoms.sums, problem.size, problem.masks, system.solution, problem.rows)
-    least = spread(math.inf)
+    floor = least_cost(problem, atoms.sums, upper) - nu
     for i in range(0, problem.size, WIDTH):
-        cost, z, excluded = load(atoms.sums, i), load(atoms.z, i), load(problem.excluded, i)
-        least = minimum(least, if_less(0.0, excluded, math.inf, cost))
-        store(atoms.infeasibility, i, cost + nu - z)
-        inverse_z = if_less(0.0, excluded, 0.0, 1.0 / z)
+        z = load(atoms.z, i)
+        store(atoms.infeasibility, i, load(atoms.sums, i) - z)
+        inverse_z = if_less(0.0, load(problem.cap, i), 1.0 / z, 0.0)
         store(atoms.inverse_z, i, inverse_z)
         store(atoms.sums, i, load(atoms.x, i) * inverse_z)
-    floor = float(smallest(least))
     if problem.norm == codes.Q1:
+        # The bound needs p <= w. Lowering p costs at most this, as w u <= upper.
         for k in range(problem.facts):
             if terms.p[k] > problem.weight[k]:
-                floor -= (terms.p[k] - problem.weight[k]) * problem.scale[k]
+                floor -= (terms.p[k] / problem.weight[k] - 1.0) * upper
                 terms.p[k] = problem.weight[k]
-    return floor
+    return lower_bound(problem, terms.p, floor, upper)
 
 
 @kernel
@@ -182,7 +188,7 @@ def _factor(problem: Problem, atoms: Atoms, terms: Terms, system: System, watch:
             store(terms.curvature, k, h_uu * load(problem.scale, k))
             store(terms.coupling, k, h_tu * reach)
             stiffness += reach * reach * det / h_uu
-    _sum_by_row(problem, system.compliance, system.order, terms.curvature)
+    sum_by_row(problem, system.compliance, system.order, terms.curvature)
     superset_sums(atoms.sums, problem.size)
     cholesky.gather_gram(system.matrix, system.order, atoms.sums, problem.masks, problem.rows)
     for j in range(1, problem.rows):
@@ -192,7 +198,7 @@ def _factor(problem: Problem, atoms: Atoms, terms: Terms, system: System, watch:
     if problem.norm == codes.Q1:
         return 1.0
 
-    _sum_by_row(problem, system.coupling, system.order, terms.coupling)
+    sum_by_row(problem, system.coupling, system.order, terms.coupling)
     for j in range(system.order):
         system.coupling[j] *= system.compliance[j]
         system.response[j] = system.coupling[j]
@@ -245,7 +251,7 @@ def _solve_rows(
     problem: Problem, atoms: Atoms, terms: Terms, system: System, pull: float, curvature: float
 ) -> float:
     """Solve for the change of each row's multiplier, set du, and return dxi."""
-    _sum_by_row(problem, system.offset, system.order, terms.offset)
+    sum_by_row(problem, system.offset, system.order, terms.offset)
     fill(system.solution, system.order, 0.0)
     for j in range(problem.rows):
         system.solution[j] = atoms.sums[problem.masks[j]] + system.offset[j] * system.compliance[j]
@@ -303,17 +309,26 @@ def _step_facts(problem: Problem, terms: Terms, dxi: float) -> tuple[float, floa
 
 
 @kernel
-def _direction(problem, atoms, terms, system, mu, curvature, watch):
-    """Find the Newton step towards mu. Return its lengths to the boundary."""
+def _direction(
+    problem: Problem,
+    atoms: Atoms,
+    terms: Terms,
+    system: System,
+    mu: float,
+    curvature: float,
+    watch: Pointer,
+) -> tuple[float, float, float]:
+    """Find the Newton step towards mu. Return its two lengths to the boundary, and dxi."""
     for i in range(0, problem.size, WIDTH):
         x, inverse_z = load(atoms.x, i), load(atoms.inverse_z, i)
         dx = (mu - load(atoms.dx, i) * load(atoms.dz, i)) * inverse_z - x
         store(atoms.dx, i, dx)
         store(atoms.sums, i, dx - x * inverse_z * load(atoms.infeasibility, i))
-    superset_sums(atoms.sums, problem.size)
     interrupted(watch)
+    superset_sums(atoms.sums, problem.size)
     dxi = _solve_rows(problem, atoms, terms, system, _aim_facts(problem, terms, mu), curvature)
     facts_primal, facts_dual = _step_facts(problem, terms, dxi)
+    interrupted(watch)
     transposed_product(atoms.dz, problem.size, problem.masks, system.solution, problem.rows)
     primal, dual = spread(facts_primal), spread(facts_dual)
     for i in range(0, problem.size, WIDTH):
@@ -325,11 +340,13 @@ def _direction(problem, atoms, terms, system, mu, curvature, watch):
         primal = maximum(primal, 0.0 - dx / x)
         dual = maximum(dual, 0.0 - growth)
     interrupted(watch)
-    return 1.0 / largest(primal), 1.0 / largest(dual)
+    return 1.0 / largest(primal), 1.0 / largest(dual), dxi
 
 
 @kernel
-def _complementarity(problem, atoms, terms, primal, dual):
+def _complementarity(
+    problem: Problem, atoms: Atoms, terms: Terms, primal: float, dual: float
+) -> float:
     """Return the duality gap after steps of the given lengths."""
     gap = spread(0.0)
     for i in range(0, problem.size, WIDTH):
@@ -343,11 +360,13 @@ def _complementarity(problem, atoms, terms, primal, dual):
         gap += t * (load(block, A) + dual * load(block, STEP + A))
         gap += u * (load(block, D) + dual * load(block, STEP + D))
         gap += 2.0 * (load(block, C) + dual * load(block, STEP + C))
-    return total(gap)
+    return float(total(gap))
 
 
 @kernel
-def _take_step(problem, atoms, terms, primal, dual):
+def _take_step(
+    problem: Problem, atoms: Atoms, terms: Terms, primal: float, dual: float, xi: float
+) -> None:
     """Move along the steps, and clear them for the next predictor."""
     for i in range(0, problem.size, WIDTH):
         store(atoms.x, i, load(atoms.x, i) + primal * load(atoms.dx, i))
@@ -359,80 +378,96 @@ def _take_step(problem, atoms, terms, primal, dual):
             length = primal if field < ALPHA else dual
             store(block, field, load(block, field) + length * load(block, STEP + field))
             store(block, STEP + field, spread(0.0))
+        if problem.norm == codes.QINF:
+            # The levels fall by orders of magnitude, and would drift apart if each were updated.
+            store(block, T, 1.0 + xi / load(problem.weight, k))
 
 
 @kernel
-def solve(arena, problem, best, multipliers, tolerance, limit, report, watch):
-    """Improve the interior distribution `best` until its certified gap is within the tolerance."""
-    n, m, order = problem.size + WIDTH, problem.facts, padded(problem.rows)
-    v, f = take_floats(arena, 7 * n), take_floats(arena, (6 + _FIELDS) * m)
-    r = take_floats(arena, (6 + order) * order)
+def _misalignment(problem: Problem, terms: Terms) -> float:
+    """Return how far the 2 x 2 blocks are from commuting with their multipliers.
+
+    On the central path they commute, and u is off by about the gap. Beside it, where the objective
+    is smooth, u can be off by the gap's square root.
+    """
+    worst = spread(0.0)
+    for k in range(0, problem.facts, WIDTH):
+        block = advance(terms.blocks, k * _FIELDS)
+        commutator = load(block, U) * load(block, D) - load(block, T) * load(block, A)
+        worst = maximum(worst, absolute(commutator))
+    return float(largest(worst))
+
+
+@kernel
+def solve(
+    arena: Pointer,
+    problem: Problem,
+    best: Pointer,
+    multipliers: Pointer,
+    tolerance: float,
+    limit: int,
+    report: Pointer,
+    watch: Pointer,
+) -> int:
+    """Find a distribution `best` and multipliers whose gap is within the tolerance.
+
+    The start is always cold, but `best` changes only if it beats the objective in the report.
+    """
+    # One more vector keeps the arrays from competing for the same cache sets.
+    stride, facts, order = problem.size + WIDTH, problem.facts, padded(problem.rows)
+    atoms = Atoms(*split(take_floats(arena, 7 * stride), stride, 7))
+    terms = Terms(*split(take_floats(arena, (6 + _FIELDS) * facts), facts, 7))
+    system = System(order, *split(take_floats(arena, (6 + order) * order), order, 7))
     if exhausted(arena):
         return codes.OUT_OF_MEMORY
-    atoms = Atoms(
-        v,
-        advance(v, n),
-        advance(v, 2 * n),
-        advance(v, 3 * n),
-        advance(v, 4 * n),
-        advance(v, 5 * n),
-        advance(v, 6 * n),
-    )
-    terms = Terms(
-        advance(f, 6 * m),
-        f,
-        advance(f, m),
-        advance(f, 2 * m),
-        advance(f, 3 * m),
-        advance(f, 4 * m),
-        advance(f, 5 * m),
-    )
-    o = order
-    system = System(
-        o,
-        r,
-        advance(r, o),
-        advance(r, 2 * o),
-        advance(r, 3 * o),
-        advance(r, 4 * o),
-        advance(r, 5 * o),
-        advance(r, 6 * o),
-    )
-    fill(atoms.dx, 2 * n, 0.0)
-    fill(f, (6 + _FIELDS) * m, 0.0)
-    fill(r, 6 * order, 0.0)
-    nu = _start(problem, best, atoms, terms)
-    degree = 3.0 * m
+    for by_atom in (atoms.x, atoms.z, atoms.dx, atoms.dz, atoms.inverse_z, atoms.infeasibility):
+        fill(by_atom, stride, 0.0)
+        interrupted(watch)
+    fill(terms.actual, (6 + _FIELDS) * facts, 0.0)
+    fill(system.compliance, 6 * order, 0.0)
+    xi, nu = _start(problem, atoms, terms)
+    degree = 3 * facts
     for i in range(problem.size):
-        degree += problem.excluded[i] == 0.0
-    upper, lower = math.inf, trivial_bound(problem)
-    least_gap, idle = math.inf, 0
+        degree += problem.cap[i] > 0.0
+
+    upper, lower = known_bounds(problem, report)
+    earlier = report[codes.ITERATIONS]
+    status, centrings, idle = codes.ITERATION_LIMIT, 0, 0
     for iteration in range(limit + 1):
-        report[codes.ITERATIONS] = iteration
+        report[codes.ITERATIONS], last_width = earlier + iteration, upper - lower
+        interrupted(watch)
         _measure(problem, atoms, terms)
         value = objective(problem, terms.actual)
-        if value < upper:
+        if value < upper or value - lower <= tolerance * lower:
             upper = value
             copy(best, atoms.x, problem.size)
-        bound = lower_bound(problem, terms.p, _price(problem, atoms, terms, system, nu), upper)
+        interrupted(watch)
+        bound = _price(problem, atoms, terms, system, nu, upper)
         if bound > lower:
             lower = bound
-            copy(multipliers, terms.p, m)
+            copy(multipliers, terms.p, facts)
         if record_gap(report, upper, lower) <= tolerance:
-            return codes.CONVERGED
-        if interrupted(watch):
-            return codes.INTERRUPTED
-        gap = _complementarity(problem, atoms, terms, 0.0, 0.0)
-        if not gap > 1e-15 * lower:
-            return codes.STALLED
-        if iteration == limit:
+            status = codes.CONVERGED
+            aligned = (
+                problem.norm == codes.QINF or _misalignment(problem, terms) <= tolerance * upper
+            )
+            if aligned or centrings == _CENTRING_LIMIT:
+                break
+            centrings += 1
+        if interrupted(watch) or iteration == limit:
             break
-        curvature = _factor(problem, atoms, terms, system, watch)
-        primal, dual = _direction(problem, atoms, terms, system, 0.0, curvature, watch)
-        ratio = _complementarity(problem, atoms, terms, min(primal, 1.0), min(dual, 1.0)) / gap
-        mu = min(ratio, 1.0) ** 3 * gap / degree
-        primal, dual = _direction(problem, atoms, terms, system, mu, curvature, watch)
+        gap = _complementarity(problem, atoms, terms, 0.0, 0.0)
+        idle = idle + 1 if max(gap, 0.99 * last_width) < upper - lower < 1e-4 * lower else 0
+        if idle == _PATIENCE or not gap > 1e-15 * lower:
+            return codes.CONVERGED if centrings else codes.STALLED
+
+        curvature, mu = _factor(problem, atoms, terms, system, watch), gap / degree
+        if centrings == 0:
+            primal, dual, _ = _direction(problem, atoms, terms, system, 0.0, curvature, watch)
+            predicted = _complementarity(problem, atoms, terms, min(primal, 1.0), min(dual, 1.0))
+            mu *= min(predicted / gap, 1.0) ** 3
+        primal, dual, dxi = _direction(problem, atoms, terms, system, mu, curvature, watch)
         primal, dual = min(1.0, _BOUNDARY_FRACTION * primal), min(1.0, _BOUNDARY_FRACTION * dual)
-        nu += dual * system.solution[0]
-        _take_step(problem, atoms, terms, primal, dual)
-    return codes.ITERATION_LIMIT
+        xi, nu = xi + primal * dxi, nu + dual * system.solution[0]
+        _take_step(problem, atoms, terms, primal, dual, xi)
+    return status

@@ -115,6 +115,12 @@ def _lattice_sums(partner_has_bit: bool) -> Callable[..., Any]:
     return _unary(emit)
 
 
+def _emit_subset_minima(builder: Any, x: Any) -> Any:
+    for bit in (1, 2, 4):
+        x = _pick("<")(builder, x, _shuffle(builder, x, x, [i & ~bit for i in range(WIDTH)]))
+    return x
+
+
 def _emit_low_bits_as_exponent(builder: Any, x: Any) -> Any:
     bits = builder.shl(builder.bitcast(x, _WORDS), _WORDS([_MANTISSA_BITS] * WIDTH))
     return builder.bitcast(bits, _FLOATS)
@@ -136,6 +142,7 @@ largest = _reduction(_pick(">"))
 smallest = _reduction(_pick("<"))
 superset_sums_within = _lattice_sums(partner_has_bit=True)
 subset_sums_within = _lattice_sums(partner_has_bit=False)
+subset_minima_within = _unary(_emit_subset_minima)
 low_bits_as_exponent = _unary(_emit_low_bits_as_exponent)
 biased_exponent = _unary(_emit_biased_exponent)
 

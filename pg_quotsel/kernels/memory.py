@@ -128,3 +128,17 @@ def copy(target: Pointer, source: Pointer, count: int) -> None:
     """Copy `count` elements."""
     for i in range(count):
         target[i] = source[i]
+
+
+@intrinsic
+def split(_typing: Any, block: Any, _length: Any, parts: Any) -> Any:
+    """Return the starts of a constant number of consecutive arrays of one length."""
+    if not isinstance(parts, types.IntegerLiteral):
+        return None
+    result = types.UniTuple(block, parts.literal_value)
+
+    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        offsets = (builder.mul(args[1], _WORD(i)) for i in range(result.count))
+        return context.make_tuple(builder, result, [builder.gep(args[0], [i]) for i in offsets])
+
+    return result(block, types.int64, parts), generate

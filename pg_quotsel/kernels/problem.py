@@ -21,10 +21,13 @@ from pg_quotsel.kernels.lanes import (
     largest,
     load,
     maximum,
+    minimum,
+    smallest,
     spread,
     sqrt,
     total,
 )
+from pg_quotsel.kernels.memory import fill
 
 
 class Problem(NamedTuple):
@@ -38,7 +41,16 @@ class Problem(NamedTuple):
     row_of: Pointer  # by fact
     scale: Pointer  # by fact: 1 / b
     weight: Pointer  # by fact
-    excluded: Pointer  # by atom: positive where a zero selectivity forbids any mass
+    cap: Pointer  # by atom: the least b that it counts towards, and 0 if it must stay empty
+    inverse_load: Pointer  # by atom: 1 / (what a unit of mass adds to w'u + sum(x)), or 0 likewise
+
+
+@kernel
+def sum_by_row(problem: Problem, by_row: Pointer, length: int, by_fact: Pointer) -> None:
+    """Carry derivatives by u over to derivatives by the selectivity of each conjunct."""
+    fill(by_row, length, 0.0)
+    for k in range(problem.facts):
+        by_row[problem.row_of[k]] += by_fact[k] * problem.scale[k]
 
 
 @kernel
@@ -49,7 +61,28 @@ def objective(problem: Problem, u: Pointer) -> float:
         quotient = maximum(load(u, k), 1.0 / load(u, k))
         summed += load(problem.weight, k) * quotient
         worst = maximum(worst, load(problem.weight, k) * (quotient - 1.0))
+    if not total(summed) < math.inf:
+        return math.inf
     return float(total(summed) if problem.norm == Q1 else 1.0 + largest(worst))
+
+
+@kernel
+def least_cost(problem: Problem, costs: Pointer, upper: float) -> float:
+    """Bound costs'x from below, over the distributions whose objective is at most `upper`.
+
+    The least cost of any atom is one bound. Atoms of rare conjuncts have huge and noisy costs but
+    can hold little mass, so the other bound spends a budget of load in place of a mass of 1.
+    """
+    by_mass, by_load = spread(math.inf), spread(0.0)
+    for i in range(0, problem.size, WIDTH):
+        cost, inverse_load = load(costs, i), load(problem.inverse_load, i)
+        by_mass = minimum(by_mass, if_less(0.0, inverse_load, cost, math.inf))
+        by_load = minimum(by_load, cost * inverse_load)
+    # A NaN spreads to the last atom, which is in every conjunct.
+    if not abs(costs[problem.size - 1]) < math.inf:
+        return -math.inf
+    budget = upper * (1 if problem.norm == Q1 else problem.facts) + 1.0
+    return float(max(smallest(by_mass), smallest(by_load) * budget))
 
 
 @kernel
@@ -80,12 +113,16 @@ def lower_bound(problem: Problem, p: Pointer, floor: float, upper: float) -> flo
 
 
 @kernel
-def trivial_bound(problem: Problem) -> float:
-    """Return the objective of consistent facts, which no repair can beat."""
+def known_bounds(problem: Problem, report: Pointer) -> tuple[float, float]:
+    """Return the upper and lower bounds in the report, whose objective is infinite at first."""
+    upper = report[OBJECTIVE]
+    if upper < math.inf:
+        return upper, upper / (1.0 + report[GAP])
+    # No repair beats the objective of consistent facts.
     weights = spread(0.0)
     for k in range(0, problem.facts, WIDTH):
         weights += load(problem.weight, k)
-    return float(total(weights)) if problem.norm == Q1 else 1.0
+    return upper, total(weights) if problem.norm == Q1 else 1.0
 
 
 @kernel

@@ -5,7 +5,15 @@ A'p is the subset sums of p scattered to its conjuncts: n 2^(n-1) additions eith
 """
 
 from pg_quotsel.kernels.entry import Pointer, kernel
-from pg_quotsel.kernels.lanes import WIDTH, load, store, subset_sums_within, superset_sums_within
+from pg_quotsel.kernels.lanes import (
+    WIDTH,
+    load,
+    minimum,
+    store,
+    subset_minima_within,
+    subset_sums_within,
+    superset_sums_within,
+)
 from pg_quotsel.kernels.memory import fill
 
 
@@ -44,6 +52,19 @@ def subset_sums(values: Pointer, size: int) -> None:
     for i in range(0, size, WIDTH):
         store(values, i, subset_sums_within(load(values, i)))
     _add_across_bits(values, size, False)
+
+
+@kernel
+def subset_minima(values: Pointer, size: int) -> None:
+    """Give each atom the least value of the conjuncts that it contains."""
+    for i in range(0, size, WIDTH):
+        store(values, i, subset_minima_within(load(values, i)))
+    bit = WIDTH
+    while bit < size:
+        for block in range(0, size, 2 * bit):
+            for i in range(block, block + bit, WIDTH):
+                store(values, i + bit, minimum(load(values, i + bit), load(values, i)))
+        bit *= 2
 
 
 @kernel

@@ -104,6 +104,14 @@ def whole_number(value: Any, name: str) -> int:
     return int(value)
 
 
+def predicate_count(value: Any) -> int:
+    """Return the value as a number of predicates that is within the limit."""
+    count = whole_number(value, "the number of predicates")
+    if count > codes.MAX_PREDICATES:
+        raise too_many_predicates(count)
+    return count
+
+
 def stopping_rule(tolerance: Any, max_iterations: int | None) -> tuple[float, int]:
     """Return the tolerance and the iteration limit as a kernel takes them."""
     if not hasattr(tolerance, "__float__") or not 0.0 < float(tolerance) < 1.0:

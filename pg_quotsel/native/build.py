@@ -8,6 +8,7 @@ import shlex
 import subprocess
 import sys
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from importlib import metadata
 from pathlib import Path
 
@@ -16,17 +17,20 @@ from pg_quotsel.kernels import KERNEL_MODULES
 from pg_quotsel.native import cpu, manifest, sources
 from pg_quotsel.native.library import BUILT_FOLDER
 
+_KEY_LENGTH = 16
+
 
 def _fingerprint(*parts: object) -> str:
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:_KEY_LENGTH]
 
 
-def _publish(path: Path, content: bytes) -> None:
-    """Replace a file in one step, so that a backend never reads half of it."""
-    partial = path.with_suffix(".partial")
-    partial.write_bytes(content)
-    partial.chmod(0o644)
-    partial.replace(path)
+def _run(task: str, command: list[str], environment: dict[str, str] | None = None) -> None:
+    try:
+        subprocess.run(command, env=environment, check=True, capture_output=True, text=True)
+    except FileNotFoundError:
+        raise QuotselError(f"{task} needs {command[0]}, which is not installed") from None
+    except subprocess.CalledProcessError as error:
+        raise QuotselError(f"{task} failed:\n{error.stderr}") from None
 
 
 def _object_file(folder: Path, module: str, digests: dict[str, str], llvm_cpu: str) -> Path:
@@ -35,11 +39,14 @@ def _object_file(folder: Path, module: str, digests: dict[str, str], llvm_cpu: s
     key = _fingerprint(digests, compiler, metadata.version("numba"), cpu.architecture(), llvm_cpu)
     path = folder / f"{module}-{key}.o"
     if not (path.exists() and path.with_suffix(".entries").exists()):
-        from pg_quotsel.native import objects  # noqa: PLC0415 - imports Numba
-
-        code, lines = objects.compile_module(module, llvm_cpu)
-        _publish(path.with_suffix(".entries"), "\n".join(lines).encode())
-        _publish(path, code)
+        environment = {k: v for k, v in os.environ.items() if not k.startswith("NUMBA_")}
+        # Numba would optimise each helper again in every caller, and for this CPU alone. The whole
+        # module is optimised once instead, for the target.
+        environment.update(NUMBA_OPT="0", NUMBA_DISABLE_INTEL_SVML="1")
+        environment["PYTHONPATH"] = os.pathsep.join([str(Path(__file__).parents[2]), *sys.path])
+        python = [sys.executable, "-P", *(["-B"] if sys.dont_write_bytecode else [])]
+        command = [*python, "-m", "pg_quotsel.native.objects", module, llvm_cpu, str(path)]
+        _run(f"compiling kernels/{module}.py", command, environment)
     return path
 
 
@@ -48,49 +55,64 @@ def _link(library: Path, object_files: list[Path]) -> None:
     linker = shlex.split(os.environ.get("CC") or "cc")
     # -z defs turns a kernel that needs Python or Numba's runtime into an error here, not at load.
     options = ["-shared", "-Wl,-z,defs", "-Wl,-z,noexecstack", "-o", str(partial)]
-    try:
-        command = [*linker, *options, *map(str, object_files), "-lm"]
-        subprocess.run(command, check=True, capture_output=True, text=True)
-    except FileNotFoundError:
-        raise QuotselError(f"linking the kernels needs a C compiler: no {linker[0]}") from None
-    except subprocess.CalledProcessError as error:
-        raise QuotselError(f"linking the kernels failed:\n{error.stderr}") from None
+    _run("linking the kernels", [*linker, *options, *map(str, object_files), "-lm"])
     partial.chmod(0o755)
     partial.replace(library)
 
 
-def build_library(folder: Path, modules: Sequence[str] = KERNEL_MODULES) -> Path:
-    """Compile the kernel modules that changed, link them all, and return the library's path."""
+def _write_manifest(folder: Path, lines: list[str]) -> None:
+    """Replace the manifest in one step, so that a backend never reads half of it."""
+    partial = folder / "manifest.partial"
+    partial.write_text("\n".join(lines) + "\n")
+    partial.chmod(0o644)
+    partial.replace(folder / manifest.FILE_NAME)
+
+
+def _remove_superseded(folder: Path, current: list[Path]) -> None:
+    stems = {path.stem for path in current}
+    for path in folder.glob("*-" + "[0-9a-f]" * _KEY_LENGTH + ".*"):
+        if path.stem not in stems and path.suffix in (".o", ".entries", ".so", ".partial"):
+            path.unlink()
+
+
+def build_library(
+    folder: Path,
+    modules: Sequence[str] = KERNEL_MODULES,
+    target: tuple[str, tuple[str, ...]] | None = None,
+) -> Path:
+    """Compile the kernel modules that changed, link them all, and return the library's path.
+
+    `target` is an LLVM CPU with the features that it needs, by default the best for this machine.
+    """
     folder.mkdir(parents=True, exist_ok=True)
-    with (folder / "lock").open("w") as lock:
+    llvm_cpu, features = target or cpu.best_target()
+    with (folder / "lock").open("w") as lock, ThreadPoolExecutor(os.cpu_count()) as pool:
         fcntl.flock(lock, fcntl.LOCK_EX)
-        llvm_cpu, features = cpu.best_target()
-        source_lines, kernel_lines, object_files = {}, [], []
-        for module in modules:
-            digests = sources.digests(module)
-            for name, digest in digests.items():
-                source_lines[name] = " ".join(
-                    ("source", name, *manifest.source_stamp(name), digest)
-                )
-            object_files.append(_object_file(folder, module, digests, llvm_cpu))
-            kernel_lines += object_files[-1].with_suffix(".entries").read_text().splitlines()
+        digests = {module: sources.digests(module) for module in modules}
+        # Stamped before compiling, so that a file edited meanwhile shows as changed.
+        source_lines = {
+            name: " ".join(("source", name, *manifest.source_stamp(name), digest))
+            for files in digests.values()
+            for name, digest in files.items()
+        }
+        objects = list(pool.map(lambda m: _object_file(folder, m, digests[m], llvm_cpu), modules))
+        kernel_lines = [
+            line
+            for path in objects
+            for line in path.with_suffix(".entries").read_text().split("\n")
+        ]
         names = [line.split()[1] for line in kernel_lines]
         if len(set(names)) < len(names):
             raise QuotselError(f"two entry points are named {max(names, key=names.count)}")
 
         # The name changes with the content, so a manifest never describes another library.
-        library = folder / f"kernels-{_fingerprint([path.name for path in object_files])}.so"
+        library = folder / f"kernels-{_fingerprint([path.name for path in objects])}.so"
         if not library.exists():
-            _link(library, object_files)
-        target = " ".join(("target", cpu.architecture(), llvm_cpu, *features))
-        lines = [f"library {library.name}", target, *source_lines.values(), *kernel_lines]
-        _publish(folder / manifest.FILE_NAME, "\n".join(lines).encode())
-
-        current = {path.stem for path in (library, *object_files)}
-        for pattern in ("*-*.o", "*-*.entries", "kernels-*.so"):
-            for path in folder.glob(pattern.replace("-*", "-" + "[0-9a-f]" * 16)):
-                if path.stem not in current:
-                    path.unlink()
+            _link(library, objects)
+        target_line = " ".join(("target", cpu.architecture(), llvm_cpu, *features))
+        lines = [f"library {library.name}", target_line, *source_lines.values(), *kernel_lines]
+        _write_manifest(folder, lines)
+        _remove_superseded(folder, [library, *objects])
     return library
 
 

@@ -55,7 +55,7 @@ def compile_entry_point(name: str) -> tuple[int, EntryPoint]:
 
 
 def _compile(entry: EntryPoint) -> Any:
-    # Numba notices a change only in the entry point's own file, so the folder's name covers the rest.
+    # Numba notices changes only in the entry point's file, so the folder's name covers the rest.
     digests = sources.digests(entry.dispatcher.__module__.rpartition(".")[2])
     folder = private_cache_folder(hashlib.sha256(repr(digests).encode()).hexdigest()[:16])
     previous = numba.config.CACHE_DIR

@@ -1,5 +1,8 @@
 """Loading the kernels: from the library built ahead of time if it fits, or else through the JIT."""
 
+# Every backend imports this module, and pathlib is slow to import.
+# ruff: noqa: PTH
+
 from __future__ import annotations
 
 import ctypes
@@ -75,7 +78,7 @@ class Library:
             return _prototype(returns, arguments)((manifest.SYMBOL_PREFIX + name, self._shared))
         if self.before_jit is not None:
             self.before_jit()
-        from pg_quotsel.native import jit  # noqa: PLC0415 - imports Numba
+        from pg_quotsel.native import jit  # Imports Numba.
 
         address, entry = jit.compile_entry_point(name)
         return _prototype(entry.returns, entry.arguments)(address)
@@ -87,7 +90,7 @@ _kernels: dict[str, Any] = {}
 
 def current() -> Library:
     """Return this process's library, loading it on first use."""
-    global _library  # noqa: PLW0603
+    global _library
     if _library is None:
         _library = Library(BUILT_FOLDER)
     return _library
@@ -137,7 +140,7 @@ def watch_interrupts(flag_address: int | None, callback: Callable[[], object] | 
 
     # Earlier handlers are kept too, since one of them may be running.
     _handlers.append(ctypes.CFUNCTYPE(None)(handle))
-    _watch[HANDLER_ADDRESS] = ctypes.cast(_handlers[-1], ctypes.c_void_p).value
+    _watch[HANDLER_ADDRESS] = ctypes.cast(_handlers[-1], ctypes.c_void_p).value or 0
     _watch[FLAG_ADDRESS] = flag_address
 
 

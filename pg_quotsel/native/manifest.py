@@ -8,6 +8,9 @@
 It is not JSON because importing a parser would cost each backend more than loading the library.
 """
 
+# Every backend imports this module, and pathlib is slow to import.
+# ruff: noqa: PTH
+
 import os
 
 from pg_quotsel.native import cpu
@@ -31,7 +34,7 @@ def read(folder: str) -> Manifest:
 
 def source_digest(name: str) -> str:
     """Return the SHA-256 of a kernel source file."""
-    import hashlib  # noqa: PLC0415 - slow to import, and seldom needed
+    import hashlib  # Slow to import, and seldom needed.
 
     with open(os.path.join(KERNEL_FOLDER, name), "rb") as file:
         return hashlib.sha256(file.read()).hexdigest()

@@ -1,6 +1,11 @@
-"""Compiling one kernel module to an object file that needs only the C library."""
+"""Compiling one kernel module to an object file that needs only the C library.
+
+The build runs `python -m pg_quotsel.native.objects MODULE LLVM_CPU OBJECT` for each module.
+"""
 
 import importlib
+import sys
+from pathlib import Path
 from typing import Any
 
 from llvmlite import binding, ir
@@ -56,11 +61,22 @@ def compile_module(module_name: str, llvm_cpu: str) -> tuple[bytes, list[str]]:
     machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
         cpu=llvm_cpu, opt=3, reloc="pic", codemodel="small"
     )
-    # Numba has vectorised and unrolled the loops already; doing it twice only bloats them.
-    tuning = binding.create_pipeline_tuning_options(speed_level=2)
-    tuning.loop_vectorization = tuning.loop_unrolling = False
+    tuning = binding.create_pipeline_tuning_options(speed_level=3)
     passes = binding.create_pass_builder(machine, tuning)
     passes.getModulePassManager().run(merged, passes)
     merged.verify()
     lines = [" ".join(("kernel", n, e.returns, *e.arguments)) for n, e in entries.items()]
     return machine.emit_object(merged), lines
+
+
+def main(module_name: str, llvm_cpu: str, destination: str) -> None:
+    """Write the list of entry points, and then the object, whose presence says both are whole."""
+    code, lines = compile_module(module_name, llvm_cpu)
+    path = Path(destination)
+    path.with_suffix(".entries").write_text("\n".join(lines))
+    path.with_suffix(".partial").write_bytes(code)
+    path.with_suffix(".partial").replace(path)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

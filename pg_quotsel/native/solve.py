@@ -10,11 +10,12 @@ from pg_quotsel.native.arguments import (
     Facts,
     address,
     pack,
+    predicate_count,
     stopping_rule,
-    too_many_predicates,
     whole_number,
 )
 from pg_quotsel.native.library import WATCH, kernel
+from pg_quotsel.native.losses import LOSS_METHODS
 from pg_quotsel.native.results import Combination, Fit, Repair
 
 TYPE_CHECKING = False
@@ -30,29 +31,42 @@ _ZERO = array("d", [0.0])
 # How firmly `combine` holds repaired facts, at the least.
 _SINGLE_WEIGHT = 1000.0
 _JOINT_WEIGHT = 30.0
-# Facts that a repair moves by less than this are consistent, as far as it can tell.
-_CONSISTENT = 1e-6
-_COMBINE_TOLERANCE = 1e-8
+_EXACT_TOLERANCE = 1e-9
+
+
+def run_repair(
+    facts: Facts,
+    norm: int,
+    algorithm: int,
+    rule: tuple[float, int],
+    solution: tuple[int | None, int | None, bool] = (None, None, False),
+) -> tuple[Repair, float]:
+    """Return a repair and its objective, under weights scaled to a largest of 1.
+
+    `solution` has the addresses for the atoms and the multipliers, and whether to start from them.
+    """
+    repaired, report = _ZERO * len(facts.conjuncts), _ZERO * codes.REPORT_LENGTH
+    status = kernel("repair_quotients")(
+        *facts.pointers(), norm, algorithm, *rule,
+        address(repaired), *solution, address(report), WATCH,
+    )  # fmt: skip
+    if status < 0:
+        raise facts.refusal(status, report)
+    iterations = int(report[codes.ITERATIONS])
+    result = Repair(repaired, codes.STATUS_NAMES[status], report[codes.GAP], iterations)
+    return result, report[codes.OBJECTIVE]
 
 
 def _quotient_method(norm: int) -> Method:
-    def solve(facts: Facts, tolerance: float, limit: int) -> Repair:
-        repaired, report = _ZERO * len(facts.conjuncts), _ZERO * codes.REPORT_LENGTH
-        status = kernel("repair_quotients")(
-            *facts.pointers(), norm, codes.AUTO, tolerance, limit,
-            address(repaired), None, None, 0, address(report), WATCH,
-        )  # fmt: skip
-        if status < 0:
-            raise facts.refusal(status, report)
-        iterations = int(report[codes.ITERATIONS])
-        return Repair(repaired, codes.STATUS_NAMES[status], report[codes.GAP], iterations)
-
-    return solve
+    return lambda facts, tolerance, limit: run_repair(facts, norm, codes.AUTO, (tolerance, limit))[
+        0
+    ]
 
 
 METHODS: dict[str, Method] = {
     "q1": _quotient_method(codes.Q1),
     "qinf": _quotient_method(codes.QINF),
+    **LOSS_METHODS,
 }
 
 
@@ -103,19 +117,17 @@ def run_fit(
     facts: Facts,
     prior: Sequence[float] | None,
     rule: tuple[float, int],
-    multipliers: array[float] | None = None,
-) -> tuple[Fit, array[float]]:
-    """Return a fit and the kernel's report. `multipliers` is the start, and then the solution."""
-    predicates = whole_number(predicates, "the number of predicates")
-    if predicates > codes.MAX_PREDICATES:
-        raise too_many_predicates(predicates)
+    solution: tuple[int | None, int | None] = (None, None),
+) -> Fit:
+    """Fit packed facts. `solution` has the addresses for the atoms and the multipliers."""
+    predicates = predicate_count(predicates)
     masses = None if prior is None else pack("d", prior, "prior mass")
     if masses is not None and len(masses) != 1 << predicates:
         raise InvalidInput(f"the prior has {len(masses)} masses for {1 << predicates} atoms")
     result, report = _ZERO * (1 << predicates), _ZERO * codes.REPORT_LENGTH
     status = kernel("fit_entropy")(
-        *facts.pointers(), predicates, address(masses), rule[0], rule[1] if rule[1] >= 0 else 200,
-        address(result), address(multipliers), 0, address(report), WATCH,
+        *facts.pointers(), predicates, address(masses), *rule,
+        address(result), *solution, address(report), WATCH,
     )  # fmt: skip
     if status == codes.BAD_PRIOR and masses is not None:
         mass = masses[int(report[codes.DETAIL])]
@@ -124,8 +136,12 @@ def run_fit(
         raise InvalidInput("the prior has no mass on any atom that the facts allow")
     if status < 0:
         raise facts.refusal(status, report)
-    iterations = int(report[codes.ITERATIONS])
-    return Fit(result, codes.STATUS_NAMES[status], report[codes.GAP], iterations), report
+    if status == codes.STALLED and facts.weights is None:
+        # Facts that no repair can bring within the tolerance are certainly infeasible.
+        nearest, worst = run_repair(facts, codes.QINF, codes.AUTO, (max(0.1 * rule[0], 1e-7), -1))
+        if worst / (1.0 + nearest.gap) > 1.0 + rule[0]:
+            status = codes.INFEASIBLE
+    return Fit(result, codes.STATUS_NAMES[status], report[codes.GAP], int(report[codes.ITERATIONS]))
 
 
 def fit(
@@ -144,7 +160,7 @@ def fit(
     atom a mass, and is by default independence under the facts on single predicates.
     """
     facts = Facts(conjuncts, selectivities, weights)
-    return run_fit(predicates, facts, prior, stopping_rule(tolerance, max_iterations))[0]
+    return run_fit(predicates, facts, prior, stopping_rule(tolerance, max_iterations))
 
 
 def _renumber(conjuncts: Sequence[int]) -> tuple[int, list[int]]:
@@ -153,9 +169,7 @@ def _renumber(conjuncts: Sequence[int]) -> tuple[int, list[int]]:
     for conjunct in conjuncts:
         used |= conjunct
     bits = [bit for bit in range(used.bit_length()) if used >> bit & 1]
-    if len(bits) > codes.MAX_PREDICATES:
-        raise too_many_predicates(len(bits))
-    if len(bits) == used.bit_length():
+    if predicate_count(len(bits)) == used.bit_length():
         return len(bits), list(conjuncts)
     return len(bits), [sum((c >> bit & 1) << i for i, bit in enumerate(bits)) for c in conjuncts]
 
@@ -165,8 +179,9 @@ def combine(
 ) -> Combination:
     """Repair the facts, and return the maximum-entropy selectivity of the conjunct `target`.
 
-    A repair empties some atoms, and an exact fit would then call the target impossible on the
-    strength of facts known to be wrong. So the further they moved, the softer the fit holds them.
+    Consistent facts are fitted exactly. A repair empties some atoms, and an exact fit would then
+    call the target impossible on the strength of facts known to be wrong. So the further the facts
+    moved, the softer the fit holds them. A target that is itself a fact gets its repaired value.
     """
     facts, solve = Facts(conjuncts, selectivities), _method(method)
     target = whole_number(target, "target")
@@ -174,25 +189,23 @@ def combine(
         if conjunct < 0:
             raise InvalidInput(f"conjunct {conjunct} is negative")
     predicates, (*masks, wanted) = _renumber([*facts.conjuncts, target])
-    repaired = solve(facts, _COMBINE_TOLERANCE, -1)
-    status = "converged" if repaired.gap <= DEFAULT_TOLERANCE else repaired.status
-    if wanted in masks:
-        selectivity = repaired.repaired[masks.index(wanted)]
-        return Combination(selectivity, status, repaired.gap, repaired.iterations)
+    exact = fit(predicates, masks, facts.selectivities, tolerance=_EXACT_TOLERANCE)
+    if exact.gap <= DEFAULT_TOLERANCE:
+        return Combination(exact.selectivities[wanted], "converged", exact.gap, exact.iterations)
 
-    pairs = zip(masks, facts.selectivities, repaired.repaired, strict=True)
-    moved = max((abs(b - y) / min(b, y) for m, b, y in pairs if m and b and y), default=0.0)
+    repaired = solve(facts, DEFAULT_TOLERANCE, -1)
     values = [min(max(value, 0.0), 1.0) for value in repaired.repaired]
-    fitted = None
-    if moved <= _CONSISTENT:
-        fitted = fit(predicates, masks, values, tolerance=_COMBINE_TOLERANCE)
-    if fitted is None or fitted.status != "converged":
-        firmness = 1.0 / max(moved, _CONSISTENT)
-        weights = [firmness + (_JOINT_WEIGHT if m & (m - 1) else _SINGLE_WEIGHT) for m in masks]
-        fitted = fit(predicates, masks, values, weights)
+    if wanted in masks:
+        value = values[masks.index(wanted)]
+        return Combination(value, repaired.status, repaired.gap, repaired.iterations)
+    changes = zip(masks, facts.selectivities, values, strict=True)
+    moved = max((abs(b - y) / min(b, y) for m, b, y in changes if m and b and y), default=0.0)
+    firmness = 1.0 / max(moved, DEFAULT_TOLERANCE)
+    weights = [firmness + (_JOINT_WEIGHT if m & (m - 1) else _SINGLE_WEIGHT) for m in masks]
+    fitted = fit(predicates, masks, values, weights)
     return Combination(
         fitted.selectivities[wanted],
-        fitted.status if status == "converged" else status,
+        fitted.status if repaired.status == "converged" else repaired.status,
         max(repaired.gap, fitted.gap),
         repaired.iterations + fitted.iterations,
     )

@@ -1,12 +1,14 @@
 """Which source files a kernel module is compiled from."""
 
 import ast
+import functools
 from pathlib import Path
 
 from pg_quotsel.native import manifest
 
 
-def _imported_files(name: str) -> set[str]:
+@functools.cache
+def _imported_files(name: str, _digest: str) -> set[str]:
     """Return the kernel files that one file might import, in any spelling of the import."""
     folder = Path(manifest.KERNEL_FOLDER)
     dotted = []
@@ -31,5 +33,5 @@ def digests(module: str) -> dict[str, str]:
         name = pending.pop()
         if name not in found:
             found[name] = manifest.source_digest(name)
-            pending += _imported_files(name)
+            pending += _imported_files(name, found[name])
     return dict(sorted(found.items()))

@@ -1,0 +1,1 @@
+"""The mathematics as a NumPy library, which needs no database."""

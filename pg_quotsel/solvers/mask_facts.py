@@ -1,0 +1,53 @@
+"""Packing NumPy arrays of facts on masks for the kernels."""
+
+from array import array
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from pg_quotsel.errors import InvalidInput
+from pg_quotsel.native.arguments import Facts
+
+Floats = NDArray[np.float64]
+
+
+def numeric_array(
+    values: ArrayLike, name: str, dimensions: int, kinds: str = "iuf"
+) -> NDArray[Any]:
+    """Return the values as an array of one of NumPy's kinds, with that many dimensions."""
+    try:
+        result = np.asarray(values)
+    except ValueError as error:
+        raise InvalidInput(f"{name} must form an array: {error}") from None
+    if result.size and result.dtype.kind not in kinds:
+        wanted = "real numbers" if "f" in kinds else "integers"
+        raise InvalidInput(f"{name} must be {wanted}, not {result.dtype}")
+    if result.ndim != dimensions:
+        raise InvalidInput(f"{name} must have {dimensions} dimension(s), not shape {result.shape}")
+    return result
+
+
+def packed_floats(values: ArrayLike, name: str) -> "array[float]":
+    """Return a vector as a C array, without a loop in Python."""
+    return array("d", numeric_array(values, name, 1).astype(np.float64, copy=False).tobytes())
+
+
+def packed_facts(
+    conjuncts: ArrayLike, selectivities: ArrayLike, weights: ArrayLike | None
+) -> Facts:
+    """Return vectors of one length as the kernels take them."""
+    return Facts(
+        numeric_array(conjuncts, "conjuncts", 1, "iu").tolist(),
+        packed_floats(selectivities, "selectivities"),
+        None if weights is None else packed_floats(weights, "weights"),
+    )
+
+
+def starting_vector(previous: Floats | None, length: int, name: str) -> Floats:
+    """Return a copy of an earlier solution's vector for a kernel to overwrite, or else zeros."""
+    if previous is None:
+        return np.zeros(length)
+    if previous.shape != (length,):
+        raise InvalidInput(f"the start has {previous.size} {name}, and the problem has {length}")
+    return np.array(previous, dtype=np.float64)
