@@ -27,7 +27,7 @@ from pg_quotsel.kernels.lanes import (
     store,
     total,
 )
-from pg_quotsel.kernels.memory import copy
+from pg_quotsel.kernels.memory import copy, fill
 from pg_quotsel.kernels.transforms import superset_sums, transposed_product
 
 # Added to s and t, so that a conjunct which firmer facts have emptied counts as fitted.
@@ -148,6 +148,23 @@ def _search(dual: Dual, slack: float, merit: float, watch: Pointer) -> tuple[flo
 
 
 @kernel
+def _first_slack(dual: Dual, watch: Pointer) -> float:
+    """Evaluate the start, or a cold one if it is far off, and return a slack that suits it."""
+    _distribute(dual, watch)
+    reach = 0.0
+    for j in range(1, dual.rows):
+        reach = max(reach, abs(dual.lam[j]))
+    if reach == 0.0:
+        return _FIRST_SLACK
+    error = _compare(dual, 0.0)[1]
+    if error <= 1.0:
+        return min(_FIRST_SLACK, max(0.1 * error / reach, 10.0 * _LEAST_SLACK))
+    fill(dual.lam, dual.order, 0.0)
+    _distribute(dual, watch)
+    return _FIRST_SLACK
+
+
+@kernel
 def solve(dual: Dual, tolerance: float, limit: int, report: Pointer, watch: Pointer) -> int:
     """Iterate from the given multipliers, and leave the selectivities in `dual.sums`.
 
@@ -155,11 +172,9 @@ def solve(dual: Dual, tolerance: float, limit: int, report: Pointer, watch: Poin
     revives atoms that Newton's model cannot see. So the weights are capped at 1 / slack, and the
     cap is lifted in stages, along which the multipliers grow almost linearly.
     """
-    slack, least_softness = _FIRST_SLACK, math.inf
+    slack, least_softness = _first_slack(dual, watch), math.inf
     for j in range(1, dual.rows):
         least_softness = min(least_softness, dual.softness[j])
-        slack = min(slack, 1.0 / abs(dual.lam[j]))
-    _distribute(dual, watch)
     merit, worst = _compare(dual, slack)
     status = codes.ITERATION_LIMIT
     for iteration in range(limit + 1):
