@@ -7,13 +7,13 @@ from pg_quotsel.estimator.facts import Fact
 
 # Name, trust and firmness. ANALYZE samples 30,000 rows, but keeps only a summary of them.
 _SOURCES = {
-    messages.COLUMN: ("pg_statistic", 3000.0, 3000.0),
-    messages.EXPRESSION: ("expression statistics", 3000.0, 3000.0),
-    messages.GUESS: ("default guess", 1.0, 30.0),
-    messages.DEPENDENCIES: ("dependencies", 10.0, 100.0),
-    messages.NDISTINCT: ("ndistinct", 5.0, 30.0),
+    messages.COLUMN: ("pg_statistic", 3000.0, 30_000.0),
+    messages.EXPRESSION: ("expression statistics", 3000.0, 30_000.0),
+    messages.GUESS: ("default guess", 1.0, 50.0),
+    messages.DEPENDENCIES: ("dependencies", 10.0, 300.0),
+    messages.NDISTINCT: ("ndistinct", 5.0, 50.0),
 }
-_MCV_TRUST, _MCV_FIRMNESS = 3000.0, 300.0
+_MCV_TRUST, _MCV_FIRMNESS = 3000.0, 3000.0
 # What is left of an MCV list's answer when it is only the independence assumption.
 _UNOBSERVED_FIRMNESS = 1.0
 

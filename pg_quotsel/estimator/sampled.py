@@ -19,12 +19,12 @@ if TYPE_CHECKING:
     from pg_quotsel.synopsis.format import Synopsis
 
 _ZERO = array("d", [0.0])
-_SINGLE_FIRMNESS, _PAIR_FIRMNESS, _SAMPLE_FIRMNESS = 3000.0, 300.0, 100.0
+_SINGLE_FIRMNESS, _PAIR_FIRMNESS, _SAMPLE_FIRMNESS = 30_000.0, 3000.0, 300.0
 # With fewer rows than this in a partial scan, a predicate's count is mostly luck.
 _FEW_ROWS = 4
 # The deviance at which the row sample and the model count the same: see kernels/evidence.py.
-# Pairs were counted in more rows than the sample has, but nothing else saw three predicates.
-_DOUBT_OF_PAIRS, _DOUBT_OF_MORE = 12.0, 4.0
+# The model is likelier to be wrong where three or more predicates have dependent pairs among them.
+_HIGH_DOUBT, _LOW_DOUBT = 16.0, 6.0
 
 
 def predicate_array(predicates: Iterable[tuple[int, int, int]]) -> array[int]:
@@ -69,7 +69,7 @@ class Observation:
         count = self._sampled[i] if by_row else self._scanned[i]
         if count < _FEW_ROWS and prior is not None:
             # The rows that were not looked at are as the catalog expects, unless this refutes it.
-            unseen = kernel("blend")(prior.given * rows, count, _DOUBT_OF_MORE * 2)
+            unseen = kernel("blend")(prior.given * rows, count, _LOW_DOUBT)
             count += (unseen - count) * (1 - rows / synopsis.table_rows)
         # It has allowed for the catalog, so even a small synopsis leads while it is fresh.
         trust = aged(max(rows, 10_000), self._scan.lag)
@@ -91,7 +91,7 @@ class Observation:
             a, b = int(first), int(second)
             if not in_histogram:
                 expected = sampled[a] * sampled[b] / uniform
-                lift = kernel("blend")(expected, count, _DOUBT_OF_MORE) / expected
+                lift = kernel("blend")(expected, count, _LOW_DOUBT) / expected
             elif scanned[a] * scanned[b] > 0.01:
                 expected = scanned[a] * scanned[b] / rows
                 lift = max(count / expected, unseen / (unseen + touched[a] * touched[b] / rows))
@@ -114,7 +114,7 @@ class Observation:
             return
         synopsis, lag, conjunct = self._synopsis, self._scan.lag, sum(self._masks)
         rows, modelled = synopsis.uniform_rows, selectivity(factors, conjunct)
-        doubt = _DOUBT_OF_PAIRS if len(self._masks) == 2 else _DOUBT_OF_MORE
+        doubt = _LOW_DOUBT if len(self._masks) > 2 and self._pairs else _HIGH_DOUBT
         count = kernel("blend")(modelled * rows, self._in_all, doubt)
         count += (self._in_all - count) * rows / synopsis.table_rows
 

@@ -4,7 +4,9 @@
 KERNEL_MODULES = (
     "entropy",
     "evidence",
+    "key_class",
     "loss_repair",
     "observe",
     "repair",
+    "sample_join",
 )

@@ -43,3 +43,11 @@ COLUMN, SHAPE, TRUTH = range(3)
 PREDICATE_WORDS = 3
 BY_ROW = -1
 POINTS, RANGE, OTHER, SOFT = range(4)
+
+# A member of a class of equated columns, as kernels/key_class.py takes it, in floats and addresses.
+# PASSING is 0, or has a byte for each kept row. PULL is 0, or room for a SOFT truth on the hub.
+SYNOPSIS, KEY_COLUMN, IS_UNIQUE, PASSING, PULL = range(5)
+MEMBER_WORDS = 5
+# The share of its rows that pass, and its column's distinct values in the whole table.
+PASS_RATE, TABLE_DISTINCT = range(2)
+MEMBER_FLOATS = 2

@@ -19,6 +19,16 @@ def count_bits(_typing: Any, _word: Any) -> Any:
     return types.int64(types.int64), lambda _c, builder, _s, args: builder.ctpop(args[0])
 
 
+@intrinsic
+def leading_zeros(_typing: Any, _word: Any) -> Any:
+    """Return how many of an integer's highest bits are clear."""
+
+    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return builder.ctlz(args[0], context.get_constant(types.boolean, False))
+
+    return types.int64(types.int64), generate
+
+
 @kernel
 def header_of(synopsis: int) -> Pointer:
     return integers_at(synopsis + layout.PREAMBLE_BYTES)

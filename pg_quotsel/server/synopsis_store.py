@@ -21,7 +21,7 @@ STALE = 0.1
 MAX_NEIGHBOURS, MAX_REFERENCED = 50, 4
 
 _PARTS = """
-    SELECT inherited, root::oid, build, budget_kb, sample_rows,
+    SELECT relname::text, inherited, root::oid, build, budget_kb, sample_rows,
         quotsel._column_names(root, columns) AS columns,
         (SELECT count(*) FROM quotsel._members other WHERE other.root = m.root) AS parts,
         quotsel._changes(m.rel) AS changes, reltuples::float8 AS catalog_rows,
@@ -86,7 +86,8 @@ def _build(rel: int, part: dict[str, Any]) -> None:
             "SELECT * FROM quotsel._sample($1, $2, $3, $4)",
             "regclass bool int2[] int4",
             *(rel, inherited, [column["attnum"] for column in columns], scan_rows),
-        )
+        ),
+        part["relname"],
     )
     if sample is None:
         return

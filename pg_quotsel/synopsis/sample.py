@@ -52,13 +52,17 @@ class Sample:
         return len(self.columns[0].codes)
 
 
-def read_sample(rows: Iterable[Mapping[str, Any]]) -> Sample | None:
-    """Read the result of quotsel._sample(). Return None if there is nothing to describe."""
+def read_sample(rows: Iterable[Mapping[str, Any]], name: str) -> Sample | None:
+    """Read the result of quotsel._sample(). Return None if there is nothing to describe.
+
+    The table's name seeds the shuffle. A join of two samples needs them to be independent, even if
+    one table is a copy of the other.
+    """
     columns, order, table_rows = [], None, 0
     for row in rows:
         codes = np.frombuffer(row["codes"], np.int32)
         if order is None:
-            order = np.random.default_rng(0).permutation(len(codes))
+            order = np.random.default_rng(list(name.encode())).permutation(len(codes))
             table_rows = max(round(row["table_rows"]), len(codes))
         codes = codes[order]
 

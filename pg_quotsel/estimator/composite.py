@@ -1,0 +1,68 @@
+"""Joins of two tables on several columns, which are correlated predicates like any others."""
+
+from __future__ import annotations
+
+import math
+from array import array
+
+from pg_quotsel.estimator.members import table_distinct
+from pg_quotsel.native.library import kernel
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from pg_quotsel.estimator.members import Member
+
+# A unique index is strong evidence, and distinct counts from a small sample are weak.
+_DOUBT_OF_INDEX, _DOUBT_OF_COUNTS, _DOUBT_OF_FILTERS = 12.0, 3.0, 4.0
+
+
+def _has_unique_index(member: Member, classes: list[int]) -> bool:
+    shared = sum(1 << key_class for key_class in classes)
+    return any(
+        member.is_unique(key_class)
+        or 0 < member.keys[key_class][1] == member.keys[key_class][1] & shared
+        for key_class in classes
+    )
+
+
+def _combinations(
+    member: Member, classes: list[int], rows: float, seen: float, once: float
+) -> float:
+    """Estimate a table's distinct keys, within the bounds that its columns' own counts set."""
+    synopsis, singles = member.synopsis, [member.distinct(key_class) for key_class in classes]
+    estimate = table_distinct(rows, seen, once, synopsis.table_rows * rows / synopsis.uniform_rows)
+    return min(max(estimate, *singles), math.prod(singles))
+
+
+def join_on_several(first: Member, second: Member, classes: list[int]) -> tuple[float, float]:
+    """Return the join's selectivity, and the share of the first table's rows that find a match."""
+    columns = array("q", [member.keys[c][0] for member in (first, second) for c in classes])
+    out = array("d", [0.0] * 10)
+    status = kernel("join_samples")(
+        first.synopsis.address, second.synopsis.address, columns.buffer_info()[0], len(classes),
+        first.passing, second.passing, out.buffer_info()[0],
+    )  # fmt: skip
+    if status < 0:
+        raise MemoryError
+    matches, both_pass = out[:2]
+    own_keys = _combinations(first, classes, *out[2:5])
+    their_keys = _combinations(second, classes, *out[6:9])
+
+    pairs = first.synopsis.uniform_rows * second.synopsis.uniform_rows
+    unique = [m.synopsis.table_rows for m in (first, second) if _has_unique_index(m, classes)]
+    keys = max(unique) if unique else max(own_keys, their_keys)
+    selectivity = max(out[2] * out[6], 1) / pairs / keys
+    # In a self-join each sampled row meets itself, which says nothing about the others.
+    if first.synopsis is not second.synopsis:
+        blend = kernel("blend")
+        doubt = _DOUBT_OF_INDEX if unique else _DOUBT_OF_COUNTS
+        selectivity = blend(selectivity * pairs, matches, doubt) / pairs
+        expected = matches * first.pass_rate * second.pass_rate
+        if expected > 0:
+            selectivity *= blend(expected, both_pass, _DOUBT_OF_FILTERS) / expected
+
+    their_rows = second.synopsis.table_rows
+    rate = min(second.scan.selectivity, 1.0)
+    some_pass = 1 - (1 - rate) ** max(their_rows / their_keys, 1.0)
+    matched = min(selectivity * their_rows * rate, some_pass * min(their_keys / own_keys, 1.0))
+    return min(selectivity, 1.0), matched

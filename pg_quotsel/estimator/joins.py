@@ -1,0 +1,132 @@
+"""The selectivity of joining any subset of a query's tables, as factors over those tables."""
+
+from __future__ import annotations
+
+from array import array
+
+from pg_quotsel.estimator.composite import join_on_several
+from pg_quotsel.estimator.factors import selectivity
+from pg_quotsel.estimator.members import Member
+from pg_quotsel.estimator.stars import MAX_PULLS, star_factor
+from pg_quotsel.kernels import layout
+from pg_quotsel.native.library import kernel
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from pg_quotsel.estimator.factors import Factor
+    from pg_quotsel.estimator.messages import Request
+    from pg_quotsel.estimator.stars import Pull
+
+# Tables beyond this many that share the same several columns keep their classes' estimates.
+_MAX_COMPOSITE_MEMBERS = 6
+
+
+def _class_factor(
+    key_class: int, members: list[Member], hub: Member | None, pulls: list[Pull]
+) -> tuple[Factor, float]:
+    """Return a class's factor and a pair's share of matches. Add to `pulls` if there is a hub."""
+    words, floats = array("q"), array("d")
+    for member in members:
+        pull = 0
+        if hub is not None and member is not hub and member.passing:
+            truth = array("B", bytes(hub.column(key_class)[layout.VALUE_COUNT] + 1))
+            pulls.append((member.mask, hub.keys[key_class][0], truth))
+            pull = truth.buffer_info()[0]
+        # The hub's own filter is left to its star's factor.
+        passing = 0 if member is hub else member.passing
+        words.extend(
+            (
+                member.synopsis.address,
+                member.keys[key_class][0],
+                member.is_unique(key_class),
+                passing,
+                pull,
+            )
+        )
+        floats.extend((member.pass_rate, member.distinct(key_class)))
+
+    out = array("d", bytes(8 * ((1 << len(members)) + 1)))
+    status = kernel("join_class")(
+        words.buffer_info()[0], floats.buffer_info()[0], len(members),
+        members.index(hub) if hub is not None else -1, out.buffer_info()[0],
+    )  # fmt: skip
+    if status < 0:
+        raise MemoryError
+    matched = out.pop()
+    return ([member.mask for member in members], out), matched
+
+
+def _find_hubs(classes: dict[int, list[Member]], composite: set[int]) -> dict[int, Member]:
+    """Return, by class, the one side that is not unique, if it has filters to combine."""
+    hubs: dict[int, Member] = {}
+    filters: dict[Member, int] = {}
+    for key_class, members in classes.items():
+        many = [member for member in members if not member.is_unique(key_class)]
+        filtered = sum(bool(member.passing) for member in members if member not in many)
+        if (
+            len(many) == 1
+            and key_class not in composite
+            and 0 < filtered <= MAX_PULLS - filters.get(many[0], 0)
+        ):
+            hubs[key_class] = many[0]
+            filters[many[0]] = filters.get(many[0], 0) + filtered
+    return {c: hub for c, hub in hubs.items() if filters[hub] + bool(hub.passing) > 1}
+
+
+def _shared_classes(members: list[Member]) -> dict[tuple[int, ...], list[Member]]:
+    """Return the tables that are joined on each set of two classes or more."""
+    groups: dict[tuple[int, ...], list[Member]] = {}
+    for i, one in enumerate(members):
+        for other in members[:i]:
+            shared = tuple(sorted(one.keys.keys() & other.keys.keys()))
+            if len(shared) > 1:
+                group = groups.setdefault(shared, [])
+                group += [member for member in (other, one) if member not in group]
+    return groups
+
+
+def _composite_factor(
+    shared: tuple[int, ...], group: list[Member], factors: list[Factor]
+) -> tuple[Factor, float]:
+    """Return how far tables joined on several columns are from the product of those classes."""
+    group = group[:_MAX_COMPOSITE_MEMBERS]
+    numbers, matched = [1.0], -1.0
+    for i, member in enumerate(group):
+        lifts = []
+        for other in group[:i]:
+            joint, matched = join_on_several(other, member, list(shared))
+            lifts.append(joint / selectivity(factors, other.mask | member.mask))
+        # Equalities are transitive, so each table is tied to just one of those before it.
+        numbers += [
+            number * (lifts[(subset & -subset).bit_length() - 1] if subset else 1.0)
+            for subset, number in enumerate(numbers)
+        ]
+    return ([member.mask for member in group], numbers), matched
+
+
+def estimate_join(request: Request, method: str) -> tuple[list[Factor], float]:
+    """Return the factors, and for a pair the share of the first's rows that find a match, or -1."""
+    members = [Member(number, scan) for number, scan in enumerate(request.scans)]
+    classes: dict[int, list[Member]] = {}
+    for key_class, number, attnum, unique in request.keys:
+        member = members[number]
+        member.keys[key_class] = (member.synopsis.columns[attnum], unique)
+        classes.setdefault(key_class, []).append(member)
+
+    groups = _shared_classes(members)
+    composite = {key_class for shared in groups for key_class in shared}
+    hubs = {} if request.wants_matches else _find_hubs(classes, composite)
+    pulls: dict[Member | None, list[Pull]] = {}
+    factors, matched = [], -1.0
+    for key_class, equated in classes.items():
+        hub = hubs.get(key_class)
+        factor, matched = _class_factor(key_class, equated, hub, pulls.setdefault(hub, []))
+        factors.append(factor)
+
+    for hub, own in pulls.items():
+        if hub is not None:
+            factors.append(star_factor(hub, own, method, request.max_predicates))
+    for shared, group in groups.items():
+        factor, matched = _composite_factor(shared, group, factors)
+        factors.append(factor)
+    return factors, matched

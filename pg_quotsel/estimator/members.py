@@ -1,0 +1,72 @@
+"""A table in a join: its filter on the row sample, and the columns that it is joined on."""
+
+from __future__ import annotations
+
+from array import array
+
+from pg_quotsel.errors import QuotselError
+from pg_quotsel.estimator.sampled import predicate_array
+from pg_quotsel.kernels import layout
+from pg_quotsel.native.library import kernel
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from pg_quotsel.estimator.messages import Scan
+
+_DOUBT = 2.0
+
+
+def table_distinct(rows: float, distinct: float, singletons: float, table_rows: float) -> float:
+    """Estimate a table's distinct values from a sample's, by Haas and Stokes's first estimator."""
+    if not rows:
+        return 1.0
+    return min(distinct / (1 - singletons / rows * (1 - rows / max(table_rows, rows))), table_rows)
+
+
+class Member:
+    """`passing` is the address of a byte for each kept row, or 0 if no filter could be judged."""
+
+    def __init__(self, number: int, scan: Scan) -> None:
+        if scan.synopsis is None:
+            raise QuotselError("a table of the join has no synopsis")
+        self.mask = 1 << number
+        self.scan = scan
+        self.synopsis = synopsis = scan.synopsis
+        # By class: the column's place in the synopsis, and the classes of its unique index.
+        self.keys: dict[int, tuple[int, int]] = {}
+        self.passing, self.pass_rate = 0, 1.0
+        if not scan.judged:
+            return
+
+        self._verdicts = array("B", bytes(2 * synopsis.kept_rows))
+        self.passing = self._verdicts.buffer_info()[0]
+        predicates = predicate_array(scan.judged.values())
+        passed = kernel("passing_rows")(
+            synopsis.address, predicates.buffer_info()[0], len(scan.judged),
+            self.passing, self.passing + synopsis.kept_rows,
+        )  # fmt: skip
+        expected = scan.selectivity
+        for conjunct, _, given, *_ in scan.facts:
+            if conjunct.bit_length() - 1 not in scan.judged:
+                expected /= max(given, 1e-9)
+        rows = synopsis.uniform_rows
+        count = kernel("blend")(min(expected, 1.0) * rows, passed, _DOUBT)
+        count += (passed - count) * rows / synopsis.table_rows
+        self.pass_rate = min(max(count / rows, 1 / synopsis.table_rows), 1.0)
+
+    def column(self, key_class: int) -> tuple[int, ...]:
+        return self.synopsis.rows[self.keys[key_class][0]]
+
+    def is_unique(self, key_class: int) -> bool:
+        """Without an index to prove it, a scan with no duplicate is good evidence."""
+        column = self.column(key_class)
+        indexed = self.keys[key_class][1] == 1 << key_class
+        return indexed or column[layout.DISTINCT] == column[layout.FILLED_ROWS]
+
+    def distinct(self, key_class: int) -> float:
+        column, synopsis = self.column(key_class), self.synopsis
+        rows = column[layout.FILLED_ROWS]
+        filled = synopsis.table_rows * rows / synopsis.scanned_rows
+        return max(
+            table_distinct(rows, column[layout.DISTINCT], column[layout.SINGLETONS], filled), 1.0
+        )

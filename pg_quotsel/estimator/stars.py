@@ -1,0 +1,50 @@
+"""Filters on the unique sides of a table's joins, as predicates on that table's key columns.
+
+They then go through the same histograms, repair and combination as its own predicates.
+"""
+
+from __future__ import annotations
+
+from pg_quotsel.estimator.factors import selectivity, unions
+from pg_quotsel.estimator.messages import Scan
+from pg_quotsel.estimator.scan import estimate_scan
+from pg_quotsel.kernels import layout
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from array import array
+
+    from pg_quotsel.estimator.factors import Factor
+    from pg_quotsel.estimator.members import Member
+
+    # The unique side's mask, the hub's column, and the probability that each entry finds a match.
+    Pull = tuple[int, int, array[int]]
+
+# The factor has a number for each subset of them.
+MAX_PULLS = 9
+
+
+def star_factor(hub: Member, pulls: list[Pull], method: str, max_predicates: int) -> Factor:
+    """Return how much more often the predicates hold together than each class alone implies."""
+    own = hub.scan
+    own_mask = sum(1 << number for number in own.judged)
+    first = own.whole.bit_length()
+    pulled = [1 << (first + i) for i in range(len(pulls))]
+
+    facts = [fact for fact in own.facts if fact[0] & own_mask]
+    scan = Scan(own_mask | sum(pulled), facts, own.synopsis, own.tuples, 0.0, own.lag)
+    scan.judged = own.judged | {
+        first + i: (column, layout.SOFT, truth.buffer_info()[0])
+        for i, (_, column, truth) in enumerate(pulls)
+    }
+    factors, _ = estimate_scan(scan, method, max_predicates)
+
+    independent = [selectivity(factors, own_mask)]
+    for mask in pulled:
+        single = selectivity(factors, mask)
+        independent += [product * single for product in independent]
+    lifts = [
+        selectivity(factors, own_mask | conjunct) / product
+        for conjunct, product in zip(unions(pulled), independent, strict=True)
+    ]
+    return [hub.mask | mask for mask, _, _ in pulls], lifts

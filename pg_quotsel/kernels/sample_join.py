@@ -1,0 +1,79 @@
+"""Joining two row samples on several columns at once."""
+
+from pg_quotsel.kernels import layout
+from pg_quotsel.kernels.entry import Pointer, entry_point, kernel
+from pg_quotsel.kernels.memory import advance, close_arena, exhausted, open_arena, take_integers
+from pg_quotsel.kernels.sections import bytes_at, column_of, header_of, shorts_at, words_at
+
+# A slot has a key, and a word of four 16-bit counts: each side's rows, and those that pass.
+_COUNT = 0xFFFF
+_MULTIPLIER = 0x2545F4914F6CDD1D
+
+
+@kernel
+def _row_key(synopsis: int, columns: Pointer, width: int, row: int) -> int:
+    """Hash a row's values in some columns. Return 0 if one is NULL."""
+    key = 0
+    for i in range(width):
+        column = column_of(synopsis, columns[i])
+        code = shorts_at(synopsis + column[layout.CODES])[row]
+        if code >= column[layout.VALUE_COUNT]:
+            return 0
+        key = (key + words_at(synopsis + column[layout.HASHES])[code]) * _MULTIPLIER
+        key ^= key >> 29
+    return key | 1
+
+
+@kernel
+def _insert_rows(
+    synopsis: int, columns: Pointer, width: int, passing: int, shift: int, slots: Pointer, mask: int
+) -> None:
+    for row in range(min(header_of(synopsis)[layout.UNIFORM_ROWS], _COUNT)):
+        key = _row_key(synopsis, columns, width, row)
+        if key != 0:
+            slot = (key >> 8) & mask
+            while slots[2 * slot] != 0 and slots[2 * slot] != key:
+                slot = (slot + 1) & mask
+            passes = bytes_at(passing)[row] + 0 if passing != 0 else 1
+            slots[2 * slot] = key
+            slots[2 * slot + 1] += (1 + (passes << 16)) << shift
+
+
+@entry_point("i64", "i64", "i64*", "i64", "i64", "i64", "f64*")
+def join_samples(
+    first: int, second: int, columns: Pointer, width: int, first_passing: int, second_passing: int,
+    out: Pointer,
+) -> int:  # fmt: skip
+    """Join two synopses' uniform rows. `columns` has the first's, then the second's.
+
+    `out` starts at zero, and gets the matches and those whose rows both pass. Then for each side:
+    rows with no NULL, distinct keys, keys seen once, and matches whose row on that side passes.
+    Return -1 if out of memory.
+    """
+    rows = header_of(first)[layout.UNIFORM_ROWS] + header_of(second)[layout.UNIFORM_ROWS]
+    size = 16
+    while 2 * size < 3 * rows:
+        size *= 2
+    arena = open_arena()
+    slots = take_integers(arena, 2 * size)
+    if exhausted(arena):
+        close_arena(arena)
+        return -1
+    for word in range(2 * size):
+        slots[word] = 0
+    _insert_rows(first, columns, width, first_passing, 0, slots, size - 1)
+    _insert_rows(second, advance(columns, width), width, second_passing, 32, slots, size - 1)
+
+    for slot in range(size):
+        word = slots[2 * slot + 1]
+        if word != 0:
+            out[0] += (word & _COUNT) * ((word >> 32) & _COUNT)
+            out[1] += ((word >> 16) & _COUNT) * ((word >> 48) & _COUNT)
+            for side in range(2):
+                own, other = word >> (32 * side), word >> (32 - 32 * side)
+                out[2 + 4 * side] += own & _COUNT
+                out[3 + 4 * side] += (own & _COUNT) > 0
+                out[4 + 4 * side] += (own & _COUNT) == 1
+                out[5 + 4 * side] += ((own >> 16) & _COUNT) * (other & _COUNT)
+    close_arena(arena)
+    return 0
