@@ -412,6 +412,25 @@ WHERE _may_read(t.rel) OR _owns(t.rel);
 COMMENT ON VIEW enabled_tables IS
     'Enabled tables, the size of their synopses, and the share of rows written since (staleness).';
 
+CREATE FUNCTION _synopsis_fault(data bytea)
+RETURNS text LANGUAGE plpython3u STRICT AS $$
+if "quotsel" not in GD: plpy.execute("SELECT quotsel._start()")
+return GD["quotsel"]("doctor").synopsis_fault(data)
+$$;
+COMMENT ON FUNCTION _synopsis_fault IS
+    'Why the planner would ignore a synopsis, or NULL.';
+
+CREATE VIEW _health WITH (security_barrier) AS
+SELECT f.rel AS relation, inherited, f.built_at, changed, f.retired <> '{}' AS has_retired,
+    _synopsis_fault(data) AS fault
+FROM _freshness f
+LEFT JOIN _synopses USING (rel, inherited)
+JOIN _tables t ON t.rel = root
+JOIN pg_class c ON c.oid = f.rel
+WHERE build AND (f.built_at IS NOT NULL OR reltuples <> 0) AND (_may_read(root) OR _owns(root));
+COMMENT ON VIEW _health IS
+    'What doctor() needs to know about each synopsis that there is or should be.';
+
 -- A learnt conjunct has constants from other users' queries, so only owners see it.
 CREATE VIEW stored_facts WITH (security_barrier) AS
 SELECT rel AS relation, CASE WHEN joined IS NULL THEN _spell(rel, conjunct) ELSE conjunct END AS conjunct,
@@ -500,5 +519,5 @@ BEGIN
     END LOOP;
 END $$;
 
-GRANT SELECT ON enabled_tables, stored_facts, misestimates, activity TO PUBLIC;
+GRANT SELECT ON enabled_tables, stored_facts, misestimates, activity, _health TO PUBLIC;
 GRANT SELECT, INSERT ON _dump TO PUBLIC;

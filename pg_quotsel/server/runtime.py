@@ -55,6 +55,10 @@ def check_for_interrupts() -> None:
     plpy.execute("SELECT")
 
 
+def dependencies_folder() -> str:
+    return _dependencies
+
+
 def use_dependencies() -> None:
     """Make the installed copies of NumPy and Numba importable, without their thread pools."""
     if _dependencies not in sys.path:

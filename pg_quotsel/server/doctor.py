@@ -1,0 +1,102 @@
+"""quotsel.doctor(): finding what is wrong with an installation. It runs as its caller."""
+
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from pg_quotsel.native import library
+from pg_quotsel.server.runtime import dependencies_folder, query
+from pg_quotsel.synopsis.format import DamagedSynopsis, Synopsis
+
+_REINSTALL = "Run pg-quotsel install again on the server's machine, and reconnect."
+# The share of rows written after which autovacuum, by default, would have analyzed twice.
+_STALE = 0.2
+
+
+class Finding(NamedTuple):
+    subject: str
+    ok: bool
+    detail: str
+    remedy: str | None
+
+
+def _finding(subject: str, ok: bool, good: str, bad: str, remedy: str) -> Finding:
+    return Finding(subject, ok, good if ok else bad, None if ok else remedy)
+
+
+def _python() -> Finding:
+    """NumPy's compiled modules name the one version of Python that can import them."""
+    running = "{}.{}".format(*sys.version_info)
+    modules = Path(dependencies_folder(), "numpy").glob("_core/*.cpython-*.so")
+    tags = {module.name.split(".")[1].split("-")[1] for module in modules}
+    built = ", ".join(sorted(f"{tag[0]}.{tag[1:]}" for tag in tags))
+    fault = f"the packages were installed for Python {built}" if tags else "NumPy is not installed"
+    return _finding(
+        "python",
+        built == running,
+        f"PL/Python and the installed packages both use Python {running}",
+        f"PL/Python embeds Python {running}, but {fault}",
+        f"Run pg-quotsel install from a virtual environment of Python {running}, and reconnect.",
+    )
+
+
+def _installation() -> Iterator[Finding]:
+    state = query(
+        """SELECT quotsel._is_preloaded() AS preloaded, current_setting('quotsel.enabled')::bool AS on,
+        current_setting('autovacuum')::bool AND current_setting('quotsel.auto_refresh')::bool AS upkeep,
+        (SELECT installed_version = default_version FROM pg_available_extensions
+            WHERE name = 'pg_quotsel') AS current""",
+        "",
+    )[0]
+    yield _finding(
+        "library",
+        state["preloaded"],
+        "the library is preloaded",
+        "the library is not preloaded, so other connections may plan without it",
+        "Add pg_quotsel to shared_preload_libraries, and restart the server.",
+    )
+    yield _finding(
+        "extension",
+        bool(state["current"]),
+        "the extension is up to date",
+        "the extension is not the installed version",
+        "ALTER EXTENSION pg_quotsel UPDATE;",
+    )
+    yield _python()
+    kernels = library.describe()
+    yield _finding("kernels", library.current().ahead_of_time, kernels, kernels, _REINSTALL)
+    yield _finding(
+        "settings",
+        state["on"],
+        "estimates are corrected"
+        + ("" if state["upkeep"] else "; only ANALYZE refreshes synopses"),
+        "quotsel.enabled is off",
+        "SET quotsel.enabled = on;",
+    )
+
+
+def _tables() -> Iterator[Finding]:
+    for row in query("SELECT * FROM quotsel._health ORDER BY relation::text, inherited", ""):
+        name = row["relation"]
+        fault = row["fault"] or (
+            "it has no synopsis" if row["built_at"] is None
+            else "a column was dropped or retyped" if row["has_retired"]
+            else f"its synopsis is stale: {row['changed']:.0%} of its rows were written since"
+            if row["changed"] > _STALE
+            else None
+        )  # fmt: skip
+        good = f"its synopsis was built at {row['built_at']}"
+        yield _finding(f"table {name}", fault is None, good, str(fault), f"ANALYZE {name};")
+
+
+def synopsis_fault(data: bytes) -> str | None:
+    try:
+        Synopsis(data)
+    except DamagedSynopsis as error:
+        return f"its synopsis is ignored: {error}"
+    return None
+
+
+def examine() -> list[Finding]:
+    return [*_installation(), *_tables()]
