@@ -15,7 +15,6 @@ from pg_quotsel.deploy.dependencies import copy_dependencies, find_dependencies,
 from pg_quotsel.deploy.installation import Installation
 from pg_quotsel.deploy.programs import run_program
 from pg_quotsel.deploy.sources import Snapshot, write_snapshot
-from pg_quotsel.errors import QuotselError
 
 logger = logging.getLogger(__name__)
 
@@ -37,7 +36,6 @@ def build_hook(cache: BuildCache, installation: Installation, hook: Snapshot, co
             f"PG_CONFIG={installation.pg_config}",
             "with_llvm=no",
             f"COPT={copt}",
-            *_portable_cflags(installation, copt),
             cwd=folder,
             env=environment,
         )
@@ -74,21 +72,6 @@ def build_dependencies(cache: BuildCache) -> Path:
         copy_dependencies(distributions, folder)
 
     return cache.get("dependencies", (sys.implementation.cache_tag, identify(distributions)), build)
-
-
-def _portable_cflags(installation: Installation, copt: str) -> list[str]:
-    """Return a make argument that drops the warnings which only the server's compiler knew."""
-    flags = run_program(installation.pg_config, "--cflags").split()
-    known = [flag for flag in flags if not re.fullmatch(r"-W[\w-]+", flag) or _is_accepted(flag)]
-    return [] if known == flags else [f"CFLAGS={' '.join(known)} {copt}"]
-
-
-def _is_accepted(flag: str) -> bool:
-    try:
-        run_program("cc", flag, "-E", "-x", "c", os.devnull)
-    except QuotselError:
-        return False
-    return True
 
 
 def _describe_cpu() -> list[str]:
