@@ -25,7 +25,8 @@ from pg_quotsel.kernels.transforms import subset_minima, subset_sums, superset_s
 
 _HIGHEST_CONJUNCT = 2**63 - 1
 # From here on PDHGMp is the faster: it iterates on few atoms, and factors no matrix.
-_LARGE_SIZE = 1 << 16
+_LARGE_Q1_SIZE = 1 << 19
+_LARGE_QINF_SIZE = 1 << 17
 _LARGE_ROWS = 400
 _INTERIOR_POINT_LIMIT = 400
 _PDHG_LIMIT = 200_000
@@ -127,7 +128,8 @@ def _solve(
     watch: Pointer,
 ) -> int:
     """Run the algorithm that was asked for, or else the faster, and the other if that fails."""
-    large = problem.size >= _LARGE_SIZE or problem.rows > _LARGE_ROWS
+    large_size = _LARGE_Q1_SIZE if problem.norm == codes.Q1 else _LARGE_QINF_SIZE
+    large = problem.size >= large_size or problem.rows > _LARGE_ROWS
     first_order = request.algorithm == codes.PDHG
     attempts, pdhg_limit = 1, _PDHG_LIMIT
     if request.algorithm == codes.AUTO:

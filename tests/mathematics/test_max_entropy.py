@@ -131,7 +131,8 @@ def test_a_fit_that_is_cut_short_says_so():
 
 def test_a_warm_start_saves_iterations():
     conjuncts, given = problems.noisy_facts(np.random.default_rng(3), 7)
-    weights, nudged = np.full(28, 1000), given * np.linspace(0.999, 1, 28)
+    weights = np.full(28, 1000)
+    nudged = given * [0.999 if conjunct.bit_count() == 2 else 1 for conjunct in conjuncts]
     start = max_entropy(7, conjuncts, given, weights)
     cold = max_entropy(7, conjuncts, nudged, weights)
     warm = max_entropy(7, conjuncts, nudged, weights, start=start)

@@ -10,7 +10,9 @@ from pathlib import Path
 import pytest
 
 import pg_quotsel
-from pg_quotsel.native import cpu, jit, library, manifest
+from pg_quotsel.native import cpu, jit, library, manifest, solve
+from pg_quotsel.native.build import build_library
+from tests.mathematics.mask_problems import EXAMPLE_CONJUNCTS, EXAMPLE_SELECTIVITIES
 
 PACKAGE = Path(pg_quotsel.__file__).parent
 KERNEL = """
@@ -141,3 +143,20 @@ def test_the_kernels_are_vector_code(module):
     wide = re.findall(r"\bv(?:fn?m(?:add|sub)\d+|add|sub|mul|div)pd .*%[yz]mm", assembly)
     narrow = re.findall(r"\bv(?:fn?m(?:add|sub)\d+|add|sub|mul|div)sd ", assembly)
     assert len(wide) > len(narrow) / 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("llvm_cpu", [None, "generic"], ids=["jit", "baseline CPU"])
+def test_every_way_of_compiling_gives_the_same_answers(llvm_cpu, tmp_path, monkeypatch):
+    def answers():
+        facts = EXAMPLE_CONJUNCTS, EXAMPLE_SELECTIVITIES
+        return [*solve.repair(*facts).repaired, *solve.fit(3, *facts, [30] * 6).selectivities]
+
+    expected = answers()
+    if llvm_cpu:
+        build_library(tmp_path, ("entropy", "repair"), (llvm_cpu, ()))
+    other = library.Library(str(tmp_path))
+    assert other.ahead_of_time == bool(llvm_cpu)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(solve, "kernel", other.kernel)
+    assert answers() == pytest.approx(expected, rel=1e-6)
