@@ -4,7 +4,7 @@ import argparse
 import sys
 
 from pg_quotsel.cli.foreground import run_in_foreground
-from pg_quotsel.cli.options import add_pg_config
+from pg_quotsel.cli.options import add_pg_config, add_settings
 from pg_quotsel.deploy.sandbox import Sandbox
 
 _HINT = """\
@@ -17,14 +17,7 @@ This cluster is deleted when psql exits. To begin:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s [options] [-- COMMAND ...]"
     add_pg_config(parser)
-    parser.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        type=_parse_setting,
-        metavar="NAME=VALUE",
-        help="a server setting; may be repeated",
-    )
+    add_settings(parser, "a server setting")
     parser.add_argument(
         "--tcp",
         action="store_true",
@@ -44,10 +37,3 @@ def run(arguments: argparse.Namespace) -> int:
         if not arguments.command and sys.stdin.isatty():
             print(_HINT, file=sys.stderr)
         return run_in_foreground(command, box.environment())
-
-
-def _parse_setting(text: str) -> tuple[str, str]:
-    name, equals, value = text.partition("=")
-    if not equals:
-        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE")
-    return name, value

@@ -1,0 +1,58 @@
+"""The HTML report: one file, with no script and nothing to fetch."""
+
+import jinja2
+
+from pg_quotsel.experiment import charts, wording
+from pg_quotsel.experiment.analysis import PERCENTILES, Analysis, Comparison
+from pg_quotsel.experiment.plans import Plan
+
+# Told apart with the common kinds of colour blindness. The baseline is grey.
+_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00")
+_DASHES = ("none", "6 3", "2 3")
+_BASELINE_COLOUR = "#80858c"
+
+
+def render_report(analysis: Analysis) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {
+        "number": wording.number,
+        "duration": wording.duration,
+        "run_time": wording.run_time,
+        "plural": wording.plural,
+        "repaired": wording.repaired_facts,
+        "operations": _operations,
+    }
+    colours = {analysis.arms[0].name: _BASELINE_COLOUR}
+    dashes = {analysis.arms[0].name: _DASHES[0]}
+    for index, arm in enumerate(analysis.rivals):
+        lap, place = divmod(index, len(_COLOURS))
+        colours[arm.name], dashes[arm.name] = _COLOURS[place], _DASHES[lap % len(_DASHES)]
+    environment.globals |= {"colours": colours, "dashes": dashes, "arms": analysis.results.arms}
+
+    return environment.get_template("report.html").render(
+        analysis=analysis,
+        results=analysis.results,
+        percentiles=PERCENTILES,
+        scope=wording.scope(analysis.results),
+        remarks=wording.remarks(analysis),
+        conclusions={arm.name: wording.conclusion(analysis, arm) for arm in analysis.rivals},
+        distribution=charts.q_error_distribution(analysis.arms),
+        estimates=charts.estimates_against_truth(analysis.arms),
+        times=charts.times_against_baseline(analysis.rivals),
+        detailed={arm.name: _worth_detail(arm.comparisons) for arm in analysis.rivals},
+    )
+
+
+def _worth_detail(comparisons: list[Comparison]) -> list[Comparison]:
+    chosen = [c for c in comparisons if c.plan_changed or c.is_severe]
+    return sorted(chosen, key=lambda c: -abs(c.saved_ms) if c.measurement.execution_ms else 0)
+
+
+def _operations(plan: Plan) -> set[str]:
+    return {node.operation for node in plan.nodes}
