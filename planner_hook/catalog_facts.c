@@ -199,9 +199,28 @@ distinct_values(QsScan *scan, Node *operand)
 }
 
 /*
- * If columns have fewer combinations than independent ones would, each
- * combination that occurs is that much more frequent.
+ * Return how many equally likely combinations leave this many distinct ones in
+ * so many rows: the k at which k (1 - exp(-rows / k)) = distinct, up to a limit.
  */
+static double
+possible_combinations(double distinct, double rows, double limit)
+{
+	double		low = distinct;
+	double		high = Max(limit, distinct);
+
+	while (high > 1.01 * low)
+	{
+		double		middle = sqrt(low) * sqrt(high);
+
+		if (-middle * expm1(-rows / middle) < distinct)
+			low = middle;
+		else
+			high = middle;
+	}
+	return high;
+}
+
+/* The fewer combinations that columns can have, the more frequent each one is. */
 static void
 add_ndistinct_fact(QsScan *scan, StatisticExtInfo *object, MVNDistinctItem *item,
 				   uint64 candidates, StringInfo facts)
@@ -210,7 +229,6 @@ add_ndistinct_fact(QsScan *scan, StatisticExtInfo *object, MVNDistinctItem *item
 	double		combinations = 1;
 	double		independent = 1;
 	double		rarest = 1;
-	double		occupied;
 
 	for (int i = 0; i < item->nattributes; i++)
 	{
@@ -226,8 +244,8 @@ add_ndistinct_fact(QsScan *scan, StatisticExtInfo *object, MVNDistinctItem *item
 		rarest = Min(rarest, selectivity);
 	}
 
-	occupied = -expm1(-scan->tuples / combinations);
-	fact.selectivity = Min(Max(occupied / Max(item->ndistinct, 1), independent), rarest);
+	combinations = possible_combinations(Max(item->ndistinct, 1), scan->tuples, Min(combinations, 1e100));
+	fact.selectivity = Min(Max(1 / combinations, independent), rarest);
 	qs_append_fact(facts, fact);
 }
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from pg_quotsel.estimator.factors import Factor
 
 _MAX_BLOCKS = 8
-_FIRMNESS = 10_000.0
+_FIRMNESS = 1e6
 _DECLARED_WEIGHT, _LEARNT_WEIGHT = 1000.0, 100.0
 # Once this share of the rows is rewritten, statistics taken since are as good as a learnt count.
 _EVEN_LAG = 0.1

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import os
+import site
 import sys
 
 import plpy
@@ -65,6 +66,8 @@ def use_dependencies() -> None:
         for variable in ("OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"):
             os.environ[variable] = "1"
         sys.path.insert(0, _dependencies)
+        # numba-cuda hooks into Numba through a .pth file.
+        site.addsitedir(_dependencies)
 
 
 def query(text: str, types: str, *arguments: object) -> Any:

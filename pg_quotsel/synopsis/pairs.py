@@ -15,8 +15,10 @@ from pg_quotsel.synopsis.sample import Column, Integers, Sample
 _SIGNIFICANT = 5
 # Past this many pairs, the search looks at fewer rows in coarser bins.
 _MANY_PAIRS = 300
-# Combinations must be this much fewer than chance makes them, for that to be worth storing.
+# Combinations this much fewer than by chance show a dependence that bins hide.
 _CLUSTERED = 1.5
+# The least mean clustering, in bits, for which a pair spends a byte on each cell.
+_WORTH_STORING = 0.1
 
 
 def _entropy_sum(counts: Integers) -> float:
@@ -80,10 +82,22 @@ def _effective_values(column: Column, bins: Integers) -> NDArray[np.float64]:
     return np.maximum(effective, 1)
 
 
+def _equally_likely(
+    seen: Integers, rows: Integers, most: NDArray[np.float64]
+) -> NDArray[np.float64]:
+    """Return the k, up to `most`, at which `rows` draws from k things show `seen` distinct ones."""
+    low, high = np.minimum(np.maximum(seen, 1), most), most
+    for _ in range(10):
+        middle = np.sqrt(low * high)
+        too_few = -middle * np.expm1(-rows / middle) < seen
+        low, high = np.where(too_few, middle, low), np.where(too_few, high, middle)
+    return np.where(seen < rows, high, most)
+
+
 def _clustering(
     first: Column, second: Column, down: Integers, across: Integers, cells: Integers
 ) -> bytes | int:
-    """Return, for each cell, how many times fewer combinations it has than chance would give."""
+    """Return, for each cell, how many times fewer combinations it has than its bins allow."""
     possible = np.outer(_effective_values(first, down), _effective_values(second, across)).ravel()
     if possible.max() <= 1:
         return 0
@@ -92,9 +106,8 @@ def _clustering(
     seen = np.bincount(
         down[keys >> 32] * (across[-1] + 1) + across[keys & 0xFFFFFFFF], minlength=len(cells)
     )
-    by_chance = -possible * np.expm1(-cells / possible)
-    logarithms = np.log2(np.maximum(by_chance / np.maximum(seen, 1), 1))
-    if np.average(logarithms, weights=cells) < math.log2(_CLUSTERED):
+    logarithms = np.log2(possible / _equally_likely(seen, cells, possible))
+    if np.average(logarithms, weights=cells) < _WORTH_STORING:
         return 0
     return np.minimum(np.rint(logarithms * layout.CLUSTERING_SCALE), 255).astype(np.uint8).tobytes()
 
