@@ -1,0 +1,192 @@
+"""Plan on many connections while others change everything, then kill the server and recover."""
+
+import argparse
+import contextlib
+import itertools
+import random
+import re
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import psutil
+import psycopg
+
+from benchmarks.random_queries import SETUP, TABLES, random_query
+from pg_quotsel.deploy.sandbox import Sandbox
+
+SETTINGS = {"max_connections": 120, "autovacuum_naptime": 1, "deadlock_timeout": "200ms"}
+
+Connection = psycopg.Connection[Any]
+
+# What the other connections do to a query on purpose: cancel it, or end its backend.
+_INTERRUPTED = {"57014", "57P01", None}
+# And to its table: drop it, or disable it.
+_OVERTAKEN = {"42P01", "55000"}
+_ALARMING = re.compile(r".*(?:terminated by signal|PANIC|deadlock|Sanitizer|leak|not closed).*")
+_VICTIM = """SELECT pid FROM pg_stat_activity WHERE pid <> pg_backend_pid()
+    AND (application_name IN ('plan', 'manage') OR backend_type = 'pg_quotsel worker')
+    ORDER BY random() LIMIT 1"""
+
+
+def _plan(rng: random.Random) -> str:
+    if rng.random() < 0.2:
+        return f"SELECT * FROM fleeting WHERE a = {rng.randrange(9)} AND b = 3"
+    return "EXPLAIN " * (rng.random() < 0.9) + random_query(rng)
+
+
+def _manage(rng: random.Random) -> str:
+    table = rng.choice([*TABLES, "fleeting"])
+    return rng.choice(
+        [
+            f"SELECT quotsel.enable('{table}')",
+            f"SELECT quotsel.enable('{table}')",
+            f"SELECT quotsel.disable('{table}')",
+            f"ANALYZE {table}",
+            f"SELECT quotsel.set_rows('{table}', 'a = {rng.randrange(9)}', {rng.randrange(999)})",
+            f"SELECT quotsel.learn('SELECT * FROM {table} WHERE a = 1 AND b < {rng.randrange(9)}')",
+            f"SELECT quotsel.forget('{table}')",
+            "SELECT * FROM quotsel.enabled_tables, quotsel.stored_facts",
+        ]
+    )
+
+
+def _alter(rng: random.Random) -> str:
+    # Each statement locks one table that no join reads, so a deadlock could only be ours.
+    return rng.choice(
+        [
+            "DROP TABLE IF EXISTS fleeting",
+            "CREATE TABLE IF NOT EXISTS fleeting AS SELECT i % 9 AS a, i % 9 AS b FROM generate_series(1, 3000) i",
+            "SELECT quotsel.enable('fleeting')",
+            f"ALTER TABLE fleeting ALTER b TYPE {rng.choice(['int', 'bigint', 'numeric'])}",
+            "ALTER TABLE fleeting DROP a, ADD a int DEFAULT 1",
+            "TRUNCATE fleeting",
+            "INSERT INTO fleeting (a, b) SELECT i % 9, i % 9 FROM generate_series(1, 999) i",
+        ]
+    )  # fmt: skip
+
+
+def _interrupt(rng: random.Random) -> str:
+    function = "pg_terminate_backend" if rng.random() < 0.1 else "pg_cancel_backend"
+    return f"SELECT {function}(({_VICTIM}))"
+
+
+class Stress:
+    """`tally` counts statements by role, `faults` the errors that nobody asked for."""
+
+    def __init__(self, box: Sandbox) -> None:
+        self.box = box
+        self.tally, self.faults = Counter[str](), Counter[str]()
+        self.committed: list[int] = []
+        self._over = threading.Event()
+        self._numbers = itertools.count(1)
+
+    def _connect(self, role: str) -> Connection:
+        options = "-c quotsel.feedback_rate=0.2 -c jit=off -c quotsel.max_facts=100000"
+        return self.box.connect(
+            host="127.0.0.1", password=self.box.password, application_name=role, options=options
+        )
+
+    def _note(self, notice: psycopg.errors.Diagnostic) -> None:
+        if "pg_quotsel could not" in str(notice.message_primary):
+            self.faults[str(notice.message_primary)] += 1
+
+    def _repeat(self, role: str, step: Callable[[Connection], object], pause: float) -> None:
+        db = None
+        while not self._over.wait(pause):
+            try:
+                if db is None or db.closed:
+                    db = self._connect(role)
+                    db.add_notice_handler(self._note)
+                step(db)
+                self.tally[role] += 1
+            except psycopg.Error as error:
+                self.tally[f"{role} {error.sqlstate}"] += 1
+                expected = _INTERRUPTED | _OVERTAKEN
+                if error.sqlstate not in expected and not self._over.is_set():
+                    self.faults[f"{role} {error.sqlstate}: {error}"] += 1
+        if db is not None:
+            db.close()
+
+    def _declare(self, db: Connection) -> None:
+        number = next(self._numbers)
+        db.execute("SELECT quotsel.set_rows('ledger', %s, %s)", (f"n = {number}", number))
+        self.committed.append(number)
+
+    def _threads(self, planners: int, seed: int) -> list[threading.Thread]:
+        roles = [("plan", _plan, 0.0)] * planners + [("manage", _manage, 0.02)] * 3
+        roles += [("alter", _alter, 0.05), ("interrupt", _interrupt, 0.02)]
+
+        def step(
+            make: Callable[[random.Random], str], number: int
+        ) -> Callable[[Connection], object]:
+            rng = random.Random(seed * 1000 + number)
+            return lambda db: db.execute(make(rng))
+
+        work = [(role, step(make, i), pause) for i, (role, make, pause) in enumerate(roles)]
+        work.append(("declare", self._declare, 0.05))
+        return [threading.Thread(target=self._repeat, args=arguments) for arguments in work]
+
+    def _kill_everything(self) -> None:
+        postmaster = psutil.Process(self.box.server_pid)
+        postmaster.suspend()
+        processes = [postmaster, *postmaster.children()]
+        for process in processes:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                process.kill()
+        self.box.kill()
+        while any(_is_running(process) for process in processes):
+            time.sleep(0.05)
+
+    def run(self, planners: int, seconds: float, seed: int = 0) -> None:
+        with self.box.connect() as db:
+            db.execute("CREATE EXTENSION pg_quotsel CASCADE")
+            db.execute(SETUP + "; CREATE TABLE ledger (n int); SELECT quotsel.enable('ledger')")
+        threads = self._threads(planners, seed)
+        for thread in threads:
+            thread.start()
+        try:
+            time.sleep(seconds)
+            log = self.box.log_path.read_text(errors="replace")
+        finally:
+            self._over.set()
+            self._kill_everything()
+            for thread in threads:
+                thread.join()
+
+        self.faults.update(_ALARMING.findall(log))
+        self.box.start()
+        with self.box.connect() as db:
+            stored = db.execute(
+                "SELECT rows FROM quotsel.stored_facts WHERE relation = 'ledger'::regclass"
+            )
+            lost = set(self.committed) - {rows for (rows,) in stored}
+        self.faults += Counter({"committed facts were lost": len(lost)})
+
+
+def _is_running(process: psutil.Process) -> bool:
+    try:
+        return bool(process.status() != psutil.STATUS_ZOMBIE)
+    except psutil.NoSuchProcess:
+        return False
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--connections", type=int, default=50)
+    parser.add_argument("--seconds", type=float, default=300)
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    with Sandbox(SETTINGS, tcp=True) as box:
+        stress = Stress(box)
+        stress.run(options.connections, options.seconds, options.seed)
+    print("Statements:", dict(sorted(stress.tally.items())))
+    print(f"Facts committed before kill -9: {len(stress.committed)}")
+    print("Faults:", dict(stress.faults) or "none")
+    raise SystemExit(bool(stress.faults))
+
+
+if __name__ == "__main__":
+    main()

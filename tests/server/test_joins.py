@@ -1,0 +1,180 @@
+"""Joins."""
+
+import itertools
+
+import pytest
+
+from tests.server.plans import (
+    assert_mended,
+    count,
+    error,
+    estimate,
+    eventually,
+    explained,
+    nodes,
+    plan,
+    prepare,
+    uncorrected,
+    value,
+)
+
+# A few people write most posts and earn most badges, and their karma shows it.
+FORUM = """
+CREATE TABLE people AS SELECT i AS id, 20000 / i AS karma, i % 5 AS team FROM generate_series(1, 20000) i;
+ALTER TABLE people ADD PRIMARY KEY (id);
+CREATE TABLE posts AS SELECT id AS author, n % 10 AS topic FROM people, generate_series(1, karma / 10) n;
+CREATE TABLE badges AS SELECT id AS holder FROM people, generate_series(1, (sqrt(karma) - 1)::int) n;
+CREATE INDEX ON posts (author); CREATE INDEX ON badges (holder)"""
+THREE = "SELECT * FROM people, posts, badges WHERE id = author AND id = holder AND karma > 500"
+SHOP = """
+CREATE TABLE brand AS SELECT i AS id, 'brand ' || i AS name FROM generate_series(0, 149) i;
+CREATE TABLE store AS SELECT i AS id, i / 10 AS region FROM generate_series(0, 49) i;
+ALTER TABLE brand ADD PRIMARY KEY (id); ALTER TABLE store ADD PRIMARY KEY (id);
+CREATE TABLE sale AS SELECT CASE WHEN i % 3 = 0 THEN 5 ELSE i % 149 END AS brand_id,
+    CASE WHEN i % 3 = 0 THEN i % 10 ELSE 10 + i % 40 END AS store_id, i % 3 = 0 AS online
+FROM generate_series(1, 30000) i"""
+
+
+@pytest.fixture
+def forum(db):
+    prepare(db, FORUM, "people", "posts", "badges")
+    return db
+
+
+def test_several_clauses_between_two_tables(db):
+    setup = """CREATE TABLE l AS SELECT i AS x, i * 3 AS y FROM generate_series(1, 6000) i;
+        CREATE TABLE r AS SELECT * FROM l; CREATE TABLE m AS SELECT l.* FROM l, generate_series(1, 3)"""
+    prepare(db, setup, "l", "r", "m")
+    for tables in (
+        "l JOIN r USING (x, y)",
+        "l JOIN l again USING (x, y)",
+        "m JOIN l USING (x, y) JOIN r USING (x, y)",
+    ):
+        assert_mended(db, f"SELECT * FROM {tables}", within=1.5)
+
+
+def test_a_foreign_key_is_not_counted_twice(db):
+    setup = """CREATE TABLE l AS SELECT i AS x, i * 3 AS y FROM generate_series(1, 4000) i;
+        CREATE TABLE r AS SELECT l.* FROM l, generate_series(1, 4);
+        ALTER TABLE l ADD PRIMARY KEY (x, y); ALTER TABLE r ADD FOREIGN KEY (x, y) REFERENCES l"""
+    prepare(db, setup, "l", "r")
+    query = "SELECT * FROM l JOIN r USING (x, y)"
+    assert explained(db, query, "method")[-1] == "join keys"
+    assert error(db, query) < 1.05
+
+
+def test_filters_on_unique_sides_are_predicates_on_the_other(db):
+    prepare(db, SHOP, "brand", "store", "sale")
+    sales = "SELECT * FROM sale JOIN brand ON brand.id = brand_id"
+    assert_mended(db, f"{sales} WHERE name = 'brand 5'", within=1.1)
+    assert_mended(db, f"{sales} WHERE name = 'brand 5' AND online", within=1.1)
+    assert_mended(
+        db,
+        f"{sales} JOIN store ON store.id = store_id WHERE name = 'brand 5' AND region = 0",
+        within=1.1,
+    )
+
+
+@pytest.mark.parametrize("order", [("people", "posts", "badges"), ("badges", "posts", "people")])
+def test_a_filter_that_picks_the_frequent_keys(db, order):
+    prepare(db, FORUM, *order)
+    assert_mended(db, THREE, within=1.2)
+    assert_mended(db, THREE.replace(">", "<"), within=1.5)
+
+
+def test_a_self_join_of_a_table_larger_than_the_scan(db):
+    prepare(
+        db, "CREATE TABLE t AS SELECT i AS id, i / 3 AS family FROM generate_series(1, 400000) i"
+    )
+    for key in ("id", "family"):
+        assert error(db, f"SELECT * FROM t x JOIN t y USING ({key})") < 1.25
+
+
+def test_one_count_whatever_the_order_and_the_search(forum):
+    forum.execute("SET join_collapse_limit = 1")
+    keys = {"people": "id", "posts": "author", "badges": "holder"}
+    query = "SELECT * FROM {0} JOIN {1} ON {3} = {4} JOIN {2} ON {5} = {3} WHERE karma > 500 AND topic < 3"
+    estimates = [
+        estimate(forum, query.format(*order, *map(keys.get, order)))
+        for order in itertools.permutations(keys)
+    ]
+    forum.execute("RESET join_collapse_limit; SET geqo_threshold = 2")
+    estimates.append(estimate(forum, THREE + " AND topic < 3"))
+    assert estimates == pytest.approx([estimates[0]] * 7, rel=0.01)
+
+
+def test_left_semi_and_anti_joins(forum):
+    for query in (
+        "SELECT * FROM people LEFT JOIN posts ON author = id WHERE karma > 500",
+        "SELECT * FROM posts RIGHT JOIN people ON author = id WHERE karma > 500",
+        "SELECT * FROM people WHERE karma >= 10 AND id IN (SELECT author FROM posts)",
+        "SELECT * FROM posts WHERE EXISTS (SELECT FROM people WHERE id = author AND karma > 500)",
+        "SELECT * FROM posts WHERE NOT EXISTS (SELECT FROM people WHERE id = author AND karma > 500)",
+    ):
+        assert_mended(forum, query)
+    assert error(forum, "SELECT * FROM people LEFT JOIN posts ON author = id") < 1.1
+
+
+def test_the_join_method_and_its_inner_scan_follow(forum):
+    query = "SELECT * FROM people JOIN posts ON author = id WHERE karma > 500"
+    assert uncorrected(forum, plan, THREE)["Node Type"] != plan(forum, THREE)["Node Type"]
+    forum.execute(
+        "SET enable_hashjoin = off; SET enable_mergejoin = off; SET enable_memoize = off; SET enable_material = off"
+    )
+    loop = plan(forum, query)
+    outer, inner = loop["Plans"]
+    assert inner["Relation Name"] == "posts"
+    assert outer["Plan Rows"] * inner["Plan Rows"] == pytest.approx(loop["Plan Rows"], rel=0.02)
+
+
+def test_parallel_joins(forum):
+    serial = estimate(forum, THREE)
+    forum.execute(
+        "SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET min_parallel_table_scan_size = 0"
+    )
+    gather = nodes(plan(forum, THREE), "Gather")[0]
+    assert [gather["Plan Rows"], gather["Plans"][0]["Plan Rows"] * 2.4] == pytest.approx(
+        [serial] * 2, rel=0.01
+    )
+
+
+def test_the_setting_and_explain(forum):
+    relation, theirs, ours, count_query = forum.execute(
+        "SELECT relation, postgres_rows, quotsel_rows, count_query FROM quotsel.explain(%s)",
+        (THREE,),
+    ).fetchall()[-1]
+    assert (relation, theirs, ours) == (
+        "people, posts, badges",
+        uncorrected(forum, estimate, THREE),
+        estimate(forum, THREE),
+    )
+    assert value(forum, count_query) == count(forum, THREE)
+    assert value(forum, "SELECT count(*) FROM quotsel.explain(%s, all_joins => true)", THREE) == 7
+    forum.execute("SET quotsel.joins = off")
+    assert estimate(forum, THREE) == theirs
+    assert "is off" in explained(forum, THREE, "reason")[-1]
+
+
+def test_learnt_counts_apply_whatever_the_aliases_and_order(db):
+    prepare(db, FORUM, "people", "posts", "badges", build=False)
+    db.execute("SELECT quotsel.learn(%s)", (THREE,))
+    respelt = "SELECT * FROM badges b JOIN posts p ON b.holder = p.author JOIN people u ON p.author = u.id WHERE 500 < u.karma"
+    assert_mended(db, respelt, within=1.001)
+    assert explained(db, THREE.replace("500", "501"), "method")[-1] is None
+    # A larger join gains from what is known of its part.
+    assert error(db, respelt.replace("WHERE", "JOIN people again ON again.id = u.id WHERE")) < 1.5
+
+    left = "SELECT * FROM people LEFT JOIN posts ON author = id WHERE karma < 100"
+    db.execute("SELECT quotsel.learn(%s)", (left,))
+    assert error(db, left) == 1
+    assert estimate(db, left.replace("LEFT", "")) != estimate(db, left)
+    db.execute("DROP TABLE badges")
+    assert count(db, "SELECT FROM quotsel._facts WHERE cardinality(joined) = 3") == 0
+
+
+def test_sampled_feedback_keeps_join_counts(db):
+    prepare(db, FORUM, "people", "posts", "badges", build=False)
+    db.execute("SET quotsel.feedback_rate = 1")
+    count(db, THREE)
+    eventually(lambda: explained(db, THREE, "method")[-1] == "learnt")
+    assert error(db, THREE) < 1.01
