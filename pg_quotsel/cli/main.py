@@ -1,6 +1,7 @@
 """Parses the command line, runs a subcommand and turns its errors into messages."""
 
 import argparse
+import io
 import logging
 import signal
 import sys
@@ -22,6 +23,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Import only the command asked for: NumPy's threads would take signals meant for `sandbox`.
     commands = argv[:1] if argv and argv[0] in COMMANDS else COMMANDS
     arguments = _create_parser(commands).parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A summary quotes queries, which the terminal's encoding may not cover.
+        sys.stdout.reconfigure(errors="backslashreplace")
     # Progress goes to standard error, which leaves standard output to the command's result.
     logging.basicConfig(format="%(message)s")
     logging.getLogger("pg_quotsel").setLevel(logging.INFO)

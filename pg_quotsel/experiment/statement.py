@@ -105,8 +105,11 @@ def _only_counts(select: Any) -> bool:
 
 
 def _syntax_hint(text: str, offset: int) -> str:
-    if re.match(r"(select|with)\b", text[offset:], re.IGNORECASE):
-        return " (is a semicolon missing before it?)"
+    line_start = text.rfind("\n", 0, offset) + 1
+    # SELECT is a valid column label, so the error may come one word after it.
+    opening = re.match(r"\s*(select|with)\b\s*", text[line_start:], re.IGNORECASE)
+    if line_start and opening and offset <= line_start + opening.end():
+        return " (is a semicolon missing before this line?)"
     if pasted := re.search("[\u00a0\u200b‘’“”]", text):
         return f" (the query has U+{ord(pasted[0]):04X}, which is not a space or a quote in SQL)"
     return ""

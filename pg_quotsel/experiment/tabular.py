@@ -10,6 +10,8 @@ from pg_quotsel.experiment.textfile import read_text
 
 _DELIMITERS = "\t,;|"
 _LINES_SEARCHED_FOR_HEADER = 10
+# A spreadsheet's error, such as #N/A, is a bad cell and must not pass for a comment.
+_COMMENT = re.compile(rf"\s*(--|#(?![A-Z#][A-Z#/0!?]*[{_DELIMITERS}]))")
 
 
 def read_table(
@@ -25,7 +27,7 @@ def read_table(
     places = [header.index(column) for column in columns]
     while position < len(lines):
         number, line = position + 1, lines[position]
-        if not line.strip(f' "{_DELIMITERS}') or line.lstrip().startswith(("#", "--")):
+        if not line.strip(f' "{_DELIMITERS}') or _COMMENT.match(line):
             position += 1
             continue
         try:

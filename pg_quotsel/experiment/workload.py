@@ -58,6 +58,9 @@ def _parse_count(text: str, place: str) -> int:
         )
     if whole := re.fullmatch(r"(\d{1,19})([.,]0+)?", text):
         return int(whole[1])
+    scientific = re.fullmatch(r"\d(\.\d+)?[eE]\+?[01]?\d", text)
+    if scientific and float(text).is_integer():
+        return int(float(text))
     # A count has no fraction, so groups of three digits are thousands in any locale.
     if re.fullmatch(r"[1-9]\d{0,2}([.,'’\s])\d{3}(\1\d{3}){0,5}", text):
         return int(re.sub(r"\D", "", text))
