@@ -36,6 +36,8 @@ from pg_quotsel.kernels.transforms import subset_sums, superset_sums, transposed
 
 _TO_BOUNDARY = 0.95
 _LEAST_CENTRING = 0.01
+# Bounds that meet more closely than this do so by chance.
+_ROUNDING = 1e-15
 # Rounding error has won once the gap has not followed mu down for this many iterations.
 _PATIENCE = 10
 
@@ -261,7 +263,9 @@ def minimise(
         if interrupted(s.watch):
             return codes.INTERRUPTED
         lower = bound if bound > lower else lower
-        gap = max(upper - lower, 0.0) / (s.yardstick if s.yardstick > 0.0 else lower)
+        gap = max(upper - lower, _ROUNDING * abs(upper)) / (
+            s.yardstick if s.yardstick > 0.0 else lower
+        )
         gap = gap if gap < least_moved else least_moved
         report[codes.ITERATIONS], report[codes.GAP], report[codes.OBJECTIVE] = iteration, gap, lower
         if gap <= tolerance:
