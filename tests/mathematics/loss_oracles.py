@@ -72,3 +72,10 @@ def clarabel_minimum(objective, constraints):
     problem.solve(solver="CLARABEL")
     assert problem.status == "optimal"
     return problem.value
+
+
+def random_system(seed, rows=9, columns=14):
+    """A sparse matrix with entries in [0, 1], and a b that no distribution fits."""
+    rng = np.random.default_rng(seed)
+    matrix = rng.random((rows, columns)) * (rng.random((rows, columns)) < 0.5)
+    return matrix, matrix.mean(axis=1) * rng.lognormal(0.0, 1.0, rows)

@@ -1,0 +1,16 @@
+"""Run by test_simulator.py in a process of its own, since Numba picks the simulator on import."""
+
+import json
+import sys
+
+from pg_quotsel import repair_batch
+from pg_quotsel.gpu import launch
+
+# The simulator starts a Python thread for each CUDA thread.
+launch.THREADS_PER_BLOCK = 2
+answers = []
+for request in json.load(sys.stdin):
+    launch.BLOCK_ATOMS = request.pop("block_atoms")
+    repairs = repair_batch(**request, device="cuda")
+    answers.append([vars(each) | {"repaired": list(each.repaired)} for each in repairs])
+json.dump(answers, sys.stdout)
