@@ -6,8 +6,23 @@ import math
 
 import plpy
 
+from pg_quotsel import devices
+from pg_quotsel.errors import InvalidInput
 from pg_quotsel.native import solve
-from pg_quotsel.server.runtime import require, sql_function
+from pg_quotsel.native.arguments import Facts, pack, stopping_rule
+from pg_quotsel.native.bounds import bounds as find_bounds
+from pg_quotsel.server.runtime import check_for_interrupts, require, sql_function
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterable, Iterator
+
+    from pg_quotsel.native.results import Outcome, Repair
+
+    RepairRow = tuple[int, float, float, float, str, float]
+
+# Python gets through this many facts of a batch in a few milliseconds.
+_POLL_INTERVAL = 2048
 
 
 def quotient(given: float, repaired: float) -> float:
@@ -16,9 +31,27 @@ def quotient(given: float, repaired: float) -> float:
     return high / low if low else math.inf if high else 1.0
 
 
-def _warn_unless_converged(status: str, gap: float) -> None:
-    if status != "converged":
-        plpy.warning(f"the solve did not converge: {status}, with a gap of {gap:.3g}")
+def _warn_unless_converged(outcomes: Iterable[Outcome]) -> None:
+    unfinished = [outcome for outcome in outcomes if outcome.status != "converged"]
+    if unfinished:
+        worst = max(unfinished, key=lambda outcome: outcome.gap)
+        which = "the solve" if len(unfinished) == 1 else f"{len(unfinished)} solves"
+        plpy.warning(f"{which} did not converge: {worst.status}, with a gap of {worst.gap:.3g}")
+
+
+def _row(facts: Facts, result: Repair, k: int) -> RepairRow:
+    given, repaired = facts.selectivities[k], result.repaired[k]
+    return facts.conjuncts[k], given, repaired, quotient(given, repaired), result.status, result.gap
+
+
+def _repair_all(
+    problems: dict[int | None, Facts], method: str, tolerance: float, device: str
+) -> list[Repair]:
+    require(method=method, tolerance=tolerance, device=device)
+    rule = stopping_rule(tolerance, None)
+    results = devices.repair_problems(problems, method, rule, device, check_for_interrupts)
+    _warn_unless_converged(results)
+    return results
 
 
 @sql_function
@@ -29,19 +62,75 @@ def repair(
     tolerance: float,
     weights: list[float] | None,
     device: str,
-) -> list[tuple[int, float, float, float, str, float]]:
-    require(conjuncts=conjuncts, selectivities=selectivities, method=method, tolerance=tolerance)
-    result = solve.repair(conjuncts, selectivities, weights, method, tolerance)
-    _warn_unless_converged(result.status, result.gap)
-    return [
-        (conjunct, given, repaired, quotient(given, repaired), result.status, result.gap)
-        for conjunct, given, repaired in zip(conjuncts, selectivities, result.repaired, strict=True)
-    ]
+) -> Iterator[RepairRow]:
+    require(conjuncts=conjuncts, selectivities=selectivities, weights=weights or [])
+    facts = Facts(conjuncts, selectivities, weights)
+    (result,) = _repair_all({None: facts}, method, tolerance, device)
+    return (_row(facts, result, k) for k in range(len(conjuncts)))
+
+
+def _split(
+    labels: Iterable[int], columns: list[list[int] | list[float]]
+) -> tuple[dict[int | None, Facts], list[int]]:
+    """Return each label's facts, and each fact's place among those of its label."""
+    members: dict[int, list[int]] = {}
+    places = []
+    for index, label in enumerate(labels):
+        if index % _POLL_INTERVAL == 0:
+            check_for_interrupts()
+        indices = members.setdefault(label, [])
+        places.append(len(indices))
+        indices.append(index)
+    problems: dict[int | None, Facts] = {}
+    for label, indices in members.items():
+        check_for_interrupts()
+        own = (list(map(column.__getitem__, indices)) for column in columns)
+        problems[label] = devices.labelled(label, Facts, *own)
+    return problems, places
+
+
+@sql_function
+def repair_batch(
+    problems: list[int],
+    conjuncts: list[int],
+    selectivities: list[float],
+    method: str,
+    tolerance: float,
+    weights: list[float] | None,
+    device: str,
+) -> Iterator[tuple[int, *RepairRow]]:
+    require(problems=problems)
+    columns: dict[str, list[int] | list[float]] = {
+        "conjuncts": conjuncts,
+        "selectivities": selectivities,
+        **({} if weights is None else {"weights": weights}),
+    }
+    for name, column in columns.items():
+        check_for_interrupts()
+        require(**{name: column})
+        if len(column) != len(problems):
+            raise InvalidInput(f"{len(problems)} problem numbers but {len(column)} {name}")
+    facts, places = _split(pack("q", problems, "problem"), list(columns.values()))
+    results = dict(zip(facts, _repair_all(facts, method, tolerance, device), strict=True))
+    return (
+        (label, *_row(facts[label], results[label], k))
+        for label, k in zip(problems, places, strict=True)
+    )
 
 
 @sql_function
 def combine(conjuncts: list[int], selectivities: list[float], target: int, method: str) -> float:
     require(conjuncts=conjuncts, selectivities=selectivities, target=target, method=method)
     result = solve.combine(conjuncts, selectivities, target, method)
-    _warn_unless_converged(result.status, result.gap)
+    _warn_unless_converged([result])
     return result.selectivity
+
+
+@sql_function
+def bounds(
+    conjuncts: list[int], selectivities: list[float], target: int, method: str
+) -> tuple[float, float]:
+    require(conjuncts=conjuncts, selectivities=selectivities, target=target, method=method)
+    result = find_bounds(conjuncts, selectivities, target, method=method)
+    _warn_unless_converged([result])
+    return result.lower, result.upper
