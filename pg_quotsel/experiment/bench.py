@@ -1,6 +1,7 @@
 """Measuring one query in every arm."""
 
 import random
+import shlex
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -91,7 +92,7 @@ class Bench:
             with self._as(arm) as session:
                 considered = session.trace(statement.text, all_joins=True)
             for aliases in injections.keys() - {frozenset(r.aliases) for r in considered}:
-                names = " ".join(sorted(aliases))
+                names = shlex.join(sorted(aliases))
                 result.warnings.append(f"{arm.name}: no scan or join has the aliases {names}")
         return injections
 
@@ -131,12 +132,11 @@ class Bench:
         return measurements
 
     def _run(self, statement: Statement, measurements: dict[str, Measurement]) -> None:
-        # One untimed run of each distinct plan brings its pages into memory.
+        # One untimed run of each distinct plan brings its pages into memory. It may time out
+        # only because they were cold, so that counts against no arm.
         warmers = {measurements[arm.name].plan.shape: arm for arm in self._arms}
-        for shape, arm in warmers.items():
-            if self._run_once(statement, arm, 0) is None:
-                for measurement in measurements.values():
-                    measurement.timed_out |= measurement.plan.shape == shape
+        for arm in warmers.values():
+            self._run_once(statement, arm, 0)
 
         for turn in range(self._repeats):
             for arm in self._shuffled_arms():

@@ -1,5 +1,6 @@
 """Counting the true rows of every scan and join that the planner considers."""
 
+import shlex
 from collections import defaultdict
 
 import psycopg
@@ -30,7 +31,7 @@ class Oracle:
             if count_query and (rows := self._run(session, count_query)) is not None:
                 counts.append(Count(sorted(aliases), rows, count_query))
             else:
-                uncounted.append(" ".join(sorted(aliases)))
+                uncounted.append(shlex.join(sorted(aliases)))
         return counts, uncounted
 
     def _run(self, session: Session, count_query: str) -> int | None:

@@ -22,6 +22,7 @@ from pg_quotsel.experiment.workload import Query
 # The fewest whose median ignores one disturbed plan.
 CONNECTIONS = 3
 _TABLES_NAMED = 5
+_CATALOGS = ("pg_", "information_schema.")
 
 logger = logging.getLogger(__name__)
 
@@ -143,7 +144,7 @@ class Experiment:
         return result
 
     def _note_tables_not_enabled(self) -> None:
-        tables = sorted(self._bench.tables_not_enabled)
+        tables = sorted(t for t in self._bench.tables_not_enabled if not t.startswith(_CATALOGS))
         if tables:
             calls = [f"quotsel.enable({sql.quote(table)})" for table in tables[:_TABLES_NAMED]]
             others = len(tables) - len(calls)
