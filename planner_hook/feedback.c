@@ -131,7 +131,7 @@ qs_watch_plan(QsPlanning *planning, PlannedStmt *statement)
 		char	   *description;
 		Target	   *target;
 
-		if (!node->countable || node->level->scans == NULL ||
+		if (!node->countable ||
 			(description = qs_describe_count(node->level, node->relids)) == NULL)
 			continue;
 		if (watch == NULL)

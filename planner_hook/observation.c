@@ -41,7 +41,7 @@ may_learn_about(const QsScan *scan)
 {
 	Oid			learner = scan != NULL ? scan->level->planning->learner : InvalidOid;
 
-	if (scan == NULL || scan->table == NULL || !qs_is_supported(scan))
+	if (scan == NULL || scan->table == NULL || !scan->analyzed || !qs_is_supported(scan))
 		return false;
 
 	/* Feedback is stored by another process, which cannot see temporary tables. */
@@ -124,17 +124,8 @@ describe(void *arg)
 	int			rti = -1;
 
 	while ((rti = bms_next_member(describing->relids, rti)) >= 0)
-	{
-		QsScan	   *scan = qs_scan_of(level, rti);
-
-		if (!may_learn_about(scan))
+		if (!may_learn_about(qs_scan_of(level, rti)))
 			return;
-		if (!scan->analyzed)
-		{
-			qs_analyze_clauses(scan, scan->rel->baserestrictinfo);
-			level->labels = NULL;
-		}
-	}
 
 	describing->storable = bms_get_singleton_member(describing->relids, &rti) ?
 		describe_scan(&describing->json, level->scans[rti]) :

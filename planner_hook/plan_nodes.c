@@ -42,11 +42,11 @@ map_level(Search *search, QsLevel *level, List *rtable)
 	{
 		if (rt_fetch(offset + 1, rtable)->eref != rt_fetch(1, root->parse->rtable)->eref)
 			continue;
-		for (int rti = 1; rti < root->simple_rel_array_size; rti++)
+		for (int rti = 1; rti < level->nscans; rti++)
 			if (root->simple_rel_array[rti] != NULL &&
 				rt_fetch(offset + rti, rtable)->eref == root->simple_rte_array[rti]->eref)
 			{
-				int			parent = qs_parent_of(root, rti);
+				int			parent = level->parents[rti];
 
 				search->levels[offset + rti] = level;
 				search->own_rtis[offset + rti] = rti;

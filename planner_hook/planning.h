@@ -136,6 +136,7 @@ typedef struct QsLevel
 	PlannerInfo *root;
 	int			nscans;
 	QsScan	  **scans;			/* by range table index; NULL if none is ours */
+	int		   *parents;		/* likewise; the planner renumbers its own when it finishes */
 	List	   *names;			/* deparse.c's, made when needed */
 	List	   *deparse_context;
 
@@ -210,7 +211,6 @@ extern double qs_scan_selectivity(QsScan *scan, uint64 conjunct);
 /* scan_rows.c */
 extern void qs_correct_scans(QsLevel *level);
 extern bool qs_is_supported(const QsScan *scan);
-extern int	qs_parent_of(PlannerInfo *root, int rti);
 extern QsScan *qs_top_scan(QsScan *scan);
 
 /* index_cost.c */

@@ -12,30 +12,21 @@
 
 #include "planning.h"
 
-/* Return the range table index of a partition's or child's parent, or 0. */
-int
-qs_parent_of(PlannerInfo *root, int rti)
-{
-	AppendRelInfo *link = root->append_rel_array != NULL ? root->append_rel_array[rti] : NULL;
-
-	return link != NULL ? link->parent_relid : 0;
-}
-
 /* Return the scan of the table that the query named: this one, or an ancestor. */
 QsScan *
 qs_top_scan(QsScan *scan)
 {
 	QsScan	   *parent;
 
-	while ((parent = qs_scan_of(scan->level, qs_parent_of(scan->level->root, scan->rel->relid))) != NULL)
+	while ((parent = qs_scan_of(scan->level, scan->level->parents[scan->rel->relid])) != NULL)
 		scan = parent;
 	return scan;
 }
 
 static bool
-descends_from(PlannerInfo *root, int rti, int ancestor)
+descends_from(const QsLevel *level, int rti, int ancestor)
 {
-	while ((rti = qs_parent_of(root, rti)) != 0)
+	while ((rti = level->parents[rti]) != 0)
 		if (rti == ancestor)
 			return true;
 	return false;
@@ -62,7 +53,7 @@ qs_is_supported(const QsScan *scan)
 static void
 set_rows(QsScan *scan, double selectivity, const char *method)
 {
-	PlannerInfo *root = scan->level->root;
+	QsLevel    *level = scan->level;
 	double		rows = clamp_row_est(scan->tuples * selectivity);
 	double		change = rows - scan->rel->rows;
 
@@ -71,10 +62,10 @@ set_rows(QsScan *scan, double selectivity, const char *method)
 	scan->selectivity = Min(Max(selectivity, 1e-200), 1);
 	scan->rel->rows = rows;
 
-	for (int rti = qs_parent_of(root, scan->rel->relid); rti != 0; rti = qs_parent_of(root, rti))
+	for (int rti = level->parents[scan->rel->relid]; rti != 0; rti = level->parents[rti])
 	{
-		RelOptInfo *parent = root->simple_rel_array[rti];
-		QsScan	   *above = qs_scan_of(scan->level, rti);
+		RelOptInfo *parent = level->root->simple_rel_array[rti];
+		QsScan	   *above = qs_scan_of(level, rti);
 		double		sum = clamp_row_est(parent->rows + change);
 
 		/* Some versions set an appendrel's tuples to its rows. */
@@ -108,7 +99,7 @@ impose_rows(QsScan *scan, double rows, const char *method)
 		QsScan	   *leaf = level->scans[rti];
 
 		if (is_live_leaf(leaf) && qs_is_supported(leaf) &&
-			descends_from(level->root, rti, scan->rel->relid))
+			descends_from(level, rti, scan->rel->relid))
 			impose_rows(leaf, leaf->rel->rows * ratio, method);
 	}
 	scan->outcome = QS_CORRECTED;
@@ -123,10 +114,23 @@ size_with_children(const QsScan *scan)
 	double		live = 0;
 
 	for (int rti = 1; rti < level->nscans; rti++)
-		if (is_live_leaf(level->scans[rti]) && descends_from(level->root, rti, scan->rel->relid))
+		if (is_live_leaf(level->scans[rti]) && descends_from(level, rti, scan->rel->relid))
 			live += level->scans[rti]->rel->tuples;
 	return Max(live, scan->table != NULL && scan->table->has_synopsis ?
 			   scan->table->synopsis_rows : qs_catalog_rows(scan->rte->relid));
+}
+
+static void
+make_arrays(QsLevel *level)
+{
+	PlannerInfo *root = level->root;
+
+	level->nscans = root->simple_rel_array_size;
+	level->scans = palloc0(level->nscans * sizeof(QsScan *));
+	level->parents = palloc0(level->nscans * sizeof(int));
+	for (int rti = 1; root->append_rel_array != NULL && rti < level->nscans; rti++)
+		if (root->append_rel_array[rti] != NULL)
+			level->parents[rti] = root->append_rel_array[rti]->parent_relid;
 }
 
 static void
@@ -153,10 +157,7 @@ find_scans(QsLevel *level)
 			continue;
 
 		if (level->scans == NULL)
-		{
-			level->scans = palloc0(root->simple_rel_array_size * sizeof(QsScan *));
-			level->nscans = root->simple_rel_array_size;
-		}
+			make_arrays(level);
 		scan = level->scans[rti] = qs_make_scan(level, rel, table);
 		scan->postgres_rows = rel->rows;
 		scan->error = error;
@@ -279,6 +280,10 @@ qs_correct_scans(QsLevel *level)
 		if (qs_has_overrides() && qs_enabled && !level->planning->passive &&
 			!IS_DUMMY_REL(scan->rel) && qs_is_supported(scan) && qs_top_scan(scan) == scan)
 			apply_override(scan);
+
+		/* A count is described once planning is over, which is too late for this. */
+		if (OidIsValid(level->planning->learner) && !scan->analyzed && scan->table != NULL)
+			qs_attempt(level->planning, analyze, scan);
 		qs_count(scan->outcome, 1);
 	}
 }

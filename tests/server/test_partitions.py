@@ -68,6 +68,13 @@ def test_counts_of_the_whole_table(partitioned):
     assert error(db, "SELECT * FROM t WHERE a = 99 AND b = 98") < 1.02
 
 
+def test_partitions_inside_a_subquery(partitioned):
+    query = f"SELECT * FROM (VALUES (1), (2)) v, (SELECT count(*) FROM ({PAIR}) p) s, one"
+    assert all(explained(partitioned, query, "facts")[1:2])
+    learnt = partitioned.execute("SELECT relation, rows FROM quotsel.learn(%s)", (query,))
+    assert dict(learnt.fetchall()).items() >= {("t", 400), ("one", 200)}
+
+
 def test_a_partition_is_disabled_with_its_root_and_forgotten_when_it_leaves(partitioned):
     db = partitioned
     with pytest.raises(psycopg.errors.ObjectNotInPrerequisiteState, match="enabled through"):
