@@ -21,20 +21,27 @@ from pg_quotsel.experiment.workload import Query
 
 # The data fits in memory. The planner's settings are PostgreSQL's defaults.
 SETTINGS: Settings = {"shared_buffers": "512MB", "fsync": False, "autovacuum": False}
-DEFAULT_COUNTS = {"census": 2000, "flights": 300, "flights-joins": 150, "stats-joins": 318}
+DEFAULT_COUNTS = {"census": 600, "flights": 300, "flights-joins": 150, "stats-joins": 318}
+COUNT_FOR_METHODS = 60
 
 
 def load(connection: psycopg.Connection[Any], name: str, data: Path, count: int) -> list[Query]:
     """Load a workload's tables, with keys and join columns indexed, and return its queries."""
     if name == "census":
         datasets.load_census(connection, data)
-        return datasets.census_workload(data)[:count]
+        return spread(datasets.census_workload(data), count)
     if name == "stats-joins":
         datasets.load_stats(connection, data, indexes=True)
-        return datasets.stats_join_workload(data)[:count]
+        return spread(datasets.stats_join_workload(data), count)
     datasets.load_flights(connection, indexes=True)
     draw = generate.flights_workload if name == "flights" else generate.flights_join_workload
     return draw(connection, count=count)
+
+
+def spread(queries: list[Query], count: int) -> list[Query]:
+    """Pick evenly from a whole file, whose first queries may be its simplest."""
+    count = min(count, len(queries))
+    return [queries[index * len(queries) // count] for index in range(count)]
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -59,11 +66,10 @@ def main() -> int:
     folder = arguments.output / (f"{name}-methods" if arguments.methods else name)
     check_folder(folder)
     arms = [*map(parse_arm, METHODS), ORACLE] if arguments.methods else None
+    count = arguments.count or (COUNT_FOR_METHODS if arguments.methods else DEFAULT_COUNTS[name])
     with Sandbox({**SETTINGS, **dict(arguments.set)}, pg_config=arguments.pg_config) as box:
         with box.connect() as connection:
-            queries = load(
-                connection, name, arguments.data, arguments.count or DEFAULT_COUNTS[name]
-            )
+            queries = load(connection, name, arguments.data, count)
             connection.execute("CREATE EXTENSION pg_quotsel CASCADE")
             connection.execute(
                 "SELECT quotsel.enable(relid) FROM pg_stat_user_tables WHERE schemaname = 'public'"

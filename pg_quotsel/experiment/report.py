@@ -40,6 +40,7 @@ def render_report(analysis: Analysis) -> str:
         results=analysis.results,
         percentiles=PERCENTILES,
         scope=wording.scope(analysis.results),
+        noise=wording.noise(analysis),
         remarks=wording.remarks(analysis),
         conclusions={arm.name: wording.conclusion(analysis, arm) for arm in analysis.rivals},
         distribution=charts.q_error_distribution(analysis.arms),

@@ -13,7 +13,15 @@ from pg_quotsel.experiment.analysis import PERCENTILES, Analysis, ArmSummary, Co
 from pg_quotsel.experiment.plans import Plan
 from pg_quotsel.experiment.results import QueryResult, Results
 from pg_quotsel.experiment.runner import Experiment
-from pg_quotsel.experiment.wording import conclusion, duration, number, remarks, run_time, scope
+from pg_quotsel.experiment.wording import (
+    conclusion,
+    duration,
+    noise,
+    number,
+    remarks,
+    run_time,
+    scope,
+)
 
 _QUERIES_LISTED = 3
 _PROBLEMS_LISTED = 10
@@ -99,9 +107,7 @@ def _print_times(console: Console, analysis: Analysis) -> None:
     for arm in analysis.rivals:
         say(console, conclusion(analysis, arm))
     if not analysis.results.plan_only:
-        say(
-            console, f"Noise: 95% of repeated runs are within {analysis.noise - 1:.0%} of the last."
-        )
+        say(console, noise(analysis))
 
 
 def _list_queries(console: Console, heading: str, comparisons: Sequence[Comparison]) -> None:

@@ -58,6 +58,10 @@ def conclusion(analysis: Analysis, arm: ArmSummary) -> str:
     return f"{sentence}."
 
 
+def noise(analysis: Analysis) -> str:
+    return f"Noise: 95% of successive runs differ by a factor of at most {analysis.noise:.2f}."
+
+
 def remarks(analysis: Analysis) -> list[str]:
     """Return what a reader must know before trusting the figures."""
     results = analysis.results
