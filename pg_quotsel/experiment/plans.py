@@ -31,7 +31,7 @@ class Plan:
     @property
     def shape(self) -> tuple[object, ...]:
         """What two plans have in common if they differ only in their estimates."""
-        return (self.jit, *((node.depth, node.operation) for node in self.nodes))
+        return (self.jit, *((node.depth, node.operation, node.condition) for node in self.nodes))
 
 
 def read_plan(explained: Mapping[str, Any]) -> Plan:

@@ -55,5 +55,5 @@ def _worth_detail(comparisons: list[Comparison]) -> list[Comparison]:
     return sorted(chosen, key=lambda c: -abs(c.saved_ms) if c.measurement.execution_ms else 0)
 
 
-def _operations(plan: Plan) -> set[str]:
-    return {node.operation for node in plan.nodes}
+def _operations(plan: Plan) -> set[tuple[str, str]]:
+    return {(node.operation, node.condition) for node in plan.nodes}
