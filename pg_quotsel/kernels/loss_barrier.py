@@ -36,10 +36,12 @@ from pg_quotsel.kernels.transforms import subset_sums, superset_sums, transposed
 
 _TO_BOUNDARY = 0.95
 _LEAST_CENTRING = 0.01
+# With x z further than this below the true gap, a smooth loss leaves x stuck at the boundary.
+_LEAD = 100.0
 # Bounds that meet more closely than this do so by chance.
 _ROUNDING = 1e-15
-# Rounding error has won once the gap has not followed mu down for this many iterations.
-_PATIENCE = 10
+# Rounding error has won once the gap has not fallen for this many iterations.
+_PATIENCE = 30
 
 
 class Barrier(NamedTuple):
@@ -75,6 +77,8 @@ class Barrier(NamedTuple):
 @kernel
 def _measure(s: Barrier, terms: Terms) -> tuple[float, float, float]:
     """Set each y. Return the target's selectivity, the loss, and the largest relative change."""
+    if interrupted(s.watch):
+        return 0.0, math.inf, math.inf
     copy(s.sums, s.x, s.size)
     superset_sums(s.sums, s.size)
     loss, moved = 0.0, 0.0
@@ -99,11 +103,19 @@ def _lower_bound(s: Barrier, terms: Terms) -> float:
             break
         s.reduced_cost[s.masks[terms.row_of[k]]] += record(terms, k)[P]
         bound += loss_terms.least_lagrangian(terms.phi, record(terms, k))
+    if interrupted(s.watch):
+        return -math.inf
     subset_sums(s.reduced_cost, s.size)
     cheapest = spread(math.inf)
     for i in range(0, s.size, WIDTH):
         cheapest = minimum(cheapest, if_less(0.0, load(s.x, i), load(s.reduced_cost, i), math.inf))
     return bound + float(smallest(cheapest))
+
+
+@kernel
+def _emphasis(s: Barrier) -> float:
+    """Return the weight of a fact's barrier, which keeps a million atoms from drowning it out."""
+    return max(s.size / s.rows, 1.0)
 
 
 @kernel
@@ -115,7 +127,7 @@ def _gather_rows(s: Barrier, terms: Terms, mu: float) -> None:
         if interrupted(s.watch):
             return
         fact = record(terms, k)
-        loss_terms.linearise(terms.phi, fact, mu)
+        loss_terms.linearise(terms.phi, fact, _emphasis(s) * mu)
         s.stiffness[terms.row_of[k]] += 1.0 / fact[COMPLIANCE]
         s.pull[terms.row_of[k]] += fact[DRIFT] / fact[COMPLIANCE]
 
@@ -130,7 +142,8 @@ def _factor(s: Barrier) -> None:
     for i in range(0, s.size, WIDTH):
         store(s.sums, i, load(s.x, i) / (load(s.z, i) + _damping(s, load(s.x, i))))
     superset_sums(s.sums, s.size)
-    interrupted(s.watch)
+    if interrupted(s.watch):
+        return
     cholesky.gather_gram(s.matrix, s.order, s.sums, s.masks, s.rows)
     for j in range(1, s.rows):
         s.matrix[j * s.order + j] += 1.0 / s.stiffness[j]
@@ -163,19 +176,23 @@ def _solve_rows(s: Barrier) -> None:
     for j in range(1, s.rows):
         s.change[j] = s.sums[s.masks[j]] - s.pull[j] / s.stiffness[j]
     cholesky.solve(s.matrix, s.order, s.pivots, s.change)
-    interrupted(s.watch)
-    transposed_product(s.sums, s.size, s.masks, s.change, s.rows)
+    if not interrupted(s.watch):
+        transposed_product(s.sums, s.size, s.masks, s.change, s.rows)
 
 
 @kernel
 def _newton_step(s: Barrier, terms: Terms, nu: float, mu: float) -> tuple[float, float]:
     """Find the step towards mu, and return its primal and dual lengths to the boundary."""
+    if interrupted(s.watch):
+        return 0.0, 0.0
     for i in range(0, s.size, WIDTH):
         x, z, cost = load(s.x, i), load(s.z, i), load(s.reduced_cost, i) + nu
         aim = if_less(0.0, x, mu - load(s.dx, i) * load(s.dz, i), 0.0)
         store(s.dx, i, (aim - x * cost) / (z + _damping(s, x)))
         store(s.dz, i, cost - z)
     _solve_rows(s)
+    if interrupted(s.watch):
+        return 0.0, 0.0
     reach = _step_facts(s, terms)
     primal, dual = spread(reach[0]), spread(reach[1])
     for i in range(0, s.size, WIDTH):
@@ -185,7 +202,6 @@ def _newton_step(s: Barrier, terms: Terms, nu: float, mu: float) -> tuple[float,
         store(s.dx, i, dx)
         store(s.dz, i, dz)
         primal, dual = maximum(primal, 0.0 - dx / x), maximum(dual, 0.0 - dz / z)
-    interrupted(s.watch)
     if terms.phi.family == ABSOLUTE:
         return 1.0 / largest(primal), 1.0 / largest(dual)
     # A smooth loss ties p to y, and unequal lengths would pull them apart.
@@ -195,13 +211,14 @@ def _newton_step(s: Barrier, terms: Terms, nu: float, mu: float) -> tuple[float,
 
 @kernel
 def _complementarity(s: Barrier, terms: Terms, primal: float, dual: float) -> float:
+    if interrupted(s.watch):
+        return 0.0
     products = spread(0.0)
     for i in range(0, s.size, WIDTH):
         products += (load(s.x, i) + primal * load(s.dx, i)) * (load(s.z, i) + dual * load(s.dz, i))
     result = float(total(products))
     for k in range(terms.length):
         result += loss_terms.complementarity(record(terms, k), primal, dual)
-    interrupted(s.watch)
     return result
 
 
@@ -213,14 +230,15 @@ def _take_step(s: Barrier, terms: Terms, primal: float, dual: float) -> None:
         store(s.dx, i, spread(0.0))
     for k in range(terms.length):
         loss_terms.take_step(record(terms, k), primal, dual)
-    interrupted(s.watch)
 
 
 @kernel
 def _centre(s: Barrier, terms: Terms) -> tuple[float, float]:
     """Give x multipliers. Return the number of complementary products, and nu."""
     _, loss, _ = _measure(s, terms)
-    degree = 2.0 * terms.length if terms.phi.family == ABSOLUTE else 0.0
+    if interrupted(s.watch):
+        return 0.0, 0.0
+    degree = 2.0 * _emphasis(s) * terms.length if terms.phi.family == ABSOLUTE else 0.0
     for i in range(s.size):
         degree += s.x[i] > 0.0
     mu = (loss + s.yardstick) / degree
@@ -228,7 +246,7 @@ def _centre(s: Barrier, terms: Terms) -> tuple[float, float]:
         s.z[i] = mu / s.x[i] if s.x[i] > 0.0 else 1.0
         s.dx[i], s.dz[i] = 0.0, 0.0
     for k in range(terms.length):
-        loss_terms.centre(terms.phi, record(terms, k), mu)
+        loss_terms.centre(terms.phi, record(terms, k), _emphasis(s) * mu)
     return degree, mu
 
 
@@ -273,7 +291,7 @@ def minimise(
         if iteration == limit:
             break
         products = _complementarity(s, terms, 0.0, 0.0)
-        idle = idle + 1 if upper - lower > max(0.9 * least_gap, 100.0 * products) else 0
+        idle = idle + 1 if upper - lower > 0.99 * least_gap else 0
         least_gap = min(least_gap, upper - lower)
         if not 0.0 < products < math.inf or idle > _PATIENCE:
             return codes.STALLED
@@ -281,10 +299,15 @@ def minimise(
         _factor(s)
         primal, dual = _newton_step(s, terms, nu, 0.0)
         ratio = _complementarity(s, terms, min(primal, 1.0), min(dual, 1.0)) / products
-        mu = max(min(ratio, 1.0) ** 2, _LEAST_CENTRING) * products / degree
+        centring = max(ratio * ratio, _LEAST_CENTRING)
+        if terms.phi.family != ABSOLUTE:
+            centring = max(centring, (upper - lower) / (_LEAD * products))
+        mu = min(centring, 1.0) * products / degree
         _gather_rows(s, terms, mu)
         primal, dual = _newton_step(s, terms, nu, mu)
         primal, dual = min(1.0, _TO_BOUNDARY * primal), min(1.0, _TO_BOUNDARY * dual)
+        if interrupted(s.watch):
+            return codes.INTERRUPTED
         nu += dual * s.change[0]
         _take_step(s, terms, primal, dual)
     return codes.ITERATION_LIMIT

@@ -22,7 +22,7 @@ from pg_quotsel.kernels.memory import (
 )
 from pg_quotsel.kernels.transforms import subset_sums
 
-_DEFAULT_LIMIT = 200
+_DEFAULT_LIMIT = 500
 _SMOOTH_DAMPING = 1e-12
 # A linear programme has no curvature of its own, and needs more to get through degenerate optima.
 _LINEAR_DAMPING = 1e-5

@@ -9,15 +9,16 @@ from __future__ import annotations
 
 from pg_quotsel.errors import TooLarge
 from pg_quotsel.kernels import codes
-from pg_quotsel.native.arguments import Facts, stopping_rule, too_many_predicates, whole_number
+from pg_quotsel.native.arguments import Facts, predicate_count, stopping_rule, whole_number
 from pg_quotsel.native.losses import minimise_loss
-from pg_quotsel.native.results import Outcome
+from pg_quotsel.native.results import Outcome, Repair
 from pg_quotsel.native.solve import DEFAULT_TOLERANCE, repair
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
+_BARELY_MOVED = 1e-3
 _PENALTIES = (8.0, 512.0, 32768.0)
 # Rounding error in the facts, times the penalty, hides gaps much below the tolerance of this.
 _SMALLEST_YARDSTICK = 1e-4
@@ -32,6 +33,18 @@ class Bounds(Outcome):
         self.lower = lower
         self.upper = upper
         super().__init__(status, gap, iterations)
+
+
+def _repair(facts: Facts, method: str, tolerance: float, limit: int | None) -> Repair:
+    """Repair the facts, and again more finely if the tolerance may be all that moved them."""
+    problem = facts.conjuncts, facts.selectivities, facts.weights, method
+    coarse = repair(*problem, tolerance, limit)
+    changes = zip(facts.conjuncts, facts.selectivities, coarse.repaired, strict=True)
+    if any(conjunct and abs(y - b) > _BARELY_MOVED * b for conjunct, b, y in changes):
+        return coarse
+    fine = repair(*problem, tolerance * _BARELY_MOVED, limit)
+    fine.status = "converged" if fine.gap <= tolerance else fine.status
+    return fine if fine.gap < coarse.gap else coarse
 
 
 def _extreme(
@@ -73,11 +86,8 @@ def bounds(
         raise TooLarge(f"{len(distinct)} distinct conjuncts are too many: the limit is {limit}")
     for conjunct in distinct:
         used |= max(conjunct, 0)
-    if used.bit_count() > codes.MAX_PREDICATES:
-        raise too_many_predicates(used.bit_count())
-    repaired = repair(conjuncts, selectivities, weights, method, 0.01 * rule[0], max_iterations)
-    if repaired.gap <= rule[0]:
-        repaired.status = "converged"
+    predicate_count(used.bit_count())
+    repaired = _repair(facts, method, rule[0], max_iterations)
     known = dict(zip(facts.conjuncts, repaired.repaired, strict=True))
     known = {conjunct: min(selectivity, 1.0) for conjunct, selectivity in known.items()} | {0: 1.0}
     lower = max((s for conjunct, s in known.items() if conjunct & target == target), default=0.0)

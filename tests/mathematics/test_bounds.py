@@ -48,7 +48,7 @@ def test_consistent_facts_agree_with_highs(seed, support):
 @pytest.mark.parametrize("seed", range(4))
 def test_contradictory_facts_are_repaired_first(seed, method):
     masks, b = noisy_facts(seed, 5, rarest=0.1)
-    repaired = repair(masks, b, method=method, tolerance=1e-8).repaired
+    repaired = repair(masks, b, method=method).repaired
     result = bounds(masks, b, 7, method=method)
     assert result.status == "converged"
     expected = highs_bounds(masks, repaired, 7, 5)
@@ -58,7 +58,7 @@ def test_contradictory_facts_are_repaired_first(seed, method):
 def test_an_unfinished_search_still_encloses_the_range():
     masks, b = consistent_facts(1, 6, 64)
     result = bounds(masks, b, 7, max_iterations=5)
-    repaired = repair(masks, b, tolerance=1e-8, max_iterations=5).repaired
+    repaired = repair(masks, b, max_iterations=5).repaired
     lower, upper = highs_bounds(masks, repaired, 7, 6)
     assert result.status == "iteration_limit"
     assert result.lower <= lower + 1e-9 < upper - 1e-9 <= result.upper
