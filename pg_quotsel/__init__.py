@@ -26,6 +26,9 @@ if TYPE_CHECKING:
     from pg_quotsel.solvers.matrix_entropy import repair_then_fit as repair_then_fit
     from pg_quotsel.solvers.matrix_repair import pdhgmp as pdhgmp
     from pg_quotsel.solvers.matrix_repair import repair_matrix as repair_matrix
+    from pg_quotsel.solvers.max_entropy import max_entropy as max_entropy
+    from pg_quotsel.solvers.quotient_repair import repair_quotients as repair_quotients
+    from pg_quotsel.solvers.quotient_repair import repair_quotients_batch as repair_quotients_batch
 
 _MODULE_OF = {
     "ConvexFunction": "solvers.chambolle_pock",
@@ -43,11 +46,14 @@ _MODULE_OF = {
     "fit_divergence": "solvers.joint_fit",
     "fit_least_squares": "solvers.joint_fit",
     "linear_programme": "solvers.chambolle_pock",
+    "max_entropy": "solvers.max_entropy",
     "max_entropy_matrix": "solvers.matrix_entropy",
     "pdhgmp": "solvers.matrix_repair",
     "repair": "devices",
     "repair_batch": "devices",
     "repair_matrix": "solvers.matrix_repair",
+    "repair_quotients": "solvers.quotient_repair",
+    "repair_quotients_batch": "solvers.quotient_repair",
     "repair_then_fit": "solvers.matrix_entropy",
 }
 

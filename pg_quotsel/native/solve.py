@@ -20,7 +20,7 @@ from pg_quotsel.native.results import Combination, Fit, Repair
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable, Iterable, Sequence
+    from collections.abc import Callable, Sequence
 
     # A method takes the facts, the tolerance and the iteration limit (negative for its default).
     Method = Callable[[Facts, float, int], Repair]
@@ -91,25 +91,6 @@ def repair(
     """
     facts = Facts(conjuncts, selectivities, weights)
     return _method(method)(facts, *stopping_rule(tolerance, max_iterations))
-
-
-def repair_batch(
-    problems: Iterable[Sequence[Sequence[float]]],
-    method: str = "q1",
-    tolerance: float = DEFAULT_TOLERANCE,
-    max_iterations: int | None = None,
-) -> list[Repair]:
-    """Repair each (conjuncts, selectivities) or (conjuncts, selectivities, weights) in turn."""
-    solve, rule = _method(method), stopping_rule(tolerance, max_iterations)
-    results = []
-    for index, problem in enumerate(problems):
-        try:
-            if not hasattr(problem, "__len__") or len(problem) not in (2, 3):
-                raise InvalidInput("expected conjuncts, selectivities and perhaps weights")
-            results.append(solve(Facts(*problem), *rule))  # type: ignore[arg-type]
-        except InvalidInput as error:
-            raise type(error)(f"problem {index}: {error}") from None
-    return results
 
 
 def run_fit(

@@ -4,8 +4,7 @@ import re
 import numpy as np
 import pytest
 
-from pg_quotsel import InvalidInput, TooLarge, combine, fit, repair
-from pg_quotsel.native.solve import repair_batch
+from pg_quotsel import InvalidInput, TooLarge, combine, fit, repair, repair_batch
 from pg_quotsel.solvers.max_entropy import max_entropy
 from pg_quotsel.solvers.quotient_repair import repair_quotients, repair_quotients_batch
 
