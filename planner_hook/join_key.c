@@ -223,8 +223,7 @@ qs_learnt_join_rows(QsLevel *level, Relids relids)
 	{
 		QsStoredFact *fact = lfirst(cell);
 
-		/* Past a fifth of the rows rewritten, the newer synopsis knows better. */
-		if (fact->keys[0] == signature && qs_fact_age(fact) < 1 && fact->lag < 0.2)
+		if (fact->keys[0] == signature && qs_fact_age(fact) < 1 && fact->lag <= QS_MAX_LAG)
 			return fact->rows * qs_join_table_rows(level, relids) / fact->table_rows;
 	}
 	return -1;

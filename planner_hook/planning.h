@@ -192,6 +192,9 @@ extern void qs_append_fact(StringInfo facts, QsFactMessage fact);
 extern void qs_single_facts(QsScan *scan, StringInfo facts);
 extern void qs_joint_facts(QsScan *scan, StringInfo facts);
 
+/* counted_facts.c */
+extern void qs_counted_facts(QsScan *scan, StringInfo facts);
+
 /* request.c */
 extern void qs_request_begin(StringInfo request, QsRequestMessage header);
 extern void qs_request_add_scan(StringInfo request, QsScan *scan, double selectivity,

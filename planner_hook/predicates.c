@@ -5,6 +5,7 @@
 #include "postgres.h"
 
 #include "access/sysattr.h"
+#include "access/xact.h"
 #include "common/hashfn.h"
 #include "miscadmin.h"
 #include "nodes/nodeFuncs.h"
@@ -182,15 +183,16 @@ cache_key(const QsScan *scan)
 {
 	double		sizes[] = {scan->tuples, scan->postgres_rows};
 	uint64		key = qs_mix(scan->table->generation, GetUserId());
-	ListCell   *cell;
 
 	key = qs_mix(key, scan->readable * 2 + qs_allow_leakproof);
 	key = qs_mix(qs_mix(key, (uintptr_t) qs_method_name()), qs_max_predicates);
 	key = hash_bytes_extended((const unsigned char *) sizes, sizeof(sizes), key);
 	for (int i = 0; i < scan->nclauses; i++)
 		key = qs_mix(key, scan->clauses[i].key);
-	foreach(cell, scan->facts)
-		key = qs_mix(key, (uint64) (qs_fact_age(lfirst(cell)) * 100));
+
+	/* Facts age, so an estimate from them lasts a hundredth of their lifetime. */
+	if (scan->table->facts != NIL)
+		key = qs_mix(key, GetCurrentStatementStartTimestamp() / (USECS_PER_SEC / 100) / qs_fact_lifetime);
 	return key;
 }
 

@@ -37,6 +37,7 @@ typedef enum QsSource
 	QS_SOURCE_MCV,
 	QS_SOURCE_DEPENDENCIES,
 	QS_SOURCE_NDISTINCT,
+	QS_SOURCE_AT_LEAST,			/* a stored count of a narrower conjunct */
 	QS_SOURCE_LEARNT,
 	QS_SOURCE_DECLARED,
 } QsSource;

@@ -20,6 +20,9 @@
 /* The version of clause_key.c's keys, which is stored with each fact. */
 #define QS_KEY_FORMAT 1
 
+/* Past this lag, newer statistics know better than a learnt count that is not repaired. */
+#define QS_MAX_LAG 0.2
+
 /* settings.c */
 extern bool qs_enabled;
 extern bool qs_joins;

@@ -47,30 +47,6 @@ has_truth(const QsScan *scan)
 	return false;
 }
 
-static void
-add_stored_facts(QsScan *scan, StringInfo facts)
-{
-	ListCell   *cell;
-
-	foreach(cell, scan->facts)
-	{
-		QsStoredFact *stored = lfirst(cell);
-		uint64		bit = QS_BIT(foreach_current_index(cell));
-		QsFactMessage fact = {
-			.source = stored->declared ? QS_SOURCE_DECLARED : QS_SOURCE_LEARNT,
-			.selectivity = Min(stored->rows / stored->table_rows, 1),
-			.age = qs_fact_age(stored),
-			.lag = stored->lag,
-		};
-
-		for (int i = 0; i < scan->npredicates; i++)
-			if (scan->predicates[i].facts & bit)
-				fact.conjunct |= QS_BIT(i);
-		if (!(scan->unusable_facts & bit))
-			qs_append_fact(facts, fact);
-	}
-}
-
 static QsReply *
 ask_python(QsScan *scan, uint64 cache_key)
 {
@@ -85,7 +61,7 @@ ask_python(QsScan *scan, uint64 cache_key)
 
 	initStringInfo(&facts);
 	qs_joint_facts(scan, &facts);
-	add_stored_facts(scan, &facts);
+	qs_counted_facts(scan, &facts);
 	worthwhile = facts.len > 0 || has_truth(scan);
 	if (!worthwhile && !planning->tracing)
 	{
@@ -126,7 +102,7 @@ estimate(void *arg)
 	/* A partitioned table's rows are the sum of its partitions', unless a fact says otherwise. */
 	if (scan->facts != NIL ||
 		(!scan->rte->inh &&
-		 (planning->tracing || synopsis_could_help(scan) ||
+		 (planning->tracing || synopsis_could_help(scan) || scan->table->facts != NIL ||
 		  (scan->npredicates > 1 && scan->rel->statlist != NIL))))
 	{
 		uint64		cache_key = qs_mix(scan->cache_key, scan->rel->indexlist != NIL);

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pg_quotsel.estimator.catalog import catalog_facts, floor_of
 from pg_quotsel.estimator.sampled import Observation
 from pg_quotsel.estimator.split import combine
-from pg_quotsel.estimator.stored import apply_counts
+from pg_quotsel.estimator.stored import apply_bounds, apply_counts
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -24,5 +24,6 @@ def estimate_scan(scan: Scan, method: str, max_predicates: int) -> tuple[list[Fa
     factors = combine(facts, method, floor_of(scan), max_predicates)
     if observation:
         observation.correct(factors, facts)
+    apply_bounds(scan, factors, facts)
     apply_counts(scan, factors, facts, method)
     return factors, facts

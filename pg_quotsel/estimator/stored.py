@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from pg_quotsel.estimator import messages
 from pg_quotsel.estimator.catalog import floor_of
-from pg_quotsel.estimator.factors import index_in, selectivity, unions
+from pg_quotsel.estimator.factors import index_in, scaling, selectivity, unions
 from pg_quotsel.estimator.facts import Fact
 from pg_quotsel.estimator.reconcile import reconcile
 
@@ -65,6 +65,16 @@ def _prior(table: list[float], count: int) -> list[float]:
         max(mass, 0.0) + _INDEPENDENT_SHARE * alone
         for mass, alone in zip(atoms, independent, strict=True)
     ]
+
+
+def apply_bounds(scan: messages.Scan, factors: list[Factor], facts: list[Fact]) -> None:
+    """Raise each conjunct that has fewer rows than were counted in a part of it."""
+    bounds = [(fact[0], fact[2]) for fact in scan.facts if fact[1] == messages.AT_LEAST]
+    for conjunct, least in sorted(bounds, key=lambda bound: bound[0].bit_count()):
+        ratio = least / selectivity(factors, conjunct)
+        if ratio > 1:
+            factors.append(scaling(conjunct, ratio))
+            facts.append(Fact(conjunct, "count of a part", least, 1, _FIRMNESS))
 
 
 def apply_counts(

@@ -5,19 +5,20 @@ a key with probability p = min(1, rows / threshold), by one shared hash, so all 
 with the least of their p, and dividing by that makes the sum unbiased.
 """
 
-from pg_quotsel.kernels import layout
+from pg_quotsel.kernels import lanes, layout
 from pg_quotsel.kernels.entry import Pointer, entry_point, kernel
 from pg_quotsel.kernels.key_vectors import (
-    HASH_RANGE,
+    SPARE_KEYS,
     STRATA,
+    add_keys,
     count_keys,
     find_presence,
     find_rates,
     key_column,
-    merge_keys,
     place_entries,
     scanned_share,
     stratum_of,
+    threshold_of,
 )
 from pg_quotsel.kernels.memory import (
     address_of,
@@ -29,10 +30,8 @@ from pg_quotsel.kernels.memory import (
     take_floats,
     take_integers,
 )
-from pg_quotsel.kernels.sections import bytes_at, count_bits, header_of, shorts_at, words_at
+from pg_quotsel.kernels.sections import bytes_at, count_bits, header_of, leading_zeros
 
-# Keys times subsets. A large class sums over fewer keys, as if the tables had kept fewer.
-_WORK = 2**17
 # A sum over this many shared keys counts as much as the estimate from distinct counts.
 _EVEN_KEYS = 5.0
 
@@ -43,99 +42,68 @@ def _member(members: Pointer, index: int) -> Pointer:
 
 
 @kernel
-def _gather_keys(members: Pointer, size: int, hub: int, keys: Pointer, spare: Pointer) -> int:
-    """Collect every member's kept keys in order, and the values in the hub's dictionary."""
-    count = 0
-    if hub >= 0:
-        synopsis, column = _member(members, hub)[layout.SYNOPSIS], key_column(_member(members, hub))
-        hashes = words_at(synopsis + column[layout.HASHES])
-        by_hash, count = shorts_at(synopsis + column[layout.BY_HASH]), column[layout.VALUE_COUNT]
-        for i in range(count):
-            keys[i] = hashes[min(by_hash[i], count - 1)]
-    for index in range(size):
-        synopsis, column = (
-            _member(members, index)[layout.SYNOPSIS],
-            key_column(_member(members, index)),
-        )
-        own = words_at(synopsis + column[layout.KEYS])
-        count = merge_keys(keys, count, own, column[layout.KEY_COUNT], spare)
-        for k in range(count):
-            keys[k] = spare[k]
-    return count
-
-
-@kernel
-def _threshold(member: Pointer, size: int) -> float:
-    column = key_column(member)
-    kept = column[layout.KEY_THRESHOLD_1024THS] / 1024
-    if column[layout.KEY_COUNT] << size <= _WORK:
-        return float(kept)
-    return float(max(kept, (column[layout.FILLED_ROWS] << size) / _WORK))
-
-
-@kernel
-def _twins_before(members: Pointer, index: int) -> int:
-    """Return the earlier members that are the same column of the same table, as a mask."""
-    twins = 0
-    for other in range(index):
-        if address_of(key_column(_member(members, other))) == address_of(
-            key_column(_member(members, index))
-        ):
-            twins |= 1 << other
+def _twins_after(members: Pointer, size: int, index: int) -> int:
+    """Return the later members that are the same column of the same table, as a mask."""
+    own, twins = address_of(key_column(_member(members, index))), 0
+    for other in range(index + 1, size):
+        twins |= (address_of(key_column(_member(members, other))) == own) << other
     return twins
 
 
 @kernel
-def _sum_subsets(
-    members: Pointer, size: int, keys: Pointer, count: int, stride: int, counts: Pointer,
-    presence: Pointer, lifts: Pointer, imputed: bool, sums: Pointer, shared: Pointer, scratch: Pointer,
+def _weigh_keys(
+    member: Pointer, size: int, length: int, counts: Pointer, presence: Pointer, lifts: Pointer,
+    imputed: bool, shares: Pointer, inverses: Pointer,
 ) -> None:  # fmt: skip
-    """Add up each subset's selectivity, and the keys behind it.
+    """Set each key's share of the member's passing rows, and one over its chance of being kept."""
+    scale = 1.0 / header_of(member[layout.SYNOPSIS])[layout.SCANNED_ROWS]
+    threshold = threshold_of(member, size)
+    if imputed:
+        scale *= scanned_share(member)
+        counts, threshold = presence, 0.0
+    for k in range(0, length, lanes.WIDTH):
+        rows = lanes.load(counts, k)
+        lanes.store(shares, k, rows * lanes.load(lifts, k) * scale)
+        lanes.store(inverses, k, lanes.maximum(threshold / lanes.maximum(rows, 1.0), 1.0))
 
-    With `imputed`, unique members count by their presence, and otherwise only they count.
+
+@kernel
+def _sum_subsets(
+    members: Pointer, size: int, wanted: int, length: int, stride: int, counts: Pointer,
+    weighed: Pointer, sums: Pointer, shared: Pointer,
+) -> None:  # fmt: skip
+    """Add up the selectivity of each subset of the wanted members, and the keys behind it.
+
+    `weighed` has each member's shares and inverses, and then room for those of a stack of subsets.
     """
-    subsets = 1 << size
-    products, inverses = scratch, advance(scratch, subsets)
-    thresholds, scales, twins = (
-        advance(inverses, subsets),
-        advance(inverses, subsets + size),
-        advance(inverses, subsets + 2 * size),
-    )
-    for index in range(size):
-        member = _member(members, index)
-        thresholds[index] = _threshold(member, size)
-        scales[index] = 1.0 / header_of(member[layout.SYNOPSIS])[layout.SCANNED_ROWS]
-        twins[index] = _twins_before(members, index)
-    fill(sums, subsets, 0.0)
-    fill(shared, subsets, 0.0)
-
-    for k in range(count):
-        place, kept = (keys[k] + 1.0) / HASH_RANGE, 0
-        for index in range(size):
-            drives = (_member(members, index)[layout.IS_UNIQUE] == 0) == imputed
-            kept |= (drives and place * thresholds[index] <= counts[index * stride + k]) << index
-        if kept == 0:
+    stack = advance(weighed, 2 * size * stride)
+    fill(stack, 2 * stride, 1.0)
+    for subset in range(1, 1 << size):
+        if subset & ~wanted:
             continue
+        # In this order, the last subset that was one smaller is this one without its lowest member.
+        index = count_bits((subset & -subset) - 1)
+        own, here = (
+            advance(weighed, 2 * index * stride),
+            advance(stack, 2 * count_bits(subset) * stride),
+        )
+        before = advance(here, -2 * stride)
 
-        products[0], inverses[0] = 1.0, 1.0
-        for index in range(size):
-            member, half, at = _member(members, index), 1 << index, index * stride + k
-            share, inverse = 0.0, 1.0
-            if kept & half:
-                share, inverse = counts[at] * scales[index], thresholds[index] / counts[at]
-            elif imputed and member[layout.IS_UNIQUE] != 0:
-                share = presence[at] * scanned_share(member) * scales[index]
-            for subset in range(half):
-                products[half + subset] = products[subset] * share * lifts[at]
-                inverses[half + subset] = max(inverses[subset], inverse)
-            if twins[index] != 0.0 and kept & half:
-                # A table joined to itself meets the same scanned rows again, not independent ones.
-                for subset in range(half):
-                    again = count_bits(subset & int(twins[index])) * (1.0 - scanned_share(member))
-                    products[half + subset] *= max(1.0 - again / counts[at], scanned_share(member))
-        for subset in range(subsets):
-            sums[subset] += products[subset] * inverses[subset]
-            shared[subset] += products[subset] > 0.0
+        # A table joined to itself meets the same scanned rows again, not independent ones.
+        scanned = scanned_share(_member(members, index))
+        again = count_bits(subset & _twins_after(members, size, index)) * (1.0 - scanned)
+        total, keys = lanes.spread(0.0), lanes.spread(0.0)
+        for k in range(0, length, lanes.WIDTH):
+            product = lanes.load(before, k) * lanes.load(own, k)
+            if again > 0.0:
+                rows = lanes.maximum(lanes.load(counts, index * stride + k), 1.0)
+                product *= lanes.maximum(1.0 - again / rows, scanned)
+            inverse = lanes.maximum(lanes.load(before, stride + k), lanes.load(own, stride + k))
+            lanes.store(here, k, product)
+            lanes.store(here, stride + k, inverse)
+            total += product * inverse
+            keys += lanes.if_less(0.0, product, 1.0, 0.0)
+        sums[subset], shared[subset] = lanes.total(total), lanes.total(keys)
 
 
 @kernel
@@ -156,7 +124,7 @@ def _finish(
             if all_unique or member[layout.IS_UNIQUE] == 0:
                 seen = max(column[layout.DISTINCT], 1)
                 scanned *= min(seen / distinct, 1.0)
-                kept = min(kept, column[layout.FILLED_ROWS] / seen / _threshold(member, size))
+                kept = min(kept, column[layout.FILLED_ROWS] / seen / threshold_of(member, size))
     prior *= fewest
     expected = fewest * scanned * kept
     weight = 1.0 if scanned * kept > 0.99 else expected / (expected + _EVEN_KEYS)
@@ -165,13 +133,14 @@ def _finish(
 
 
 @kernel
-def _luck(member: Pointer, size: int, keys: Pointer, count: int, counts: Pointer) -> float:
+def _luck(member: Pointer, size: int, length: int, counts: Pointer) -> float:
     """Return the factor by which a member's kept keys misjudge its own number of rows."""
-    threshold, rows = _threshold(member, size), 0.0
-    for k in range(count):
-        if (keys[k] + 1.0) / HASH_RANGE * threshold <= counts[k]:
-            rows += max(counts[k], threshold)
-    return rows / key_column(member)[layout.FILLED_ROWS] if rows > 0.0 else 1.0
+    threshold, sums = threshold_of(member, size), lanes.spread(0.0)
+    for k in range(0, length, lanes.WIDTH):
+        own = lanes.load(counts, k)
+        sums += lanes.if_less(0.0, own, lanes.maximum(own, threshold), 0.0)
+    rows = lanes.total(sums)
+    return float(rows / key_column(member)[layout.FILLED_ROWS]) if rows > 0.0 else 1.0
 
 
 @kernel
@@ -179,8 +148,8 @@ def _scarcest(members: Pointer, size: int, subset: int) -> int:
     """Return the member of a subset that kept the smallest share of its keys."""
     scarcest, highest = 0, 0.0
     for index in range(size):
-        if (subset >> index) & 1 and _threshold(_member(members, index), size) > highest:
-            scarcest, highest = index, _threshold(_member(members, index), size)
+        if (subset >> index) & 1 and threshold_of(_member(members, index), size) > highest:
+            scarcest, highest = index, threshold_of(_member(members, index), size)
     return scarcest
 
 
@@ -209,7 +178,9 @@ def _match_share(
         )
         if theirs > 0.0 and own > 0.0:
             inverse = max(
-                _threshold(inner, 0) / theirs, 1.0 if imputed else _threshold(outer, 0) / own, 1.0
+                threshold_of(inner, 0) / theirs,
+                1.0 if imputed else threshold_of(outer, 0) / own,
+                1.0,
             )
             none_pass = (1.0 - min(lifts[stride + k] * rate, 1.0)) ** (theirs / scanned)
             total += own * lifts[k] / own_rows * inverse * (1.0 - none_pass)
@@ -218,15 +189,39 @@ def _match_share(
 
 @kernel
 def _write_pull(
-    member: Pointer, entries: int, places: Pointer, presence: Pointer, lifts: Pointer
-) -> None:
-    """Write a unique member's filter as a SOFT predicate on the hub's column."""
-    pull, most = bytes_at(member[layout.PULL]), 1e-300
-    for entry in range(entries):
-        most = max(most, presence[places[entry]] * lifts[places[entry]])
-    for entry in range(entries):
-        pull[entry] = int(255 * presence[places[entry]] * lifts[places[entry]] / most + 0.5)
-    pull[entries] = 0
+    member: Pointer, hub: Pointer, size: int, count: int, places: Pointer, weights: Pointer,
+    presence: Pointer, lifts: Pointer,
+) -> None:  # fmt: skip
+    """Write a unique member's filter as a SOFT predicate on the hub's column. Spoils `lifts`."""
+    threshold, most, light, light_keys = threshold_of(hub, size), 1e-300, 0.0, 0
+    for k in range(count):
+        lifts[k] *= presence[k]
+        is_light = (weights[k] > 0.0) & (weights[k] <= threshold)
+        most = max(most, lifts[k] * (weights[k] > 0.0))
+        light, light_keys = light + lifts[k] * is_light, light_keys + is_light
+    # The keys that the hub did not keep are as rare as some that it did.
+    lifts[count] = light / max(light_keys, 1)
+
+    pull, values = bytes_at(member[layout.PULL]), key_column(hub)[layout.VALUE_COUNT]
+    scale = 255 / most
+    for entry in range(values):
+        pull[entry] = int(min(lifts[places[entry]] * scale, 255.0) + 0.5)
+    pull[values] = 0
+
+
+@kernel
+def _write_subsets(
+    members: Pointer, floats: Pointer, size: int, uniques: int, imputed: bool, sums: Pointer,
+    shared: Pointer, luck: Pointer, out: Pointer,
+) -> None:  # fmt: skip
+    """Write the subsets that have a member which is not unique, or else those that have none."""
+    for subset in range(1 << size):
+        drivers = subset & ~uniques if imputed else subset
+        if count_bits(subset) > 1 and (subset & ~uniques != 0) == imputed:
+            total = sums[subset]
+            if not imputed or count_bits(drivers) == 1:
+                total /= luck[_scarcest(members, size, drivers)]
+            out[subset] = _finish(members, floats, size, subset, total, shared[subset])
 
 
 @entry_point("i64*", "f64*", "i64", "i64", "f64*")
@@ -235,33 +230,46 @@ def join_class(members: Pointer, floats: Pointer, size: int, hub: int, out: Poin
 
     `hub` is -1, or the member on whose dictionary the others write their PULL.
     """
-    stride, entries, subsets = 1, 1, 1 << size
+    most_keys, entries, subsets, uniques = 0, 1, 1 << size, 0
     for index in range(size):
         column = key_column(_member(members, index))
-        stride += column[layout.KEY_COUNT] + (column[layout.VALUE_COUNT] if index == hub else 0)
+        most_keys += column[layout.KEY_COUNT]
         entries = max(entries, column[layout.VALUE_COUNT] + 1)
+        uniques |= _member(members, index)[layout.IS_UNIQUE] << index
+    mask = (1 << (66 - leading_zeros(most_keys))) - 1
+
     arena = open_arena()
-    keys, strata = take_integers(arena, stride), take_integers(arena, stride)
-    places, weights = take_integers(arena, entries), take_floats(arena, stride)
-    counts, presence = take_floats(arena, size * stride), take_floats(arena, size * stride)
-    lifts, sampled = take_floats(arena, size * stride), take_floats(arena, 2 * stride)
-    sums, scratch = (
-        take_floats(arena, 2 * subsets + size),
-        take_floats(arena, 2 * subsets + 2 * STRATA),
-    )
+    slots, keys = take_integers(arena, mask + 1), take_integers(arena, most_keys)
     if exhausted(arena):
         close_arena(arena)
         return -1
+    fill(slots, mask + 1, 0)
+    count = 0
+    for index in range(size):
+        count = add_keys(_member(members, index), size, slots, mask, keys, count)
 
-    count, uniques = _gather_keys(members, size, hub, keys, strata), 0
-    fill(weights, count, 0.0)
+    length = lanes.padded(count)
+    stride = length + SPARE_KEYS
+    places, strata = take_integers(arena, entries), take_integers(arena, stride)
+    weights, counts = take_floats(arena, stride), take_floats(arena, 3 * size * stride)
+    weighed = take_floats(arena, (4 * size + 2) * stride)
+    sums, by_stratum = take_floats(arena, 2 * subsets + size), take_floats(arena, 2 * STRATA)
+    if exhausted(arena):
+        close_arena(arena)
+        return -1
+    presence, lifts = advance(counts, size * stride), advance(counts, 2 * size * stride)
+    shared, luck = advance(sums, subsets), advance(sums, 2 * subsets)
+    fill(counts, 2 * size * stride, 0.0)
+    fill(lifts, size * stride, 1.0)
+    fill(weights, stride, 0.0)
+
     for index in range(size):
         own = advance(counts, index * stride)
-        count_keys(_member(members, index), keys, count, own)
-        uniques |= _member(members, index)[layout.IS_UNIQUE] << index
+        count_keys(_member(members, index), size, slots, mask, own)
+        luck[index] = _luck(_member(members, index), size, length, own)
         if not (uniques >> index) & 1:
             for k in range(count):
-                weights[k] = max(weights[k], 1.0) * own[k] if own[k] > 0.0 else weights[k]
+                weights[k] = max(weights[k], max(weights[k], 1.0) * own[k])
     for k in range(count):
         strata[k] = stratum_of(weights[k])
 
@@ -270,68 +278,43 @@ def join_class(members: Pointer, floats: Pointer, size: int, hub: int, out: Poin
         own, lift = advance(counts, at), advance(lifts, at)
         imputed = (uniques >> index) & 1 != 0 and uniques != subsets - 1
         if imputed or member[layout.PASSING] != 0:
-            place_entries(member, keys, count, places)
+            place_entries(member, slots, mask, count, places)
         if imputed:
-            find_presence(member, keys, count, own, places, weights, advance(presence, at))
-        fill(lift, count + 1, 1.0)
+            find_presence(member, size, keys, count, own, places, weights, advance(presence, at))
+            presence[at + count] = 0.0
         if member[layout.PASSING] != 0:
             expected = floats[index * layout.MEMBER_FLOATS + layout.PASS_RATE]
             overall = find_rates(
-                member, expected, count, own, places, strata, lift, sampled, advance(sampled, stride), scratch
+                member, size, expected, count, own, places, strata, lift,
+                weighed, advance(weighed, stride), by_stratum,
             )  # fmt: skip
             for k in range(count):
-                lift[k] /= overall
+                lift[k] *= 1.0 / overall
 
-    shared, luck = advance(sums, subsets), advance(sums, 2 * subsets)
     fill(out, subsets, 1.0)
     for imputed in (True, False):
-        drivers = (subsets - 1) ^ uniques if imputed else uniques
-        if count_bits(drivers) < (1 if imputed else 2):
+        if uniques == subsets - 1 if imputed else count_bits(uniques) < 2:
             continue
-        _sum_subsets(
-            members,
-            size,
-            keys,
-            count,
-            stride,
-            counts,
-            presence,
-            lifts,
-            imputed,
-            sums,
-            shared,
-            scratch,
-        )
         for index in range(size):
-            luck[index] = _luck(
-                _member(members, index), size, keys, count, advance(counts, index * stride)
-            )
-        for subset in range(subsets):
-            if (
-                count_bits(subset) > 1
-                and subset & drivers
-                and (imputed or subset & drivers == subset)
-            ):
-                total = sums[subset]
-                if not imputed or count_bits(subset & drivers) == 1:
-                    total /= luck[_scarcest(members, size, subset & drivers)]
-                out[subset] = _finish(members, floats, size, subset, total, shared[subset])
+            at, is_imputed = index * stride, imputed and (uniques >> index) & 1 != 0
+            _weigh_keys(
+                _member(members, index), size, length, advance(counts, at), advance(presence, at),
+                advance(lifts, at), is_imputed, advance(weighed, 2 * at), advance(weighed, 2 * at + stride),
+            )  # fmt: skip
+        wanted = subsets - 1 if imputed else uniques
+        _sum_subsets(members, size, wanted, length, stride, counts, weighed, sums, shared)
+        _write_subsets(members, floats, size, uniques, imputed, sums, shared, luck, out)
 
     out[subsets] = -1.0
-    if size == 2:
+    if size == 2 and hub < 0:
         out[subsets] = _match_share(members, floats, count, stride, counts, presence, lifts, out[3])
     if hub >= 0:
-        place_entries(_member(members, hub), keys, count, places)
-        values = key_column(_member(members, hub))[layout.VALUE_COUNT]
+        place_entries(_member(members, hub), slots, mask, count, places)
         for index in range(size):
             if _member(members, index)[layout.PULL] != 0:
-                at = index * stride
                 _write_pull(
-                    _member(members, index),
-                    values,
-                    places,
-                    advance(presence, at),
-                    advance(lifts, at),
-                )
+                    _member(members, index), _member(members, hub), size, count, places, weights,
+                    advance(presence, index * stride), advance(lifts, index * stride),
+                )  # fmt: skip
     close_arena(arena)
     return 0

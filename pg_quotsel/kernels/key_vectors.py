@@ -3,7 +3,7 @@
 from pg_quotsel.kernels import layout
 from pg_quotsel.kernels.entry import Pointer, kernel
 from pg_quotsel.kernels.evidence import blend
-from pg_quotsel.kernels.memory import fill
+from pg_quotsel.kernels.memory import address_of, fill, integers_at
 from pg_quotsel.kernels.sections import (
     bytes_at,
     column_of,
@@ -15,7 +15,10 @@ from pg_quotsel.kernels.sections import (
 
 HASH_RANGE = 2.0**32
 STRATA = 64
+SPARE_KEYS = 8
 _DOUBT = 2.0
+# A member's keys times its class's subsets.
+_WORK = 2**18
 
 
 @kernel
@@ -30,56 +33,83 @@ def scanned_share(member: Pointer) -> float:
 
 
 @kernel
-def merge_keys(keys: Pointer, count: int, more: Pointer, extra: int, merged: Pointer) -> int:
-    """Write the union of two sorted lists of hashes, and return its length."""
-    i, j, length = 0, 0, 0
-    while i < count and j < extra:
-        one, other = keys[i], more[j] + 0
-        merged[length] = min(one, other)
-        i, j, length = i + (one <= other), j + (other <= one), length + 1
-    for rest in range(i, count):
-        merged[length + rest - i] = keys[rest]
-    length += count - i
-    for rest in range(j, extra):
-        merged[length + rest - j] = more[rest]
-    return length + extra - j
+def threshold_of(member: Pointer, size: int) -> float:
+    """Return the rows from which a key always counts. A large class sums over fewer keys."""
+    column = key_column(member)
+    kept = column[layout.KEY_THRESHOLD_1024THS] / 1024
+    if column[layout.KEY_COUNT] << size <= _WORK:
+        return float(kept)
+    return float(max(kept, (column[layout.FILLED_ROWS] << size) / _WORK))
 
 
 @kernel
-def count_keys(member: Pointer, keys: Pointer, count: int, counts: Pointer) -> None:
-    """Set each key's scanned rows, which is 0 if the member did not keep it."""
-    synopsis, column = member[layout.SYNOPSIS], key_column(member)
+def _slot_of(slots: Pointer, mask: int, key: int) -> int:
+    """Return where a hash is in an open table, or where it would go.
+
+    A slot is 0, or has the hash in its low half and the key's place, plus one, in its high half.
+    """
+    slot = key & mask
+    while slots[slot] != 0 and slots[slot] & 0xFFFFFFFF != key:
+        slot = (slot + 1) & mask
+    return slot
+
+
+@kernel
+def add_keys(
+    member: Pointer, size: int, slots: Pointer, mask: int, keys: Pointer, count: int
+) -> int:
+    """Add a member's kept keys to those of its class, and return how many there then are."""
+    synopsis, column, threshold = (
+        member[layout.SYNOPSIS],
+        key_column(member),
+        threshold_of(member, size),
+    )
     own = words_at(synopsis + column[layout.KEYS])
-    own_counts = words_at(synopsis + column[layout.KEY_COUNTS])
-    j = 0
-    for k in range(count):
-        kept = j < column[layout.KEY_COUNT] and own[j] == keys[k]
-        counts[k] = own_counts[j] if kept else 0.0
-        # Two values may have one hash.
-        while j < column[layout.KEY_COUNT] and own[j] <= keys[k]:
-            j += 1
+    rows = words_at(synopsis + column[layout.KEY_COUNTS])
+    for i in range(column[layout.KEY_COUNT]):
+        if (own[i] + 1.0) * threshold <= rows[i] * HASH_RANGE:
+            slot = _slot_of(slots, mask, own[i] + 0)
+            if slots[slot] == 0:
+                keys[count] = own[i]
+                count += 1
+                slots[slot] = count << 32 | own[i]
+    return count
 
 
 @kernel
-def place_entries(member: Pointer, keys: Pointer, count: int, places: Pointer) -> None:
+def count_keys(member: Pointer, size: int, slots: Pointer, mask: int, counts: Pointer) -> None:
+    """Set the scanned rows of each key that add_keys took from the member."""
+    synopsis, column, threshold = (
+        member[layout.SYNOPSIS],
+        key_column(member),
+        threshold_of(member, size),
+    )
+    own = words_at(synopsis + column[layout.KEYS])
+    rows = words_at(synopsis + column[layout.KEY_COUNTS])
+    for i in range(column[layout.KEY_COUNT]):
+        if (own[i] + 1.0) * threshold <= rows[i] * HASH_RANGE:
+            counts[(slots[_slot_of(slots, mask, own[i] + 0)] >> 32) - 1] = rows[i]
+
+
+@kernel
+def place_entries(member: Pointer, slots: Pointer, mask: int, count: int, places: Pointer) -> None:
     """Set the place among the keys of each entry in the member's dictionary, or `count` if none."""
     synopsis, column = member[layout.SYNOPSIS], key_column(member)
-    hashes = words_at(synopsis + column[layout.HASHES])
-    by_hash, values = shorts_at(synopsis + column[layout.BY_HASH]), column[layout.VALUE_COUNT]
-    for entry in range(values + 1):
-        places[entry] = count
-    i, k = 0, 0
-    while i < values and k < count:
-        entry = min(by_hash[i], values - 1)
-        one, other = hashes[entry] + 0, keys[k]
-        places[entry] = k if one == other else count
-        i, k = i + (one <= other), k + (other < one)
+    hashes, values = words_at(synopsis + column[layout.HASHES]), column[layout.VALUE_COUNT]
+    for entry in range(values):
+        # Whether a slot is empty cannot be predicted, so only a true collision branches.
+        key = hashes[entry] + 0
+        word = slots[key & mask]
+        if min(word, (word & 0xFFFFFFFF) ^ key) != 0:
+            word = slots[_slot_of(slots, mask, key)]
+        places[entry] = (word >> 32) - 1 + (word == 0) * (count + 1)
+    places[values] = count
 
 
 @kernel
 def find_presence(
-    member: Pointer, keys: Pointer, count: int, counts: Pointer, places: Pointer, weights: Pointer,
-    presence: Pointer,
+    member: Pointer, size: int, keys: Pointer, count: int, counts: Pointer, places: Pointer,
+    weights: Pointer, presence: Pointer,
 ) -> None:  # fmt: skip
     """Set the probability that a unique member has each key.
 
@@ -88,13 +118,16 @@ def find_presence(
     """
     column, header = key_column(member), header_of(member[layout.SYNOPSIS])
     scanned = scanned_share(member)
-    reach = HASH_RANGE * 1024 / column[layout.KEY_THRESHOLD_1024THS]
-    testable, found = 0.0, 0.0
+    reach = HASH_RANGE / threshold_of(member, size)
+    asked, found = 0, 0
     for k in range(count):
-        if weights[k] > 0.0 and keys[k] < reach:
-            testable += scanned
-            found += counts[k] > 0.0
-    contained = min(blend(testable, found, _DOUBT) / testable, 1.0) if testable > 0.0 else 1.0
+        shows = (weights[k] > 0.0) & (keys[k] < reach)
+        asked += shows
+        found += shows & (counts[k] > 0.0)
+    testable = asked * scanned
+    contained = (
+        min(blend(testable, float(found), _DOUBT) / testable, 1.0) if testable > 0.0 else 1.0
+    )
     contained = min(contained, 1.0 - 1e-9)
 
     listed = column[layout.VALUE_COUNT] / max(column[layout.DISTINCT], 1)
@@ -134,38 +167,53 @@ def _prior_rows(
 
 
 @kernel
+def _tally_rows(
+    member: Pointer, count: int, places: Pointer, sampled: Pointer, passed: Pointer
+) -> None:
+    """Count each key's sampled rows, and those of them that pass."""
+    synopsis, column = member[layout.SYNOPSIS], key_column(member)
+    header, passing = header_of(synopsis), bytes_at(member[layout.PASSING])
+    codes, null = shorts_at(synopsis + column[layout.CODES]), column[layout.VALUE_COUNT]
+    tallies = integers_at(address_of(sampled))
+    fill(tallies, count + SPARE_KEYS, 0)
+    # The rows beyond the uniform ones were chosen for their unique keys.
+    for row in range(header[layout.KEPT_ROWS if member[layout.IS_UNIQUE] else layout.UNIFORM_ROWS]):
+        k = places[min(codes[row], null)]
+        # Rows with other keys go to several spare places, or each would wait for the one before.
+        tallies[k + (k == count) * (row % SPARE_KEYS)] += 1 + (passing[row] << 32)
+    for k in range(count):
+        tally = tallies[k]
+        sampled[k], passed[k] = tally & 0xFFFFFFFF, tally >> 32
+
+
+@kernel
 def find_rates(
-    member: Pointer, expected: float, count: int, counts: Pointer, places: Pointer, strata: Pointer,
-    rates: Pointer, sampled: Pointer, passed: Pointer, by_stratum: Pointer,
+    member: Pointer, size: int, expected: float, count: int, counts: Pointer, places: Pointer,
+    strata: Pointer, rates: Pointer, sampled: Pointer, passed: Pointer, by_stratum: Pointer,
 ) -> float:  # fmt: skip
     """Set the share of each key's rows that pass the filter, and return the share of all rows.
 
     A key's own sampled rows speak first, then those of keys that weigh as much in the join, then
-    those of lighter keys. `sampled` and `passed` have room for one key more than `count`.
+    those of lighter keys. `sampled` and `passed` have room for SPARE_KEYS more than `count`.
     """
     synopsis, column = member[layout.SYNOPSIS], key_column(member)
     header, passing = header_of(synopsis), bytes_at(member[layout.PASSING])
     codes, null = shorts_at(synopsis + column[layout.CODES]), column[layout.VALUE_COUNT]
     unique = member[layout.IS_UNIQUE] != 0
-    fill(sampled, count + 1, 0.0)
-    fill(passed, count + 1, 0.0)
-    # The rows beyond the uniform ones were chosen for their unique keys.
-    for row in range(header[layout.KEPT_ROWS if unique else layout.UNIFORM_ROWS]):
-        k = places[min(codes[row], null)]
-        sampled[k] += 1.0
-        passed[k] += passing[row]
+    _tally_rows(member, count, places, sampled, passed)
 
     fill(by_stratum, 2 * STRATA, 0.0)
     for k in range(count):
-        by_stratum[strata[k]] += sampled[k]
-        by_stratum[STRATA + strata[k]] += passed[k]
+        if sampled[k] > 0.0:
+            by_stratum[strata[k]] += sampled[k]
+            by_stratum[STRATA + strata[k]] += passed[k]
     rate = expected
     for stratum in range(STRATA):
         rate = _follow(rate, by_stratum[stratum], by_stratum[STRATA + stratum])
         by_stratum[stratum] = rate
 
     prior_rows = 1.0 if unique else _prior_rows(count, sampled, passed, strata, by_stratum)
-    scanned, threshold = scanned_share(member), column[layout.KEY_THRESHOLD_1024THS] / 1024
+    scanned, threshold = scanned_share(member), threshold_of(member, size)
     total, passing_total = 0.0, 0.0
     for k in range(count):
         rows = max(1.0 if unique else counts[k] / scanned, sampled[k], 1.0)

@@ -20,12 +20,13 @@ DISTINCT, SINGLETONS, FILLED_ROWS, GAP_ROWS, KEY_THRESHOLD_1024THS = range(9, 14
 CODES = 14
 # For each entry: its rows (u32), the rows between it and the entry before (u32), its bin (u8).
 COUNTS, GAPS, BINS = range(15, 18)
-# For each value, if it can be hashed: its hash (u32); and the values in order of hash (u16).
-HASHES, BY_HASH = range(18, 20)
-# For each join key, in order of hash: the hash (u32) and its rows (u32).
-KEYS, KEY_COUNTS = range(20, 22)
-VALUES = 22
-COLUMN_WORDS = 23
+# For each value, if it can be hashed: its hash (u32).
+HASHES = 18
+# For each join key: its hash (u32) and its rows (u32).
+KEYS, KEY_COUNTS = range(19, 21)
+# The values, as planner_hook/sample.c packs them.
+VALUES = 21
+COLUMN_WORDS = 22
 
 # A pair: two columns, a u16 count for each cell, and 0 or a u8 clustering for each cell.
 FIRST, SECOND, CELLS, CLUSTERING = range(4)

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from pg_quotsel.kernels import layout
 from pg_quotsel.synopsis.sample import Column, Integers
 
-# Counts, gaps, bin, hash and place in hash order.
-_ENTRY_BYTES = 15
+# Counts, gaps, bin and hash.
+_ENTRY_BYTES = 13
 
 
 def choose_values(column: Column, bins: Integers, rows: Integers, spare: int) -> NDArray[np.bool_]:
@@ -33,7 +33,7 @@ def column_bytes(column: Column, kept: NDArray[np.bool_], rows: int, keys: int) 
 
 
 def _join_keys(column: Column, most: int) -> tuple[Integers, int]:
-    """Return the values to keep as join keys, in order of hash, and the threshold in 1024ths.
+    """Return the values to keep as join keys, and the threshold in 1024ths.
 
     Every table keeps a key if its hash is small enough, so their samples overlap. The bar is lower
     for frequent keys, which a join multiplies, and the most frequent are always kept.
@@ -46,8 +46,7 @@ def _join_keys(column: Column, most: int) -> tuple[Integers, int]:
         # The largest thresholds at which each key would stay, of which `most` may be passed.
         tenacity = counts * 2.0**32 / (column.hashes + 1.0)
         threshold = math.ceil(1024 * float(np.partition(tenacity, -most - 1)[-most - 1])) + 1
-    keys = np.flatnonzero((column.hashes + 1.0) * threshold <= counts * 2.0**42)
-    return keys[np.argsort(column.hashes[keys], kind="stable")], threshold
+    return np.flatnonzero((column.hashes + 1.0) * threshold <= counts * 2.0**42), threshold
 
 
 def describe_column(
@@ -78,7 +77,6 @@ def describe_column(
         layout.GAPS: gaps.tobytes(),
         layout.BINS: bins[kept].astype(np.uint8).tobytes(),
         layout.HASHES: hashes.tobytes(),
-        layout.BY_HASH: np.argsort(hashes, kind="stable").astype(np.uint16).tobytes(),
         layout.KEYS: column.hashes[keys].tobytes(),
         layout.KEY_COUNTS: column.counts[keys].astype(np.uint32).tobytes(),
         layout.VALUES: packed,

@@ -119,7 +119,6 @@ class Synopsis:
             layout.GAPS: 4 * (values + 1),
             layout.BINS: values + 1,
             layout.HASHES: 4 * hashed,
-            layout.BY_HASH: 2 * hashed,
             layout.KEYS: 4 * keys,
             layout.KEY_COUNTS: 4 * keys,
             layout.VALUES: row[layout.VALUE_BYTES],

@@ -41,6 +41,14 @@ def test_rows_that_arrived_after_analyze(correlated):
     assert_mended(db, "SELECT * FROM t x WHERE x.c = 2 AND 0 = x.b AND 99::bigint = a")
 
 
+def test_a_count_is_a_floor_for_the_predicates_that_it_shares(correlated):
+    db = correlated
+    db.execute(ARRIVAL)
+    learn(db, NEWCOMER)
+    assert_mended(db, "SELECT * FROM t WHERE a = 99", within=1.01)
+    assert_mended(db, "SELECT * FROM t WHERE a = 99 AND c < 3")
+
+
 def test_keys_of_a_document(db):
     prepare(
         db,
