@@ -1,8 +1,5 @@
 """Which instructions this CPU has, found without running any of them."""
 
-# Every backend imports this module, and pathlib is slow to import.
-# ruff: noqa: PTH
-
 import os
 
 _V2 = ("cx16", "lahf_lm", "popcnt", "pni", "sse4_1", "sse4_2", "ssse3")

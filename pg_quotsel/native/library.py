@@ -1,8 +1,5 @@
 """Loading the kernels: from the library built ahead of time if it fits, or else through the JIT."""
 
-# Every backend imports this module, and pathlib is slow to import.
-# ruff: noqa: PTH
-
 from __future__ import annotations
 
 import ctypes

@@ -8,9 +8,6 @@
 It is not JSON because importing a parser would cost each backend more than loading the library.
 """
 
-# Every backend imports this module, and pathlib is slow to import.
-# ruff: noqa: PTH
-
 import os
 
 from pg_quotsel.native import cpu
