@@ -48,23 +48,22 @@ def repair_problems(
     """Repair labelled problems. `poll` is called between launches on a GPU, and may raise."""
     if not isinstance(method, str) or method not in METHODS:
         raise InvalidInput(f"unknown method {method!r}: use one of {', '.join(METHODS)}")
-    on_cpu, on_gpu = METHODS[method], None
-    if takes_gpu(device, method, problems.values()):
-        try:
-            on_gpu = _gpu_solver()
-        except DeviceUnavailable:
-            if device == "cuda":
-                raise
-    if on_gpu is None:
+    on_cpu = METHODS[method]
+    if not takes_gpu(device, method, problems.values()):
         return [labelled(label, on_cpu, facts, *rule) for label, facts in problems.items()]
 
     # With no iterations, the CPU checks the facts and settles the problems that need no solve.
     results = {label: labelled(label, on_cpu, problems[label], rule[0], 0) for label in problems}
     pending = [label for label, result in results.items() if result.status != "converged"]
-    repairs = on_gpu([problems[label] for label in pending], NORMS[method], rule, poll)
-    for label, result in zip(pending, repairs, strict=True):
-        retry = device == "auto" and result.status != "converged"
-        results[label] = on_cpu(problems[label], *rule) if retry else result
+    try:
+        repairs = _gpu_solver()([problems[label] for label in pending], NORMS[method], rule, poll)
+        results.update(zip(pending, repairs, strict=True))
+    except DeviceUnavailable:
+        if device == "cuda":
+            raise
+    for label in pending:
+        if device == "auto" and results[label].status != "converged":
+            results[label] = on_cpu(problems[label], *rule)
     return list(results.values())
 
 

@@ -18,7 +18,8 @@ _EPOCH_GROWTH = 1 / 16
 # The entries of A to visit between two looks for an interrupt, in all and in any one block.
 _SLICE_ENTRIES = 1 << 29
 _BLOCK_ENTRIES = 1 << 24
-# The atoms and facts to hold on the device at once.
+# The problems, and their atoms and facts, to pack and hold on the device at once.
+_PORTION_PROBLEMS = 1024
 _PORTION_ITEMS = 1 << 21
 
 
@@ -64,8 +65,9 @@ def repair_on_device(
     results: dict[int, Repair] = {}
     for (predicates, fact_bits), indices in shapes.items():
         room = min(
+            _PORTION_PROBLEMS,
             _PORTION_ITEMS // ((1 << predicates) + (1 << fact_bits)),
-            _SLICE_ENTRIES >> predicates + fact_bits,
+            _SLICE_ENTRIES >> (predicates + fact_bits),
         )
         room = max(room, 1) if 1 << predicates <= launch.BLOCK_ATOMS else 1
         for first in range(0, len(indices), room):

@@ -6,8 +6,9 @@ import sys
 from pg_quotsel import repair_batch
 from pg_quotsel.gpu import launch
 
-# The simulator starts a Python thread for each CUDA thread.
+# The simulator starts a Python thread for each CUDA thread, and spins while it waits for them.
 launch.THREADS_PER_BLOCK = 2
+sys.setswitchinterval(1e-5)
 answers = []
 for request in json.load(sys.stdin):
     launch.BLOCK_ATOMS = request.pop("block_atoms")

@@ -13,13 +13,15 @@ PAPER = PAPER_MASKS, PAPER_B.tolist()
 OTHER = [1, 2, 4, 7], [0.1, 0.2, 0.3, 0.25], [1.0, 2.0, 1.0, 3.0]
 
 
-def worst_quotient(problem, repaired):
-    return max(max(b / y, y / b) for b, y in zip(problem[1], repaired, strict=True))
+def objective(method, repaired):
+    quotients = [max(b / y, y / b) for b, y in zip(PAPER_B, repaired, strict=True)]
+    return sum(quotients) if method == "q1" else max(quotients)
 
 
 def test_both_kernels_agree_with_the_cpu_in_the_simulator(host_as_gpu):
+    # Eighteen iterations take in a restart. More would only be slow.
     requests = [
-        {"problems": problems, "method": method, "tolerance": 3e-2, "block_atoms": block_atoms}
+        {"problems": problems, "method": method, "max_iterations": 18, "block_atoms": block_atoms}
         for method in ("q1", "qinf")
         for problems, block_atoms in (([PAPER, OTHER], 8), ([PAPER], 4))
     ]
@@ -30,10 +32,15 @@ def test_both_kernels_agree_with_the_cpu_in_the_simulator(host_as_gpu):
         text=True,
     )
     for request, answers in zip(requests, json.loads(output), strict=True):
-        arguments = request["problems"], request["method"], request["tolerance"]
-        for answer, compiled in zip(answers, repair_batch(*arguments, device="cuda"), strict=True):
-            assert (answer["status"], answer["iterations"]) == ("converged", compiled.iterations)
+        method = request["method"]
+        on_host = repair_batch(request["problems"], method, max_iterations=18, device="cuda")
+        for answer, compiled in zip(answers, on_host, strict=True):
+            assert (answer["status"], answer["iterations"]) == (
+                compiled.status,
+                compiled.iterations,
+            )
             assert answer["repaired"] == pytest.approx(list(compiled.repaired), rel=1e-9)
-        (on_cpu,) = repair_batch([PAPER], request["method"], device="cpu")
-        expected = pytest.approx(worst_quotient(PAPER, on_cpu.repaired), rel=0.15)
-        assert worst_quotient(PAPER, answers[0]["repaired"]) == expected
+            assert answer["gap"] == pytest.approx(compiled.gap, rel=1e-6)
+        (on_cpu,) = repair_batch([PAPER], method, device="cpu")
+        excess = objective(method, answers[0]["repaired"]) / objective(method, on_cpu.repaired) - 1
+        assert -1e-6 < excess <= min(answers[0]["gap"], 0.2)

@@ -184,6 +184,27 @@ def test_without_a_gpu_cuda_is_refused_and_auto_imports_nothing(db):
     )
 
 
+def test_a_backend_reaches_the_cuda_kernels(server, extension_template):
+    pytest.importorskip("numba_cuda")
+    call = "repair('{1,3}', '{0.1,0.4}', 'qinf', 0.01, device => '%s')"
+    with fresh_database(server, extension_template) as simulating:
+        on_cpu = rows(simulating, call % "cpu")
+        simulating.execute("""DO $$
+import os, sys
+from pg_quotsel.server.runtime import use_dependencies
+os.environ["NUMBA_ENABLE_CUDASIM"] = "1"
+sys.setswitchinterval(1e-5)
+use_dependencies()
+from pg_quotsel.gpu import launch
+assert "numba_cuda" in launch.cuda.__file__
+launch.THREADS_PER_BLOCK = 1
+$$ LANGUAGE plpython3u""")
+        on_gpu = rows(simulating, call % "cuda")
+    assert on_gpu != on_cpu
+    assert [row[2] for row in on_gpu] == pytest.approx([0.2, 0.2], rel=0.01)
+    assert {row[4] for row in on_gpu} == {"converged"}
+
+
 @pytest.mark.parametrize("name", LONG_SOLVES)
 def test_statement_timeout_stops_a_solve_and_the_next_one_works(db, name):
     before = rows(db, f"repair({FACTS}, 'kl')")
