@@ -126,7 +126,7 @@ def _solve(
         indices[k] = _rank_bits(given.conjuncts[k], used)
     facts = Facts(indices, given.selectivities, given.weights, count)
     rows = assign_rows(facts, row_of, masks, atoms)
-    if rows > codes.MAX_NEWTON_CONJUNCTS:
+    if rows - 1 > codes.MAX_NEWTON_CONJUNCTS:
         report[codes.DETAIL] = rows - 1
         return codes.TOO_MANY_CONJUNCTS
     order = padded(rows)
