@@ -7,6 +7,9 @@
  */
 #include "postgres.h"
 
+#include "access/htup_details.h"
+#include "catalog/pg_namespace.h"
+#include "catalog/pg_operator.h"
 #include "catalog/pg_proc.h"
 #include "catalog/pg_type.h"
 #include "common/hashfn.h"
@@ -17,6 +20,7 @@
 #include "utils/datum.h"
 #include "utils/lsyscache.h"
 #include "utils/numeric.h"
+#include "utils/syscache.h"
 
 #include "planning.h"
 
@@ -45,6 +49,23 @@ static uint64
 mix_name(uint64 state, const char *name)
 {
 	return name != NULL ? mix_bytes(state, name, strlen(name)) : state;
+}
+
+/* Anyone can name an operator "=" in a schema of their own. */
+static uint64
+mix_operator(uint64 state, Oid operator)
+{
+	HeapTuple	row = SearchSysCache1(OPEROID, ObjectIdGetDatum(operator));
+	Form_pg_operator form;
+
+	if (!HeapTupleIsValid(row))
+		return state;
+	form = (Form_pg_operator) GETSTRUCT(row);
+	state = mix_name(state, NameStr(form->oprname));
+	if (form->oprnamespace != PG_CATALOG_NAMESPACE)
+		state = mix_name(state, get_namespace_name(form->oprnamespace));
+	ReleaseSysCache(row);
+	return state;
 }
 
 static uint64
@@ -119,7 +140,7 @@ operator_key(OpExpr *operation, KeyContext *context)
 {
 	uint64		seed = mix_collation(1, operation->inputcollid);
 	uint64		left = node_key(linitial(operation->args), context);
-	uint64		key = qs_mix(mix_name(seed, get_opname(operation->opno)), left);
+	uint64		key = qs_mix(mix_operator(seed, operation->opno), left);
 	uint64		right;
 	Oid			commutator;
 
@@ -131,7 +152,7 @@ operator_key(OpExpr *operation, KeyContext *context)
 	commutator = get_commutator(operation->opno);
 	if (OidIsValid(commutator))
 	{
-		uint64		commuted = qs_mix(qs_mix(mix_name(seed, get_opname(commutator)), right), left);
+		uint64		commuted = qs_mix(qs_mix(mix_operator(seed, commutator), right), left);
 
 		key = Min(key, commuted);
 	}
@@ -195,7 +216,7 @@ own_key(Node *node, KeyContext *context, uint64 *key)
 			*key = 14;
 			return true;
 		case T_RowCompareExpr:
-			*key = mix_name(15, get_opname(linitial_oid(((RowCompareExpr *) node)->opnos)));
+			*key = mix_operator(15, linitial_oid(((RowCompareExpr *) node)->opnos));
 			return true;
 		default:
 			return false;
@@ -249,7 +270,7 @@ node_key(Node *node, KeyContext *context)
 		ScalarArrayOpExpr *test = (ScalarArrayOpExpr *) node;
 
 		context->durable &= op_volatile(test->opno) != PROVOLATILE_VOLATILE;
-		key = mix_collation(mix_name(21 + test->useOr, get_opname(test->opno)), test->inputcollid);
+		key = mix_collation(mix_operator(21 + test->useOr, test->opno), test->inputcollid);
 		key = qs_mix(key, node_key(linitial(test->args), context));
 		return qs_mix(key, list_key(lsecond(test->args), context));
 	}

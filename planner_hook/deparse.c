@@ -135,7 +135,7 @@ qs_table_name(Oid relid)
 
 /* Make each column print as itself, and find what has no SQL outside its query. */
 static bool
-prepare_to_print(Node *node, void *context)
+prepare_to_print(Node *node, PlannerInfo *root)
 {
 	if (node == NULL)
 		return false;
@@ -145,11 +145,11 @@ prepare_to_print(Node *node, void *context)
 
 		var->varnosyn = var->varno;
 		var->varattnosyn = var->varattno;
-		return var->varlevelsup > 0;
+		return var->varlevelsup > 0 || root->simple_rte_array[var->varno]->rtekind != RTE_RELATION;
 	}
 	return IsA(node, Param) || IsA(node, SubPlan) || IsA(node, AlternativeSubPlan) ||
 		IsA(node, PlaceHolderVar) || IsA(node, CurrentOfExpr) ||
-		expression_tree_walker(node, prepare_to_print, context);
+		expression_tree_walker(node, prepare_to_print, root);
 }
 
 /* Return NULL if the expression needs the rest of its query. */
@@ -157,7 +157,7 @@ static char *
 expression_text(QsLevel *level, Node *expression, bool qualified)
 {
 	expression = copyObject(expression);
-	if (prepare_to_print(expression, NULL))
+	if (prepare_to_print(expression, level->root))
 		return NULL;
 	if (level->names == NIL)
 		make_context(level);
@@ -235,7 +235,8 @@ qs_count_query(QsLevel *level, Relids relids)
 	{
 		RangeTblEntry *rte = level->root->simple_rte_array[rti];
 
-		if (rte->rtekind != RTE_RELATION || rte->tablesample != NULL)
+		if (rte->rtekind != RTE_RELATION || rte->tablesample != NULL ||
+			!bms_is_empty(level->root->simple_rel_array[rti]->lateral_relids))
 			return NULL;
 		appendStringInfo(&query, "%s %s%s %s", separator,
 						 !rte->inh && has_subclass(rte->relid) ? "ONLY " : "",

@@ -9,7 +9,9 @@
 
 #include "access/htup_details.h"
 #include "catalog/pg_class.h"
+#include "miscadmin.h"
 #include "pgstat.h"
+#include "utils/pgstat_internal.h"
 #include "utils/syscache.h"
 
 #include "quotsel.h"
@@ -37,26 +39,19 @@ QsHistory
 qs_history(Oid relid)
 {
 	QsHistory	history = {0};
-	int			consistency = pgstat_fetch_consistency;
-	PgStat_StatTabEntry *volatile entry = NULL;
+	PgStat_EntryRef *reference;
 
-	/* Planning must not freeze what the transaction later sees in pg_stat views. */
-	pgstat_fetch_consistency = PGSTAT_FETCH_CONSISTENCY_NONE;
-	PG_TRY();
+	/* The usual functions would freeze what the transaction later sees in pg_stat views. */
+	reference = pgstat_get_entry_ref(PGSTAT_KIND_RELATION, MyDatabaseId, relid, false, NULL);
+	if (reference != NULL)
 	{
-		entry = pgstat_fetch_stat_tabentry_ext(false, relid);
-	}
-	PG_FINALLY();
-	{
-		pgstat_fetch_consistency = consistency;
-	}
-	PG_END_TRY();
+		PgStat_StatTabEntry *entry = &((PgStatShared_Relation *) reference->shared_stats)->stats;
 
-	if (entry != NULL)
-	{
+		pgstat_lock_entry_shared(reference, false);
 		history.changes = entry->tuples_inserted + entry->tuples_updated + entry->tuples_deleted;
 		history.changes_at_analyze = history.changes - qs_changes_since_analyze(entry);
 		history.analyzed_at = qs_analyzed_at(entry);
+		pgstat_unlock_entry(reference);
 	}
 	history.changes += unreported_changes(relid);
 	return history;

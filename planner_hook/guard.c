@@ -16,7 +16,10 @@
 static bool
 is_cancellation(const ErrorData *error)
 {
-	/* On a standby, class 40 is a conflict with recovery. */
+	/*
+	 * On a standby, class 40 is a conflict with recovery that came before the
+	 * subtransaction began.  One that comes during it ends the connection.
+	 */
 	return error->sqlerrcode == ERRCODE_QUERY_CANCELED ||
 		(ERRCODE_TO_CATEGORY(error->sqlerrcode) == ERRCODE_TRANSACTION_ROLLBACK &&
 		 RecoveryInProgress());
@@ -65,13 +68,13 @@ qs_guard(QsWork work, void *arg)
  * qs_resume() or the abort of the (sub)transaction.
  */
 QsIdentity
-qs_become(Oid user)
+qs_become(Oid user, int more_flags)
 {
 	QsIdentity	before;
 
 	GetUserIdAndSecContext(&before.user, &before.security_context);
 	SetUserIdAndSecContext(user, before.security_context | SECURITY_LOCAL_USERID_CHANGE |
-						   SECURITY_RESTRICTED_OPERATION);
+						   SECURITY_RESTRICTED_OPERATION | more_flags);
 	before.guc_level = NewGUCNestLevel();
 	return before;
 }
@@ -81,17 +84,4 @@ qs_resume(QsIdentity before)
 {
 	AtEOXact_GUC(false, before.guc_level);
 	SetUserIdAndSecContext(before.user, before.security_context);
-}
-
-/* As for ANALYZE, row-level security that is forced on the owner does not apply. */
-QsIdentity
-qs_become_owner(Oid relid)
-{
-	QsIdentity	before = qs_become(qs_table_owner(relid));
-	Oid			owner;
-	int			security_context;
-
-	GetUserIdAndSecContext(&owner, &security_context);
-	SetUserIdAndSecContext(owner, security_context | SECURITY_NOFORCE_RLS);
-	return before;
 }

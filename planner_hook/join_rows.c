@@ -201,8 +201,14 @@ drop_modelled_foreign_keys(QsLevel *level)
 		bool		modelled = false;
 
 		foreach(class, level->model->classes)
-			modelled |= bms_is_member(foreign->con_relid, ((QsKeyClass *) lfirst(class))->relids) &&
-				bms_is_member(foreign->ref_relid, ((QsKeyClass *) lfirst(class))->relids);
+		{
+			QsKeyClass *keys = lfirst(class);
+
+			for (int i = 0; i < foreign->nkeys; i++)
+				modelled |= foreign->eclass[i] == keys->eclass &&
+					bms_is_member(foreign->con_relid, keys->relids) &&
+					bms_is_member(foreign->ref_relid, keys->relids);
+		}
 		if (modelled)
 			level->root->fkey_list = foreach_delete_current(level->root->fkey_list, key);
 	}

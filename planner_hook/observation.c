@@ -116,6 +116,31 @@ describe_join(StringInfo json, QsLevel *level, Relids relids)
 	return true;
 }
 
+/* Anyone's query may be sampled, so its clauses must be ones that the owners would run. */
+static bool
+is_safe_to_keep(QsLevel *level, Relids relids)
+{
+	List	   *clauses = qs_clauses_within(level->root, relids);
+	ListCell   *cell;
+	int			rti = -1;
+
+	foreach(cell, level->root->eq_classes)
+		clauses = list_concat(clauses, qs_equated_within(lfirst(cell), relids));
+	while ((rti = bms_next_member(relids, rti)) >= 0)
+		for (int i = 0; i < level->scans[rti]->nclauses; i++)
+		{
+			QsClause   *clause = &level->scans[rti]->clauses[i];
+
+			clauses = lappend(lappend(clauses, clause->rinfo), clause->folded);
+		}
+
+	rti = -1;
+	while ((rti = bms_next_member(relids, rti)) >= 0)
+		if (qs_has_strangers_code(clauses, level->scans[rti]->rte->relid))
+			return false;
+	return true;
+}
+
 static void
 describe(void *arg)
 {
@@ -130,6 +155,8 @@ describe(void *arg)
 	describing->storable = bms_get_singleton_member(describing->relids, &rti) ?
 		describe_scan(&describing->json, level->scans[rti]) :
 		describe_join(&describing->json, level, describing->relids);
+	if (describing->storable && !OidIsValid(level->planning->learner))
+		describing->storable = is_safe_to_keep(level, describing->relids);
 }
 
 /* Return the members of a JSON object, or NULL if the count would mean nothing elsewhere. */

@@ -183,6 +183,7 @@ extern Node *qs_strip_relabel(Node *node);
 /* privacy.c */
 extern bool qs_may_read(const QsScan *scan, Bitmapset *columns);
 extern bool qs_caller_may_read(Oid relid, Bitmapset *columns);
+extern bool qs_has_strangers_code(List *clauses, Oid relid);
 
 /* evaluate.c */
 extern void qs_evaluate(QsScan *scan);

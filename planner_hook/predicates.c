@@ -182,7 +182,7 @@ static uint64
 cache_key(const QsScan *scan)
 {
 	double		sizes[] = {scan->tuples, scan->postgres_rows};
-	uint64		key = qs_mix(scan->table->generation, GetUserId());
+	uint64		key = qs_mix(qs_mix(scan->table->generation, qs_catalog_generation), GetUserId());
 
 	key = qs_mix(key, scan->readable * 2 + qs_allow_leakproof);
 	key = qs_mix(qs_mix(key, (uintptr_t) qs_method_name()), qs_max_predicates);
@@ -218,6 +218,10 @@ qs_analyze_clauses(QsScan *scan, List *rinfos)
 		clause->rinfo = rinfo;
 		clause->folded = (Expr *) estimate_expression_value(scan->level->root, (Node *) rinfo->clause);
 		clause->key = qs_clause_key((Node *) clause->folded, NULL, &clause->durable);
+
+		/* A LATERAL reference puts another table's columns among a table's own clauses. */
+		clause->durable &= bms_is_subset(pull_varnos(scan->level->root, (Node *) clause->folded),
+										 scan->rel->relids);
 		pull_varattnos((Node *) rinfo->clause, scan->rel->relid, &columns);
 		scan->nclauses++;
 	}

@@ -81,8 +81,7 @@ typedef struct QsIdentity
 } QsIdentity;
 
 extern char *qs_guard(QsWork work, void *arg);
-extern QsIdentity qs_become(Oid user);
-extern QsIdentity qs_become_owner(Oid relid);
+extern QsIdentity qs_become(Oid user, int more_flags);
 extern void qs_resume(QsIdentity before);
 
 /* python.c */
@@ -97,6 +96,7 @@ typedef struct QsStoreScan
 {
 	Relation	table;
 	Oid			index;
+	LOCKMODE	mode;
 	SysScanDesc scan;
 	HeapTuple	row;
 } QsStoreScan;
@@ -105,6 +105,7 @@ extern void qs_store_init(void);
 extern bool qs_extension_exists(void);
 extern Oid	qs_store_registry(void);
 extern void qs_store_begin(QsStoreScan *scan, const char *name, Oid relid);
+extern void qs_store_begin_erasing(QsStoreScan *scan, const char *name, Oid relid);
 extern bool qs_store_next(QsStoreScan *scan);
 extern Datum qs_store_value(QsStoreScan *scan, const char *column, Oid type);
 extern bool qs_store_is_null(QsStoreScan *scan, const char *column);
@@ -112,6 +113,19 @@ extern void qs_store_end(QsStoreScan *scan);
 extern List *qs_lineage(Oid relid);
 extern Oid	qs_first_enabled(List *relids);
 extern Oid	qs_table_owner(Oid relid);
+extern void qs_invalidate_table(Oid relid);
+
+/* cleanup.c */
+typedef enum QsLoss
+{
+	QS_LOST_TABLE,
+	QS_LOST_ROWS,
+	QS_LOST_COLUMN,
+	QS_LOST_DESCENDANT,			/* or a descendant's rows */
+	QS_REPLACED_ROWS,			/* as by REFRESH MATERIALIZED VIEW */
+} QsLoss;
+
+extern void qs_erase(Oid relid, QsLoss loss, AttrNumber attnum);
 
 /* freshness.c */
 typedef struct QsHistory
@@ -169,6 +183,8 @@ typedef struct QsTable
 	bool		valid;
 	uint64		checked_in;		/* the last planning round that saw it */
 	uint64		generation;		/* differs after every reload */
+	uint64		catalog_generation;
+	TimestampTz analyzed_at;
 	MemoryContext memory;
 	bool		enabled;
 	Bitmapset  *columns;		/* attnums to correct; NULL for all */
@@ -182,9 +198,12 @@ typedef struct QsTable
 	QsSynopsis *synopsis;		/* NULL until qs_table_synopsis() */
 } QsTable;
 
+extern uint64 qs_catalog_generation;	/* counts changes to statistics and functions */
+
 extern void qs_tables_init(void);
 extern void qs_tables_begin_round(void);
-extern QsTable *qs_table(Oid relid, bool inherited, char **error);
+extern QsTable *qs_table(Oid relid, bool inherited, bool *current);
+extern void qs_table_reload(void *entry);
 extern QsSynopsis *qs_table_synopsis(QsTable *table);
 
 /* stored_facts.c */
@@ -198,10 +217,9 @@ extern QsColumn *qs_table_column(QsTable *table, AttrNumber attnum);
 extern Datum *qs_column_values(QsTable *table, QsColumn *column);
 
 /* steward.c */
-extern char *qs_steward(const char *action, Oid relid, const char *arguments,
-						const char *observations);
-extern char *qs_steward_try(const char *action, Oid relid, const char *arguments,
-							const char *observations);
+extern bool qs_enabled_temporary_table;
+
+extern char *qs_steward_try(const char *action, Oid relid, const char *observations);
 
 /* worker.c */
 extern void qs_worker_init(void);

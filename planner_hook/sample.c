@@ -6,26 +6,30 @@
  */
 #include "postgres.h"
 
+#include <math.h>
+
 #include "access/detoast.h"
 #include "access/table.h"
+#include "access/tableam.h"
 #include "access/tupmacs.h"
 #include "catalog/pg_inherits.h"
 #include "catalog/pg_type.h"
 #include "common/hashfn.h"
 #include "common/pg_prng.h"
-#include "executor/spi.h"
 #include "funcapi.h"
 #include "miscadmin.h"
 #include "storage/bufmgr.h"
 #include "utils/array.h"
 #include "utils/builtins.h"
 #include "utils/datum.h"
+#include "utils/lsyscache.h"
 #include "utils/memutils.h"
 #include "utils/rel.h"
+#include "utils/snapmgr.h"
 #include "utils/sortsupport.h"
 #include "utils/typcache.h"
 
-#include "planning.h"
+#include "quotsel.h"
 
 /* Wider values are not kept, as by ANALYZE. */
 #define MAX_WIDTH 1024
@@ -50,8 +54,6 @@ typedef struct Column
 
 typedef struct Reservoir
 {
-	DestReceiver receiver;		/* first, so that it can be cast */
-	MemoryContext memory;
 	pg_prng_state random;
 	int			ncolumns;
 	Column	   *columns;
@@ -80,35 +82,21 @@ keep_value(Column *column, int row, Datum value, bool isnull)
 	}
 }
 
-/* Keep each row seen so far with the same probability. */
-static bool
-receive_row(TupleTableSlot *slot, DestReceiver *receiver)
+/* Keep each row seen so far with the same probability.  attnums are the slot's. */
+static void
+offer_row(Reservoir *reservoir, TupleTableSlot *slot, const AttrNumber *attnums)
 {
-	Reservoir  *reservoir = (Reservoir *) receiver;
 	uint64		row = reservoir->seen++;
 
 	if (row >= (uint64) reservoir->capacity)
 		row = pg_prng_uint64_range(&reservoir->random, 0, row);
-	if (row < (uint64) reservoir->capacity)
+	for (int i = 0; row < (uint64) reservoir->capacity && i < reservoir->ncolumns; i++)
 	{
-		MemoryContext caller = MemoryContextSwitchTo(reservoir->memory);
+		bool		isnull;
+		Datum		value = slot_getattr(slot, attnums[i], &isnull);
 
-		slot_getallattrs(slot);
-		for (int i = 0; i < reservoir->ncolumns; i++)
-			keep_value(&reservoir->columns[i], row, slot->tts_values[i], slot->tts_isnull[i]);
-		MemoryContextSwitchTo(caller);
+		keep_value(&reservoir->columns[i], row, value, isnull);
 	}
-	return true;
-}
-
-static void
-ignore_start(DestReceiver *receiver, int operation, TupleDesc descriptor)
-{
-}
-
-static void
-ignore_end(DestReceiver *receiver)
-{
 }
 
 static void
@@ -120,7 +108,7 @@ add_column(Reservoir *reservoir, Relation table, AttrNumber attnum)
 		return;
 	memcpy(&column->attribute, TupleDescAttr(RelationGetDescr(table), attnum - 1), ATTRIBUTE_FIXED_PART_SIZE);
 	if (column->attribute.attisdropped || column->attribute.attlen == -2 ||
-		column->attribute.attlen > MAX_WIDTH)
+		column->attribute.attlen > MAX_WIDTH || qs_is_virtual(&column->attribute))
 		return;
 
 	column->type = lookup_type_cache(column->attribute.atttypid,
@@ -133,50 +121,96 @@ add_column(Reservoir *reservoir, Relation table, AttrNumber attnum)
 	reservoir->ncolumns++;
 }
 
-/* Return 0 if some of the rows cannot be sampled by page. */
-static double
-count_pages(Oid relid, bool inherited)
+/* Return the tables that hold the rows, and their pages, or NIL if one cannot be read by page. */
+static List *
+find_members(Oid relid, bool inherited, double *pages)
 {
-	List	   *members = inherited ? find_all_inheritors(relid, AccessShareLock, NULL) : list_make1_oid(relid);
-	double		pages = 0;
+	List	   *family = inherited ? find_all_inheritors(relid, AccessShareLock, NULL) : list_make1_oid(relid);
+	List	   *members = NIL;
 	bool		possible = true;
 	ListCell   *cell;
 
-	foreach(cell, members)
+	*pages = 0;
+	foreach(cell, family)
 	{
 		Relation	member = table_open(lfirst_oid(cell), NoLock);
 
-		possible &= member->rd_rel->relkind != RELKIND_FOREIGN_TABLE && RelationIsScannable(member);
-		if (RELKIND_HAS_STORAGE(member->rd_rel->relkind) && !RELATION_IS_OTHER_TEMP(member))
-			pages += RelationGetNumberOfBlocks(member);
+		if (member->rd_tableam != NULL && !RELATION_IS_OTHER_TEMP(member))
+		{
+			possible &= member->rd_tableam->scan_set_tidrange != NULL && RelationIsScannable(member);
+			members = lappend_oid(members, lfirst_oid(cell));
+			*pages += RelationGetNumberOfBlocks(member);
+		}
+		possible &= member->rd_rel->relkind != RELKIND_FOREIGN_TABLE;
 		table_close(member, NoLock);
 	}
-	return possible ? pages : 0;
+	return possible ? members : NIL;
 }
 
-/* Fill the reservoir from this share of the table's pages. */
+/* Return how many pages to pass over, so that each is read with this probability. */
+static double
+pages_to_skip(Reservoir *reservoir, double share)
+{
+	return share < 1 ? floor(log1p(-pg_prng_double(&reservoir->random)) / log1p(-share)) : 0;
+}
+
+/* No query is planned, so nothing that the table's owner wrote is run. */
 static void
-read_rows(Reservoir *reservoir, Relation table, bool inherited, double share)
+read_member(Reservoir *reservoir, Oid relid, Snapshot snapshot, double share)
+{
+	Relation	member = table_open(relid, NoLock);
+	BlockNumber pages = RelationGetNumberOfBlocks(member);
+	TupleTableSlot *slot = table_slot_create(member, NULL);
+	AttrNumber *attnums = palloc(reservoir->ncolumns * sizeof(AttrNumber));
+	TableScanDesc scan = NULL;
+
+	for (int i = 0; i < reservoir->ncolumns; i++)
+	{
+		attnums[i] = get_attnum(relid, NameStr(reservoir->columns[i].attribute.attname));
+		if (attnums[i] <= 0)
+			elog(ERROR, "table \"%s\" lacks a column of its parent", RelationGetRelationName(member));
+	}
+
+	for (double page = pages_to_skip(reservoir, share); page < pages;
+		 page += 1 + pages_to_skip(reservoir, share))
+	{
+		ItemPointerData first;
+		ItemPointerData last;
+
+		CHECK_FOR_INTERRUPTS();
+		ItemPointerSet(&first, (BlockNumber) page, FirstOffsetNumber);
+		ItemPointerSet(&last, (BlockNumber) page, MaxOffsetNumber);
+		if (scan == NULL)
+			scan = table_beginscan_tidrange(member, snapshot, &first, &last);
+		else
+			table_rescan_tidrange(scan, &first, &last);
+		while (table_scan_getnextslot_tidrange(scan, ForwardScanDirection, slot))
+			offer_row(reservoir, slot, attnums);
+	}
+
+	ExecDropSingleTupleTableSlot(slot);
+	if (scan != NULL)
+		table_endscan(scan);
+	table_close(member, NoLock);
+}
+
+/* Fill the reservoir, and return the share of the pages that was read. */
+static double
+read_rows(Reservoir *reservoir, Relation table, bool inherited)
 {
 	const char *name = RelationGetRelationName(table);
-	SPIExecuteOptions options = {.dest = &reservoir->receiver};
-	StringInfoData query;
+	double		pages;
+	List	   *members = find_members(RelationGetRelid(table), inherited, &pages);
+	double		share = Min((double) reservoir->capacity / ROWS_PER_PAGE / Max(pages, 1), 1);
+	Snapshot	snapshot = RegisterSnapshot(GetTransactionSnapshot());
+	ListCell   *cell;
 
 	/* The same table gives the same sample, and its copy an independent one. */
-	uint32		seed = hash_bytes((const unsigned char *) name, strlen(name));
-
-	pg_prng_seed(&reservoir->random, seed);
-	initStringInfo(&query);
-	for (int i = 0; i < reservoir->ncolumns; i++)
-		appendStringInfo(&query, "%s %s", i == 0 ? "SELECT" : ",",
-						 quote_identifier(NameStr(reservoir->columns[i].attribute.attname)));
-	appendStringInfo(&query, " FROM %s%s TABLESAMPLE pg_catalog.system (%.9g) REPEATABLE (%u)",
-					 inherited ? "" : "ONLY ", qs_table_name(RelationGetRelid(table)), 100 * share, seed);
-
-	SPI_connect();
-	if (SPI_execute_extended(query.data, &options) < 0)
-		elog(ERROR, "could not sample table \"%s\"", name);
-	SPI_finish();
+	pg_prng_seed(&reservoir->random, hash_bytes((const unsigned char *) name, strlen(name)));
+	foreach(cell, members)
+		read_member(reservoir, lfirst_oid(cell), snapshot, share);
+	UnregisterSnapshot(snapshot);
+	return share;
 }
 
 static int
@@ -264,32 +298,27 @@ Datum
 qs_sample(PG_FUNCTION_ARGS)
 {
 	Relation	table = table_open(PG_GETARG_OID(0), AccessShareLock);
-	bool		inherited = PG_GETARG_BOOL(1);
-	Reservoir	reservoir = {
-		.receiver = {receive_row, ignore_start, ignore_end, ignore_end, DestNone},
-		.memory = AllocSetContextCreate(CurrentMemoryContext, "pg_quotsel sample", ALLOCSET_DEFAULT_SIZES),
-		.capacity = Max(PG_GETARG_INT32(3), 1),
-	};
-	MemoryContext scratch = AllocSetContextCreate(reservoir.memory, "pg_quotsel column", ALLOCSET_DEFAULT_SIZES);
-	double		pages = count_pages(RelationGetRelid(table), inherited);
-	double		share = Min((double) reservoir.capacity / ROWS_PER_PAGE / Max(pages, 1), 1);
+	Reservoir	reservoir = {.capacity = Max(PG_GETARG_INT32(3), 1)};
+	MemoryContext memory = AllocSetContextCreate(CurrentMemoryContext, "pg_quotsel sample",
+												 ALLOCSET_DEFAULT_SIZES);
+	MemoryContext scratch = AllocSetContextCreate(memory, "pg_quotsel column", ALLOCSET_DEFAULT_SIZES);
+	double		share;
 	MemoryContext caller;
 	QsIdentity	before;
 	Datum	   *attnums;
 	int			nattnums;
 
 	InitMaterializedSRF(fcinfo, 0);
-	caller = MemoryContextSwitchTo(reservoir.memory);
+	caller = MemoryContextSwitchTo(memory);
 	deconstruct_array(PG_GETARG_ARRAYTYPE_P(2), INT2OID, sizeof(int16), true, TYPALIGN_SHORT,
 					  &attnums, NULL, &nattnums);
 	reservoir.columns = palloc0(nattnums * sizeof(Column));
 	for (int i = 0; i < nattnums; i++)
 		add_column(&reservoir, table, DatumGetInt16(attnums[i]));
 
-	/* Planning a scan runs the functions in the table's indexes and constraints. */
-	before = qs_become_owner(RelationGetRelid(table));
-	if (pages > 0 && reservoir.ncolumns > 0)
-		read_rows(&reservoir, table, inherited, share);
+	/* As in ANALYZE, a type's own functions run as the table's owner. */
+	before = qs_become(table->rd_rel->relowner, 0);
+	share = read_rows(&reservoir, table, PG_GETARG_BOOL(1));
 
 	MemoryContextSwitchTo(scratch);
 	for (int i = 0; i < reservoir.ncolumns && reservoir.seen > 0; i++)
@@ -301,7 +330,7 @@ qs_sample(PG_FUNCTION_ARGS)
 	MemoryContextSwitchTo(caller);
 	qs_resume(before);
 
-	MemoryContextDelete(reservoir.memory);
+	MemoryContextDelete(memory);
 	table_close(table, NoLock);
 	return (Datum) 0;
 }

@@ -133,6 +133,25 @@ make_arrays(QsLevel *level)
 			level->parents[rti] = root->append_rel_array[rti]->parent_relid;
 }
 
+/* Return the table if it is enabled.  If that is not known, say why in *outcome. */
+static QsTable *
+find_table(QsPlanning *planning, RangeTblEntry *rte, QsEvent *outcome, char **error)
+{
+	QsTable    *table;
+	bool		current;
+
+	if (!qs_extension_exists())
+		return NULL;
+	table = qs_table(rte->relid, rte->inh, &current);
+	if (!current && qs_time_left(planning) <= 0 && !OidIsValid(planning->learner))
+		*outcome = QS_OUT_OF_TIME;
+	else if (!current && (*error = qs_attempt(planning, qs_table_reload, table)) != NULL)
+		*outcome = QS_FAILED;
+	else if (table->enabled)
+		return table;
+	return NULL;
+}
+
 static void
 find_scans(QsLevel *level)
 {
@@ -143,7 +162,8 @@ find_scans(QsLevel *level)
 	{
 		RelOptInfo *rel = root->simple_rel_array[rti];
 		RangeTblEntry *rte = root->simple_rte_array[rti];
-		QsTable    *table = NULL;
+		QsEvent		outcome = QS_NOT_ENABLED;
+		QsTable    *table;
 		char	   *error = NULL;
 		QsScan	   *scan;
 
@@ -151,9 +171,8 @@ find_scans(QsLevel *level)
 			continue;
 		if (rte->relid < FirstNormalObjectId && !level->planning->tracing)
 			continue;
-		if (qs_extension_exists())
-			table = qs_table(rte->relid, rte->inh, &error);
-		if (table == NULL && error == NULL && !wants_all)
+		table = find_table(level->planning, rte, &outcome, &error);
+		if (table == NULL && outcome == QS_NOT_ENABLED && !wants_all)
 			continue;
 
 		if (level->scans == NULL)
@@ -161,8 +180,7 @@ find_scans(QsLevel *level)
 		scan = level->scans[rti] = qs_make_scan(level, rel, table);
 		scan->postgres_rows = rel->rows;
 		scan->error = error;
-		if (error != NULL)
-			scan->outcome = QS_FAILED;
+		scan->outcome = outcome;
 	}
 }
 
@@ -202,7 +220,7 @@ extend_to_siblings(QsLevel *level)
 			QsScan	   *scan = level->scans[rti];
 			int			top;
 
-			if (!is_live_leaf(scan) || scan->table == NULL)
+			if (!is_live_leaf(scan) || !qs_is_supported(scan))
 				continue;
 			top = qs_top_scan(scan)->rel->relid;
 

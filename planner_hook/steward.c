@@ -28,18 +28,19 @@ PG_FUNCTION_INFO_V1(qs_manage);
 PG_FUNCTION_INFO_V1(qs_learn);
 PG_FUNCTION_INFO_V1(qs_lock);
 
+bool		qs_enabled_temporary_table = false;
+
 typedef struct Errand
 {
 	const char *action;
 	Oid			relid;
-	const char *arguments;
 	const char *observations;
 	char	   *result;
 } Errand;
 
 /* arguments may come from a user.  observations never does. */
-char *
-qs_steward(const char *action, Oid relid, const char *arguments, const char *observations)
+static char *
+steward(const char *action, Oid relid, const char *arguments, const char *observations)
 {
 	QsIdentity	before;
 	char	   *result;
@@ -48,7 +49,7 @@ qs_steward(const char *action, Oid relid, const char *arguments, const char *obs
 		ereport(ERROR,
 				(errcode(ERRCODE_UNDEFINED_OBJECT), errmsg("extension \"pg_quotsel\" does not exist")));
 
-	before = qs_become(qs_table_owner(qs_store_registry()));
+	before = qs_become(qs_table_owner(qs_store_registry()), 0);
 	result = qs_python_steward(action, relid, arguments, observations);
 	qs_resume(before);
 	return result;
@@ -59,14 +60,14 @@ run_errand(void *arg)
 {
 	Errand	   *errand = arg;
 
-	errand->result = qs_steward(errand->action, errand->relid, errand->arguments, errand->observations);
+	errand->result = steward(errand->action, errand->relid, NULL, errand->observations);
 }
 
 /* For upkeep on the back of someone else's statement, which must not fail for it. */
 char *
-qs_steward_try(const char *action, Oid relid, const char *arguments, const char *observations)
+qs_steward_try(const char *action, Oid relid, const char *observations)
 {
-	Errand		errand = {action, relid, arguments, observations};
+	Errand		errand = {action, relid, observations};
 	char	   *error = qs_guard(run_errand, &errand);
 
 	if (error != NULL)
@@ -116,12 +117,13 @@ require_enabled(Oid relid)
 /*
  * Describe a predicate just as the planner will see it, by planning it.  That
  * can run functions, so it is done as the table's owner: a superuser who
- * restores a dump lends no privileges to the predicates in it.
+ * restores a dump lends no privileges to the predicates in it.  Policies that
+ * the owner forces on itself, and may lift, must not join the predicate.
  */
 static char *
 describe_predicate(Oid relid, const char *predicate)
 {
-	QsIdentity	before = qs_become_owner(relid);
+	QsIdentity	before = qs_become(qs_table_owner(relid), SECURITY_NOFORCE_RLS);
 	QsPlanning	planning = {.passive = true, .learner = GetUserId()};
 	char	   *sql = qs_filter_query(relid, predicate);
 	Query	   *query = qs_analyze_statement(sql);
@@ -156,6 +158,7 @@ qs_manage(PG_FUNCTION_ARGS)
 	relid = PG_GETARG_OID(0);
 	action = text_to_cstring(PG_GETARG_TEXT_PP(1));
 	open_own_table(relid);
+	qs_enabled_temporary_table |= get_rel_persistence(relid) == RELPERSISTENCE_TEMP;
 
 	if (strcmp(action, "set_rows") == 0 || strcmp(action, "forget") == 0)
 		require_enabled(relid);
@@ -167,7 +170,7 @@ qs_manage(PG_FUNCTION_ARGS)
 	if (!PG_ARGISNULL(3))
 		description = describe_predicate(relid, text_to_cstring(PG_GETARG_TEXT_PP(3)));
 
-	result = qs_steward(action, relid, text_to_cstring(PG_GETARG_TEXT_PP(2)), description);
+	result = steward(action, relid, text_to_cstring(PG_GETARG_TEXT_PP(2)), description);
 	if (result == NULL)
 		PG_RETURN_NULL();
 	PG_RETURN_TEXT_P(cstring_to_text(result));
@@ -238,13 +241,13 @@ qs_learn(PG_FUNCTION_ARGS)
 	qs_end_statement(running);
 	AtEOXact_GUC(false, guc_level);
 
-	PG_RETURN_TEXT_P(cstring_to_text(counts != NULL ? qs_steward("learn", InvalidOid, NULL, counts) : "[]"));
+	PG_RETURN_TEXT_P(cstring_to_text(counts != NULL ? steward("learn", InvalidOid, NULL, counts) : "[]"));
 }
 
 /*
  * quotsel._lock(rel, part, wait): keep a table from being altered, and other
- * stewards from one part of its state, until the transaction ends.  Return
- * false if the table is gone, or busy when not waiting.
+ * stewards from one part of its state unless that is negative, until the
+ * transaction ends.  Return false if the table is gone, or busy when not waiting.
  */
 Datum
 qs_lock(PG_FUNCTION_ARGS)
@@ -259,6 +262,9 @@ qs_lock(PG_FUNCTION_ARGS)
 		PG_RETURN_BOOL(false);
 	if (!qs_extension_exists() || !OidIsValid(qs_table_owner(relid)))
 		PG_RETURN_BOOL(false);
+
+	if (PG_GETARG_INT32(1) < 0)
+		PG_RETURN_BOOL(true);
 
 	SET_LOCKTAG_OBJECT(tag, MyDatabaseId, qs_store_registry(), relid, PG_GETARG_INT32(1));
 	if (LockAcquire(&tag, ExclusiveLock, false, !wait) == LOCKACQUIRE_NOT_AVAIL)

@@ -87,29 +87,43 @@ qs_store_registry(void)
 }
 
 static void
-lock_without_waiting(Oid relid, const char *name)
+lock_without_waiting(Oid relid, LOCKMODE mode, const char *name)
 {
-	if (!OidIsValid(relid) || !ConditionalLockRelationOid(relid, AccessShareLock))
+	if (!OidIsValid(relid) || !ConditionalLockRelationOid(relid, mode))
 		ereport(ERROR,
 				(errcode(ERRCODE_LOCK_NOT_AVAILABLE),
 				 errmsg("table %s.%s is locked or missing", QS_SCHEMA, name)));
+}
+
+static void
+begin_scan(QsStoreScan *scan, const char *name, Oid relid, LOCKMODE mode)
+{
+	Oid			table = find_table(name);
+	ScanKeyData key;
+
+	scan->mode = mode;
+	lock_without_waiting(table, mode, name);
+	scan->table = table_open(table, NoLock);
+	scan->index = qs_primary_key(scan->table);
+	lock_without_waiting(scan->index, mode, name);
+
+	ScanKeyInit(&key, 1, BTEqualStrategyNumber, F_OIDEQ, ObjectIdGetDatum(relid));
+	scan->scan = systable_beginscan(scan->table, scan->index, true, SnapshotSelf,
+									OidIsValid(relid) ? 1 : 0, &key);
 }
 
 /* Scan the rows about relid, or all rows if that is invalid. */
 void
 qs_store_begin(QsStoreScan *scan, const char *name, Oid relid)
 {
-	Oid			table = find_table(name);
-	ScanKeyData key;
+	begin_scan(scan, name, relid, AccessShareLock);
+}
 
-	lock_without_waiting(table, name);
-	scan->table = table_open(table, NoLock);
-	scan->index = qs_primary_key(scan->table);
-	lock_without_waiting(scan->index, name);
-
-	ScanKeyInit(&key, 1, BTEqualStrategyNumber, F_OIDEQ, ObjectIdGetDatum(relid));
-	scan->scan = systable_beginscan(scan->table, scan->index, true, SnapshotSelf,
-									OidIsValid(relid) ? 1 : 0, &key);
+/* Likewise, with the locks for writing, which last for the transaction. */
+void
+qs_store_begin_erasing(QsStoreScan *scan, const char *name, Oid relid)
+{
+	begin_scan(scan, name, relid, RowExclusiveLock);
 }
 
 bool
@@ -151,8 +165,9 @@ void
 qs_store_end(QsStoreScan *scan)
 {
 	systable_endscan(scan->scan);
-	UnlockRelationOid(scan->index, AccessShareLock);
-	table_close(scan->table, AccessShareLock);
+	if (scan->mode == AccessShareLock)
+		UnlockRelationOid(scan->index, AccessShareLock);
+	table_close(scan->table, scan->mode == AccessShareLock ? AccessShareLock : NoLock);
 }
 
 /* Return a table and its ancestors, nearest first. */
@@ -215,11 +230,20 @@ qs_table_owner(Oid relid)
 	return owner;
 }
 
-/*
- * The trigger on each stored table, whose first column names the table that a
- * row is about.  Invalidating that reaches our cache and cached plans, in every
- * connection and on standbys.
- */
+/* This reaches our cache and cached plans, in every connection and on standbys. */
+void
+qs_invalidate_table(Oid relid)
+{
+	HeapTuple	row = SearchSysCache1(RELOID, ObjectIdGetDatum(relid));
+
+	if (HeapTupleIsValid(row))
+	{
+		CacheInvalidateRelcacheByTuple(row);
+		ReleaseSysCache(row);
+	}
+}
+
+/* The trigger on each stored table, whose first column names the table that a row is about. */
 Datum
 qs_invalidate(PG_FUNCTION_ARGS)
 {
@@ -252,14 +276,6 @@ qs_invalidate(PG_FUNCTION_ARGS)
 		relids = list_make1_oid(relid);
 
 	foreach(cell, relids)
-	{
-		HeapTuple	row = SearchSysCache1(RELOID, ObjectIdGetDatum(lfirst_oid(cell)));
-
-		if (HeapTupleIsValid(row))
-		{
-			CacheInvalidateRelcacheByTuple(row);
-			ReleaseSysCache(row);
-		}
-	}
+		qs_invalidate_table(lfirst_oid(cell));
 	return PointerGetDatum(NULL);
 }

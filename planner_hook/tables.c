@@ -22,6 +22,8 @@
 
 #include "quotsel.h"
 
+uint64		qs_catalog_generation = 0;
+
 static MemoryContext cache_memory = NULL;
 static HTAB *cache = NULL;
 static uint64 round_number = 0;
@@ -63,13 +65,10 @@ on_relation_change(Datum arg, Oid relid)
 	}
 }
 
-/* These come in bursts and name no table, so the cache is walked later, once. */
-static bool catalog_changed = false;
-
 static void
 on_catalog_change(Datum arg, int cacheid, uint32 hashvalue)
 {
-	catalog_changed = true;
+	qs_catalog_generation++;
 }
 
 void
@@ -96,9 +95,7 @@ qs_tables_begin_round(void)
 		python_bytes = 0;
 		python_must_forget = true;
 	}
-	else if (catalog_changed)
-		invalidate_all();
-	cache_grew = catalog_changed = false;
+	cache_grew = false;
 }
 
 static Bitmapset *
@@ -185,6 +182,7 @@ read_enabled_table(QsTable *table, Oid enabled)
 	int64		changes_at_build = 0;
 	QsStoreScan scan;
 
+	table->analyzed_at = history.analyzed_at;
 	read_columns(table, enabled);
 
 	table->has_synopsis = find_synopsis_row(&scan, table);
@@ -206,16 +204,18 @@ read_enabled_table(QsTable *table, Oid enabled)
 	qs_read_facts(table, history, built_at, changes_at_build);
 }
 
-static void
-reload(void *arg)
+/* Read a table's entry again.  This may fail, so run it under a guard. */
+void
+qs_table_reload(void *entry)
 {
-	QsTable    *table = arg;
+	QsTable    *table = entry;
 	Oid			enabled;
 
 	if (table->memory != NULL)
 		MemoryContextDelete(table->memory);
 	*table = (QsTable) {.key = table->key, .synopsis = table->synopsis};
 	table->generation = ++generation;
+	table->catalog_generation = qs_catalog_generation;
 	cache_grew = true;
 
 	/* Set first, so that an invalidation during the reads is not lost. */
@@ -251,11 +251,11 @@ create_cache(void)
 }
 
 /*
- * Return the table if it is enabled.  If that cannot be read now, return NULL
- * and set *error.  The extension must exist.
+ * Return a table's entry, and whether it can be used without qs_table_reload().
+ * The extension must exist.
  */
 QsTable *
-qs_table(Oid relid, bool inherited, char **error)
+qs_table(Oid relid, bool inherited, bool *current)
 {
 	QsTableKey	key = {relid, inherited};
 	QsTable    *table;
@@ -267,15 +267,18 @@ qs_table(Oid relid, bool inherited, char **error)
 	if (!found)
 		*table = (QsTable) {.key = key};
 
-	/* checked_in stays 0 if a reload does not finish. */
-	if (table->checked_in == 0 || (!table->valid && table->checked_in != round_number))
+	/* An ANALYZE need not invalidate its table, and does not say which one it was. */
+	if (table->enabled && table->catalog_generation != qs_catalog_generation)
 	{
-		*error = qs_guard(reload, table);
-		if (*error != NULL)
-			return NULL;
+		table->catalog_generation = qs_catalog_generation;
+		table->valid &= qs_history(relid).analyzed_at == table->analyzed_at;
 	}
-	table->checked_in = round_number;
-	return table->enabled ? table : NULL;
+
+	/* checked_in stays 0 if a reload does not finish. */
+	*current = table->checked_in != 0 && (table->valid || table->checked_in == round_number);
+	if (*current)
+		table->checked_in = round_number;
+	return table;
 }
 
 /* Return the table's synopsis, if it has a usable one.  This may start Python. */

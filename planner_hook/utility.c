@@ -17,7 +17,6 @@
 #include "catalog/pg_inherits.h"
 #include "catalog/pg_type.h"
 #include "commands/defrem.h"
-#include "lib/stringinfo.h"
 #include "miscadmin.h"
 #include "tcop/utility.h"
 #include "utils/acl.h"
@@ -28,9 +27,10 @@
 
 typedef struct Change
 {
-	const char *action;			/* for the steward */
-	List	   *lineage;		/* the table and its ancestors, as they were */
+	bool		analyzed;		/* otherwise it lost something: */
+	QsLoss		loss;
 	int			attnum;
+	List	   *lineage;		/* the table and its ancestors, as they were */
 } Change;
 
 typedef struct Statement
@@ -45,7 +45,7 @@ static object_access_hook_type previous_object_access;
 static Statement *running = NULL;
 
 static void
-note(Statement *statement, const char *action, Oid relid, int attnum)
+note(Statement *statement, Oid relid, Change what)
 {
 	char		kind = get_rel_relkind(relid);
 	MemoryContext caller;
@@ -57,7 +57,8 @@ note(Statement *statement, const char *action, Oid relid, int attnum)
 
 	caller = MemoryContextSwitchTo(statement->memory);
 	change = palloc(sizeof(Change));
-	*change = (Change) {action, qs_lineage(relid), attnum};
+	*change = what;
+	change->lineage = qs_lineage(relid);
 	statement->changes = lappend(statement->changes, change);
 	MemoryContextSwitchTo(caller);
 }
@@ -94,17 +95,21 @@ on_object_access(ObjectAccessType access, Oid class, Oid relid, int attnum, void
 	if (previous_object_access)
 		previous_object_access(access, class, relid, attnum, arg);
 
+	/* A temporary table can go with no statement, when a transaction or a connection ends. */
+	if (running == NULL && access == OAT_DROP && qs_enabled_temporary_table)
+		qs_sweep_after_commit();
+
 	if (running == NULL || class != RelationRelationId ||
 		(access != OAT_DROP && access != OAT_TRUNCATE && access != OAT_POST_ALTER) ||
 		!qs_extension_exists())
 		return;
 
 	if (access == OAT_TRUNCATE)
-		note(running, "emptied", relid, 0);
+		note(running, relid, (Change) {.loss = QS_LOST_ROWS});
 	else if (access == OAT_DROP && attnum == 0)
-		note(running, "dropped", relid, 0);
+		note(running, relid, (Change) {.loss = QS_LOST_TABLE});
 	else if (attnum > 0 && (access == OAT_DROP || retypes(running->tree, relid, attnum)))
-		note(running, "column_changed", relid, attnum);
+		note(running, relid, (Change) {.loss = QS_LOST_COLUMN, .attnum = attnum});
 }
 
 static bool
@@ -154,7 +159,7 @@ note_analyzed(Statement *statement, VacuumStmt *vacuum)
 	foreach(cell, tables)
 		if (OidIsValid(qs_table_owner(lfirst_oid(cell))) &&
 			(qs_owns_table(lfirst_oid(cell), GetUserId()) || qs_owns_database(GetUserId())))
-			note(statement, "refresh", lfirst_oid(cell), 0);
+			note(statement, lfirst_oid(cell), (Change) {.analyzed = true});
 }
 
 static bool
@@ -164,24 +169,72 @@ changes_hierarchy(Node *tree)
 		alterations(tree, AT_AddInherit) != NIL || alterations(tree, AT_DropInherit) != NIL;
 }
 
-/* Add what the statement's own text tells, and keep only the changes to enabled tables. */
 static void
-find_changes(void *arg)
+note_named(Statement *statement, RangeVar *name, QsLoss loss)
 {
-	Statement  *statement = arg;
+	note(statement, RangeVarGetRelid(name, NoLock, true), (Change) {.loss = loss});
+}
+
+/* Add what only the statement's own text tells. */
+static void
+note_statement(Statement *statement)
+{
 	Node	   *tree = statement->tree;
+	List	   *disinherited = alterations(tree, AT_DropInherit);
 	ListCell   *cell;
 
 	if (IsA(tree, VacuumStmt) && analyzes((VacuumStmt *) tree))
 		note_analyzed(statement, (VacuumStmt *) tree);
-	else if (IsA(tree, RefreshMatViewStmt))
-		note(statement, "replaced", RangeVarGetRelid(((RefreshMatViewStmt *) tree)->relation, NoLock, true), 0);
-	else if (changes_hierarchy(tree))
+	if (IsA(tree, RefreshMatViewStmt))
+		note_named(statement, ((RefreshMatViewStmt *) tree)->relation, QS_REPLACED_ROWS);
+	if (alterations(tree, AT_DetachPartition) != NIL)
+		note_named(statement, ((AlterTableStmt *) tree)->relation, QS_LOST_DESCENDANT);
+	foreach(cell, disinherited)
+		note_named(statement, (RangeVar *) lfirst_node(AlterTableCmd, cell)->def, QS_LOST_DESCENDANT);
+	if (changes_hierarchy(tree))
 		qs_sweep_after_commit();
+}
 
+/* Erase what enabled tables lost, and leave only the changes that call for a rebuild now. */
+static void
+erase_losses(void *arg)
+{
+	Statement  *statement = arg;
+	List	   *ancestors = NIL;
+	ListCell   *cell;
+
+	note_statement(statement);
 	foreach(cell, statement->changes)
 		if (!OidIsValid(qs_first_enabled(((Change *) lfirst(cell))->lineage)))
 			statement->changes = foreach_delete_current(statement->changes, cell);
+
+	foreach(cell, statement->changes)
+	{
+		Change	   *change = lfirst(cell);
+
+		if (change->analyzed)
+			continue;
+		qs_erase(linitial_oid(change->lineage), change->loss, change->attnum);
+		if (change->loss != QS_LOST_COLUMN)
+			ancestors = list_concat_unique_oid(ancestors, list_copy_tail(change->lineage, 1));
+		if (change->loss == QS_LOST_COLUMN || ancestors != NIL)
+			qs_sweep_after_commit();
+		if (change->loss != QS_REPLACED_ROWS)
+			statement->changes = foreach_delete_current(statement->changes, cell);
+	}
+	foreach(cell, ancestors)
+		qs_erase(lfirst_oid(cell), QS_LOST_DESCENDANT, 0);
+}
+
+/*
+ * The steward's SQL would see old rows under a transaction-wide snapshot, and
+ * could make a serializable transaction fail.  Then the worker does it.
+ */
+static bool
+rebuild(Oid relid)
+{
+	return !IsolationUsesXactSnapshot() && !XactReadOnly &&
+		qs_steward_try("refresh", relid, NULL) != NULL;
 }
 
 static void
@@ -195,29 +248,15 @@ act_on_changes(Statement *statement)
 		return;
 
 	PushActiveSnapshot(GetTransactionSnapshot());
-	if ((error = qs_guard(find_changes, statement)) != NULL)
+	if ((error = qs_guard(erase_losses, statement)) != NULL)
 	{
 		ereport(LOG, (errmsg("pg_quotsel left its upkeep for later: %s", error)));
 		statement->changes = NIL;
 		qs_sweep_after_commit();
 	}
-
 	foreach(cell, statement->changes)
-	{
-		Change	   *change = lfirst(cell);
-		Oid			relid = linitial_oid(change->lineage);
-		StringInfoData arguments;
-
-		initStringInfo(&arguments);
-		appendStringInfo(&arguments, "{\"attnum\":%d,\"ancestors\":[", change->attnum);
-		for (int i = 1; i < list_length(change->lineage); i++)
-			appendStringInfo(&arguments, "%s%u", i > 1 ? "," : "", list_nth_oid(change->lineage, i));
-		appendStringInfoString(&arguments, "]}");
-
-		/* The steward answers if it left a synopsis for the worker to build. */
-		if (qs_steward_try(change->action, relid, arguments.data, NULL) != NULL)
+		if (!rebuild(linitial_oid(((Change *) lfirst(cell))->lineage)))
 			qs_sweep_after_commit();
-	}
 	PopActiveSnapshot();
 }
 

@@ -201,7 +201,7 @@ transact(const char *action, Oid relid, const char *observations)
 	PushActiveSnapshot(GetTransactionSnapshot());
 	pgstat_report_activity(STATE_RUNNING, action);
 
-	if (qs_extension_exists() && (result = qs_steward_try(action, relid, NULL, observations)) != NULL)
+	if (qs_extension_exists() && (result = qs_steward_try(action, relid, observations)) != NULL)
 		result = MemoryContextStrdup(caller, result);
 
 	PopActiveSnapshot();

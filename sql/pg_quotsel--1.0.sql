@@ -2,18 +2,30 @@
 
 -- Names that begin with an underscore are internal, and may change in any release.
 
--- The owner of a schema can plant objects in it that the hook would then trust.
+-- Whoever can create objects in the schema could plant one that the steward would then call.
 DO $$
+DECLARE
+    grantee text;
 BEGIN
-    IF NOT (SELECT r.rolsuper FROM pg_catalog.pg_namespace n
-            JOIN pg_catalog.pg_roles r ON r.oid OPERATOR(pg_catalog.=) n.nspowner
-            WHERE n.nspname OPERATOR(pg_catalog.=) 'quotsel') THEN
-        RAISE 'schema "quotsel" exists and does not belong to a superuser'
+    PERFORM pg_catalog.set_config('search_path', 'pg_catalog, pg_temp', true);
+    IF NOT (SELECT rolsuper FROM pg_namespace JOIN pg_roles r ON r.oid = nspowner
+            WHERE nspname = 'quotsel')
+        OR EXISTS (SELECT FROM pg_depend WHERE refclassid = 'pg_namespace'::regclass
+            AND refobjid = 'quotsel'::regnamespace AND classid <> 'pg_extension'::regclass)
+    THEN
+        RAISE 'schema "quotsel" exists, and is not an empty schema of a superuser'
             USING ERRCODE = 'insufficient_privilege';
     END IF;
+    FOR grantee IN
+        SELECT CASE acl.grantee WHEN 0 THEN 'PUBLIC' ELSE acl.grantee::regrole::text END
+        FROM pg_namespace, aclexplode(nspacl) AS acl
+        WHERE nspname = 'quotsel' AND acl.grantee <> nspowner
+    LOOP
+        EXECUTE 'REVOKE ALL ON SCHEMA quotsel FROM ' || grantee || ' CASCADE';
+    END LOOP;
+    PERFORM set_config('search_path', 'quotsel, pg_temp', true);
 END $$;
 
-REVOKE CREATE ON SCHEMA quotsel FROM PUBLIC;
 GRANT USAGE ON SCHEMA quotsel TO PUBLIC;
 COMMENT ON SCHEMA quotsel IS 'pg_quotsel: repaired and combined selectivities for the planner';
 
@@ -72,6 +84,7 @@ RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'qs_invalidate';
 COMMENT ON FUNCTION _invalidate IS
     'Tells every connection that what is stored about a table changed.';
 
+-- Row-level security with no policy keeps out pg_read_all_data and pg_write_all_data too.
 DO $$
 DECLARE
     name text;
@@ -82,7 +95,8 @@ BEGIN
                  FOR EACH ROW EXECUTE FUNCTION quotsel._invalidate();
              CREATE TRIGGER emptied AFTER TRUNCATE ON quotsel.%1$I
                  EXECUTE FUNCTION quotsel._invalidate();
-             ALTER TABLE quotsel.%1$I ENABLE ALWAYS TRIGGER changed, ENABLE ALWAYS TRIGGER emptied',
+             ALTER TABLE quotsel.%1$I ENABLE ALWAYS TRIGGER changed, ENABLE ALWAYS TRIGGER emptied,
+                 ENABLE ROW LEVEL SECURITY',
             name);
     END LOOP;
 END $$;
@@ -162,7 +176,7 @@ RETURNS TABLE (
     codes bytea, hashes bytea, sizes bytea, packed bytea
 ) LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'qs_sample';
 COMMENT ON FUNCTION _sample IS
-    'Samples a table as its owner, and ranks each sortable column.';
+    'Samples a table, and ranks each sortable column.';
 
 CREATE FUNCTION _lock(rel regclass, part integer, wait boolean)
 RETURNS boolean LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'qs_lock';
@@ -370,6 +384,16 @@ RETURN ARRAY(
 COMMENT ON FUNCTION _column_names IS
     'The present names of those of these columns that still exist.';
 
+CREATE FUNCTION _family(rel regclass) RETURNS SETOF regclass LANGUAGE sql STABLE STRICT ROWS 10
+BEGIN ATOMIC
+    WITH RECURSIVE family (member) AS (
+        SELECT rel UNION SELECT inhrelid::regclass FROM family JOIN pg_inherits ON inhparent = member
+    )
+    SELECT member FROM family;
+END;
+COMMENT ON FUNCTION _family IS
+    'A table and its descendants. Unlike pg_partition_tree(), it waits for no lock.';
+
 CREATE VIEW _members AS
 WITH RECURSIVE family (root, rel, depth) AS (
     SELECT rel, rel, 0 FROM _tables
@@ -390,7 +414,7 @@ CREATE VIEW _freshness WITH (security_barrier) AS
 SELECT root, rel, inherited, built_at, sample_rows, pairs, retired,
     octet_length(data) + octet_length(join_keys) AS bytes,
     (SELECT greatest(sum(_changes(below)) - changes, 0) / greatest(table_rows, 1)
-     FROM (SELECT rel UNION SELECT relid FROM pg_partition_tree(rel) WHERE inherited) AS tree (below)
+     FROM _family(rel) AS below WHERE inherited OR below = rel
     ) AS changed,
     greatest(pg_stat_get_last_analyze_time(rel), pg_stat_get_last_autoanalyze_time(rel)) AS analyzed_at
 FROM _members LEFT JOIN _synopses USING (rel, inherited);
@@ -469,7 +493,8 @@ COMMENT ON VIEW activity IS
 
 CREATE TABLE _dump (
     format integer, relation text, columns text[], build boolean, budget_kb integer,
-    sample_rows integer, predicate text, rows float8, table_rows float8
+    sample_rows integer, predicate text, rows float8, table_rows float8,
+    CONSTRAINT "restore this table without --disable-triggers" CHECK (false)
 );
 COMMENT ON TABLE _dump IS 'The form in which pg_dump saves enabled tables and declared facts.';
 

@@ -32,15 +32,15 @@ def address_of(_typing: Any, pointer: Any) -> Any:
     return types.int64(pointer), lambda _c, builder, _s, args: builder.ptrtoint(args[0], _WORD)
 
 
-def _pointer_cast(element: Any) -> Any:
+def pointer_cast(element: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.inttoptr(args[0], context.get_value_type(signature.return_type))
 
     return intrinsic(lambda _typing, _address: (types.CPointer(element)(types.int64), generate))
 
 
-floats_at = _pointer_cast(types.float64)
-integers_at = _pointer_cast(types.int64)
+floats_at = pointer_cast(types.float64)
+integers_at = pointer_cast(types.int64)
 
 
 @intrinsic

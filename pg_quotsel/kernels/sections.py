@@ -6,11 +6,11 @@ from numba import types
 
 from pg_quotsel.kernels import layout
 from pg_quotsel.kernels.entry import Pointer, intrinsic, kernel
-from pg_quotsel.kernels.memory import _pointer_cast, advance, integers_at
+from pg_quotsel.kernels.memory import pointer_cast, advance, integers_at
 
-bytes_at = _pointer_cast(types.uint8)
-shorts_at = _pointer_cast(types.uint16)
-words_at = _pointer_cast(types.uint32)
+bytes_at = pointer_cast(types.uint8)
+shorts_at = pointer_cast(types.uint16)
+words_at = pointer_cast(types.uint32)
 
 
 @intrinsic

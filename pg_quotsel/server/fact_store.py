@@ -95,18 +95,11 @@ def _trim(rel: int) -> None:
     query(_DELETE.format(condition), "regclass", rel)
 
 
-def delete(rel: int, *, only_learnt: bool = False) -> int:
+def delete(rel: int) -> int:
     """Delete the facts about a table and its joins, and return how many there were."""
-    condition = "(rel = $1 OR $1 = ANY (joined)) AND NOT (declared AND $2)"
-    return int(query(_DELETE.format(condition), "regclass bool", rel, only_learnt).nrows())
+    return int(query(_DELETE.format("rel = $1 OR $1 = ANY (joined)"), "regclass", rel).nrows())
 
 
 def delete_one(count: Count) -> int:
     condition = f"rel = $1 AND inherited = $2 AND id = {_ID}"
     return int(query(_DELETE.format(condition), "regclass bool int8[]", *_identity(count)).nrows())
-
-
-def delete_column(rel: int, attnum: int) -> None:
-    """Delete the facts that a column is in. Which columns a join read is not recorded."""
-    condition = "rel = $1 AND $2 = ANY (columns) OR $1 = ANY (joined)"
-    query(_DELETE.format(condition), "regclass int2", rel, attnum)

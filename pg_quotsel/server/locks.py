@@ -5,10 +5,11 @@ Upkeep never waits for one, so it can neither hold up a user nor deadlock with o
 
 from pg_quotsel.server.runtime import query
 
-SYNOPSIS, FACTS = range(2)
+# ROWS only keeps the table from being altered, as each of the others does too.
+ROWS, SYNOPSIS, FACTS = range(-1, 2)
 
 
 def lock(rel: int, part: int, *, wait: bool = True) -> bool:
     """Lock part of a table's state for the transaction. False means gone, or busy."""
     statement = "SELECT quotsel._lock($1, $2, $3) AS held"
-    return bool(query(statement, "oid int4 bool", rel, part, wait)[0]["held"])
+    return bool(query(statement, "regclass int4 bool", rel, part, wait)[0]["held"])

@@ -124,35 +124,9 @@ def _forget(rel: int, _options: Options, conjunct: Options | None) -> int:
     return fact_store.delete(rel) if conjunct is None else fact_store.delete_one(conjunct)
 
 
-def _lost_rows(rel: int, options: Options, _: Any) -> bool | None:
-    """Erase a table's values, from its ancestors too. True asks for a sweep to rebuild theirs."""
-    _erase(rel)
-    for ancestor in options["ancestors"]:
-        if lock(ancestor, SYNOPSIS, wait=False):
-            synopsis_store.delete(ancestor, only_inherited=True)
-        fact_store.delete(ancestor, only_learnt=True)
-    return bool(options["ancestors"]) or None
-
-
-def _dropped(rel: int, options: Options, _: Any) -> bool | None:
-    query("DELETE FROM quotsel._tables WHERE rel = $1", "oid", rel)
-    return _lost_rows(rel, options, None)
-
-
-def _column_changed(rel: int, options: Options, _: Any) -> bool:
-    """Stop using a column at once, and rebuild later: the table is locked against everyone now."""
-    synopsis_store.retire_column(rel, options["attnum"])
-    fact_store.delete_column(rel, options["attnum"])
-    return True
-
-
 def _refresh(rel: int, _options: Options, _: Any) -> bool | None:
-    return None if synopsis_store.rebuild(rel, wait=False) else True
-
-
-def _replaced(rel: int, options: Options, _: Any) -> bool | None:
-    fact_store.delete(rel, only_learnt=True)
-    return _refresh(rel, options, None)
+    """No answer asks for a sweep, which will try again."""
+    return synopsis_store.rebuild(rel, wait=False) or None
 
 
 def _sweep(_rel: int, _options: Options, _: Any) -> list[int]:
@@ -170,11 +144,7 @@ _ACTIONS: dict[str, Callable[[int, Options, Any], object]] = {
     "feedback": lambda _rel, _options, batches: fact_store.learn(
         [count for counts in batches for count in counts], wait=False
     ),
-    "emptied": _lost_rows,
-    "dropped": _dropped,
-    "column_changed": _column_changed,
     "refresh": _refresh,
-    "replaced": _replaced,
     "sweep": _sweep,
 }
 

@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from pg_quotsel.server.locks import SYNOPSIS, lock
+from pg_quotsel.server.locks import ROWS, SYNOPSIS, lock
 from pg_quotsel.server.runtime import check_for_interrupts, query, use_dependencies
 
 SCAN_ROWS = 100_000
@@ -24,7 +24,7 @@ _PARTS = """
     SELECT relname::text, inherited, root::oid, build, budget_kb, sample_rows,
         quotsel._column_names(root, columns) AS columns,
         (SELECT count(*) FROM quotsel._members other WHERE other.root = m.root) AS parts,
-        quotsel._changes(m.rel) AS changes, reltuples::float8 AS catalog_rows,
+        reltuples::float8 AS catalog_rows,
         pg_relation_size(m.rel) / current_setting('block_size')::int AS pages
     FROM quotsel._members m JOIN quotsel._tables t ON t.rel = root JOIN pg_class c ON c.oid = m.rel
     WHERE m.rel = $1::regclass"""
@@ -48,9 +48,7 @@ _INSERT = """
     INSERT INTO quotsel._synopses
     VALUES ($1, $2, clock_timestamp(), $3, $4, $5, $6, $7, $8, '{}', $9, $10)"""
 
-_FAMILY_CHANGES = """
-    SELECT coalesce(sum(quotsel._changes(relid)), 0)::int8 AS changes
-    FROM pg_partition_tree($1) WHERE relid <> $1"""
+_FAMILY = "SELECT member::oid, quotsel._changes(member) AS changes FROM quotsel._family($1) member"
 
 
 def _neighbours(rel: int) -> dict[int, Any]:
@@ -78,9 +76,8 @@ def _build(rel: int, part: dict[str, Any]) -> None:
         SCAN_BYTES // max(sum(column["width"] + 16 for column in columns), 1),
         SCAN_CELLS // max(len(columns), 1),
     )
-    changes = part["changes"]
-    if inherited:
-        changes += query(_FAMILY_CHANGES, "regclass", rel)[0]["changes"]
+    family = query(_FAMILY, "regclass", rel)
+    changes = sum(row["changes"] for row in family if inherited or row["member"] == rel)
     sample = read_sample(
         query(
             "SELECT * FROM quotsel._sample($1, $2, $3, $4)",
@@ -113,9 +110,12 @@ def _build(rel: int, part: dict[str, Any]) -> None:
 
 
 def rebuild(rel: int, *, wait: bool) -> bool:
-    """Replace a table's synopses. Return False if another transaction is at it."""
+    """Replace a table's synopses. Without `wait`, return False if a lock is not free."""
     if not lock(rel, SYNOPSIS, wait=wait):
         return False
+    for row in query(_FAMILY, "regclass", rel):
+        if not lock(row["member"], ROWS, wait=wait) and not wait:
+            return False
     delete(rel)
     for part in query(_PARTS, "oid", rel):
         if part["build"]:
@@ -138,18 +138,11 @@ def rebuild_referenced(rel: int) -> None:
             rebuild(other, wait=False)
 
 
-def delete(rel: int, *, only_inherited: bool = False) -> None:
+def delete(rel: int) -> None:
     query(
-        """DELETE FROM quotsel._synopses WHERE ctid IN (SELECT ctid FROM quotsel._synopses
-        WHERE rel = $1 AND (inherited OR NOT $2) FOR UPDATE SKIP LOCKED)""",
-        *("regclass bool", rel, only_inherited),
-    )
-
-
-def retire_column(rel: int, attnum: int) -> None:
-    query(
-        "UPDATE quotsel._synopses SET retired = retired || $2 WHERE rel = $1 AND $2 = ANY (columns)",
-        *("regclass int2", rel, attnum),
+        """DELETE FROM quotsel._synopses WHERE ctid IN (
+        SELECT ctid FROM quotsel._synopses WHERE rel = $1 FOR UPDATE SKIP LOCKED)""",
+        *("regclass", rel),
     )
 
 

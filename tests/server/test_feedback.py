@@ -77,7 +77,7 @@ def test_a_declared_count_matches_any_spelling_and_no_other_conjunct(correlated)
         "a IN (1, 2, 3) AND (c = 1 OR d < 2) AND id > 10.5",
         "b IN (1, 2, 3) AND (c = 1 OR d > 2) AND id > 10.5",
     ):
-        assert error(db, f"SELECT * FROM t WHERE {other}") < 1.5
+        assert value(db, "SELECT bool_and(source <> 'declared') FROM quotsel.facts('t', %s)", other)
 
 
 def test_a_count_keeps_what_is_known_of_its_rows(correlated):

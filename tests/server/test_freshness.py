@@ -145,3 +145,39 @@ def test_a_materialized_view_follows_its_refresh(db):
     assert_mended(db, "SELECT * FROM m WHERE a = 3 AND b = 4")
     db.execute("REFRESH MATERIALIZED VIEW m WITH NO DATA")
     assert stored_rows(db) == 0
+
+
+@pytest.mark.parametrize(
+    "change", ["TRUNCATE t", "DROP TABLE t", "ALTER TABLE t ALTER a TYPE int USING 0"]
+)
+def test_ddl_erases_what_its_snapshot_cannot_see(correlated, connect, change):
+    old = connect()
+    old.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+    correlated.execute("ANALYZE t; SELECT quotsel.set_rows('t', 'a = 1', 5)")
+    built_at = value(correlated, "SELECT built_at FROM quotsel._synopses")
+    old.execute(f"{change}; COMMIT")
+    assert count(correlated, "SELECT FROM quotsel._facts") == 0
+    in_use = "SELECT count(*) FROM quotsel._synopses WHERE retired = '{}' AND built_at = %s"
+    assert value(correlated, in_use, built_at) == 0
+
+
+def test_serializable_and_read_only_analyzes_leave_the_rebuild_to_the_worker(
+    correlated, connect, notices
+):
+    prepare(correlated, "CREATE TABLE u AS TABLE t", "u")
+    correlated.execute(f"{SHIFT}; SELECT pg_stat_force_next_flush()")
+    other = connect()
+    correlated.execute("BEGIN ISOLATION LEVEL SERIALIZABLE READ ONLY; ANALYZE t")
+    other.execute("BEGIN ISOLATION LEVEL SERIALIZABLE; ANALYZE u")
+    other.execute("COMMIT")
+    correlated.execute("COMMIT")
+    eventually(lambda: error(correlated, SHIFTED) < 1.1)
+    assert notices == []
+
+
+def test_a_temporary_table_goes_with_its_connection(db, connect):
+    brief = connect()
+    prepare(brief, CORRELATED.replace("TABLE", "TEMP TABLE"))
+    assert_mended(brief, PAIR)
+    brief.close()
+    eventually(lambda: stored_rows(db) + count(db, "SELECT FROM quotsel._tables") == 0)

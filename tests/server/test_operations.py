@@ -220,3 +220,19 @@ def test_the_doctor_finds_a_broken_installation():
         (dependencies / "numpy/_core/_multiarray_umath.cpython-39-x86_64-linux-gnu.so").touch()
         with box.connect() as db:
             assert "installed for Python 3.9" in faults(db)["python"]
+
+
+def test_planning_leaves_the_statistics_snapshot_alone(correlated, connect):
+    db = connect()
+    db.execute(
+        "BEGIN; SET LOCAL stats_fetch_consistency = snapshot; SELECT pg_stat_get_numscans('t'::regclass)"
+    )
+    taken = value(db, "SELECT pg_stat_get_snapshot_timestamp()")
+    db.execute(PAIR)
+    assert value(db, "SELECT pg_stat_get_snapshot_timestamp()") == taken
+
+
+def test_a_restore_with_triggers_disabled_is_refused(db):
+    db.execute("ALTER TABLE quotsel._dump DISABLE TRIGGER ALL")
+    with pytest.raises(Exception, match="without --disable-triggers"):
+        db.execute("INSERT INTO quotsel._dump VALUES (1, 'public.t')")

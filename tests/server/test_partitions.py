@@ -79,7 +79,14 @@ def test_a_partition_is_disabled_with_its_root_and_forgotten_when_it_leaves(part
     db = partitioned
     with pytest.raises(psycopg.errors.ObjectNotInPrerequisiteState, match="enabled through"):
         db.execute("SELECT quotsel.disable('one')")
-    db.execute("ALTER TABLE t DETACH PARTITION one; DROP TABLE odd")
+    db.execute("ALTER TABLE t DETACH PARTITION one")
+    eventually(
+        lambda: (
+            value(db, "SELECT max(table_rows) FROM quotsel._synopses") == 8000
+            and count(db, "SELECT FROM quotsel._synopses") == 4
+        )
+    )
+    db.execute("DROP TABLE odd")
     assert "not enabled" in explained(db, "SELECT * FROM one WHERE a = 3 AND b = 3", "reason")[0]
     built = "SELECT array_agg(rel::text ORDER BY rel::text) FROM quotsel._synopses"
     eventually(lambda: value(db, built) == ["even", "t", "two"])
@@ -133,3 +140,13 @@ def test_joins_of_partitioned_tables(db):
     db.execute("SET enable_partitionwise_join = on")
     assert len(nodes(plan(db, query), "Join")) == 2
     assert_mended(db, query, within=1.5)
+
+
+def test_a_refresh_waits_for_no_partition(partitioned, connect):
+    holder = connect()
+    holder.execute("BEGIN; LOCK even")
+    partitioned.execute("SET lock_timeout = '20s'")
+    assert (
+        value(partitioned, "SELECT quotsel._steward('refresh', 't'::regclass, NULL, NULL)") is None
+    )
+    assert count(partitioned, "SELECT * FROM quotsel.enabled_tables") == 1

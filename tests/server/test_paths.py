@@ -187,3 +187,20 @@ def test_a_slow_function_is_abandoned_and_a_cancel_gets_through(correlated):
     db.execute("SET quotsel.max_planning_time = '1h'; SET statement_timeout = 100")
     with pytest.raises(Exception, match="statement timeout"):
         estimate(db, query)
+
+
+def test_clauses_with_lateral_columns(correlated):
+    correlated.execute(
+        "CREATE TABLE u AS SELECT id, b, id::text AS s FROM t WHERE id < 99; SELECT quotsel.enable('u')"
+    )
+    for query in (
+        """SELECT * FROM u LEFT JOIN LATERAL (SELECT a, u.b FROM t WHERE t.id = u.id) x ON true
+        WHERE x.a + x.b = 4 AND x.b > 0""",
+        """SELECT * FROM unnest('{x, y}'::text[]) g (x),
+        LATERAL (SELECT b, s, g.x FROM u UNION ALL SELECT b, s, s FROM u) z WHERE z.x || z.s = 'x1' AND z.b = 1""",
+    ):
+        assert count(correlated, query) == uncorrected(correlated, count, query) > 0
+        correlated.execute("SELECT quotsel.explain(%s, true), quotsel.learn(%s)", (query, query))
+    facts = "SELECT relation::text, conjunct, rows FROM quotsel.stored_facts WHERE joined IS NULL"
+    for table, conjunct, rows in correlated.execute(facts).fetchall():
+        assert count(correlated, f"SELECT FROM {table} WHERE {conjunct}") == rows

@@ -3,7 +3,16 @@
 import psycopg
 import pytest
 
-from tests.server.plans import CORRELATED, PAIR, count, estimate, explained, prepare, value
+from tests.server.plans import (
+    CORRELATED,
+    PAIR,
+    count,
+    estimate,
+    eventually,
+    explained,
+    prepare,
+    value,
+)
 
 # It claims to be immutable, and tells its caller each value that it is given.
 SPY = """
@@ -125,6 +134,9 @@ def test_an_owner_manages_a_table_and_lends_nobodys_privileges(db, stranger):
     db.add_notice_handler(lambda notice: runs.append(notice.message_primary))
     db.execute("SELECT quotsel.enable('t'), quotsel.set_rows('t', 'a = who(6)', 9)")
     assert set(runs) == {f"run by {stranger.info.user}"}
+    runs.clear()
+    db.execute("SELECT quotsel.enable('t')")
+    assert runs == []
 
 
 def test_search_path_is_not_trusted(stranger):
@@ -155,3 +167,37 @@ def test_a_volatile_function_is_never_run_while_planning(correlated):
 def test_a_schema_that_a_user_made_is_refused(plain_db):
     plain_db.execute("CREATE SCHEMA quotsel AUTHORIZATION pg_database_owner")
     assert denied(plain_db, "CREATE EXTENSION pg_quotsel CASCADE")
+
+
+def test_default_privileges_and_all_data_roles_reach_nothing(plain_db, server, stranger):
+    user = stranger.info.user
+    for kind in ("SCHEMAS", "TABLES", "FUNCTIONS"):
+        plain_db.execute(f"ALTER DEFAULT PRIVILEGES GRANT ALL ON {kind} TO {user}")
+    plain_db.execute("CREATE EXTENSION pg_quotsel CASCADE")
+    prepare(plain_db, CORRELATED)
+    with server.connect(plain_db.info.dbname, user) as favoured:
+        assert denied(
+            favoured, "CREATE FUNCTION quotsel._lock(oid, int, bool) RETURNS bool RETURN true"
+        )
+        assert denied(favoured, "SELECT quotsel._steward('sweep', 0, NULL, NULL)")
+        plain_db.execute(f"GRANT pg_read_all_data, pg_write_all_data TO {user}")
+        assert count(favoured, "SELECT FROM quotsel._synopses") == 0
+        assert favoured.execute("UPDATE quotsel._synopses SET data = ''").rowcount == 0
+
+
+def test_feedback_keeps_no_count_of_a_strangers_code(correlated, stranger, connect):
+    db, user = correlated, stranger.info.user
+    db.execute(f"GRANT SELECT ON t TO {user}; ALTER ROLE {user} SET quotsel.feedback_rate = 1")
+    db.execute("INSERT INTO t SELECT 0, 99 FROM generate_series(1, 99)")
+    stranger.execute("""CREATE FUNCTION always(int, int) RETURNS bool STABLE LANGUAGE plpgsql AS 'BEGIN RETURN true; END';
+        CREATE OPERATOR public.= (function = always, leftarg = int, rightarg = int)""")
+    reader = connect(user=user)
+    reader.execute("SELECT * FROM t WHERE a OPERATOR(public.=) 3 AND b OPERATOR(public.=) 3")
+    reader.execute("SELECT * FROM t x JOIN t y ON x.id = y.id AND always(x.a, y.a) WHERE x.id > 0")
+    reader.execute("SELECT * FROM t WHERE a = 99")
+    stored = eventually(lambda: db.execute("SELECT conjunct FROM quotsel.stored_facts").fetchall())
+    assert stored == [("(a = 99)",)]
+    db.execute(
+        "SELECT quotsel.set_rows('t', 'a OPERATOR(public.=) 3 AND b OPERATOR(public.=) 3', 20000)"
+    )
+    assert estimate(db, PAIR) == pytest.approx(500, rel=0.05)

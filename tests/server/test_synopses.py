@@ -93,7 +93,7 @@ def test_any_immutable_clause(db):
         "shop < shelf - 3 AND shelf > 13",
         "shop % 4 = 3 AND n IS NULL",
         "shop > 8 AND shop % 2 = 1",
-        "n IS DISTINCT FROM shop AND shop = 3",
+        "n IS DISTINCT FROM shop AND shop < 6",
     ):
         assert_mended(db, f"SELECT * FROM t WHERE {predicate}")
 
