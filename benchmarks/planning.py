@@ -1,0 +1,164 @@
+"""What the corrections cost, each beside PostgreSQL's own planning in the same run."""
+
+import random
+import re
+import statistics
+import subprocess
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.workloads import Connection, enable_all, explain, parse_options, print_row, server
+from pg_quotsel.deploy.sandbox import Sandbox
+from pg_quotsel.experiment import datasets, generate
+
+TABLES = 10
+_JOIN_TABLE = """
+CREATE TABLE j{n} AS SELECT i AS id, i % 50 AS a, i % 50 + i % 3 AS b, {references}
+FROM generate_series(1, 50000) i; ALTER TABLE j{n} ADD PRIMARY KEY (id); CREATE INDEX ON j{n} (r0)"""
+# How table n is joined to the others.
+SHAPES = {
+    "chain": "j{n}.id = j{before}.r0",
+    "star": "j{n}.id = j0.r{before}",
+    "one key": "j{n}.r0 = j0.id",
+}
+
+
+def planning_times(db: Connection, queries: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Return each query's milliseconds without and with the corrections, taken in turn."""
+    times: dict[str, list[float]] = {"off": [], "on": []}
+    for query in queries:
+        for state, taken in times.items():
+            db.execute(f"SET quotsel.enabled = {state}")
+            taken.append(explain(db, query)["Planning Time"])
+    return np.array(times["off"]), np.array(times["on"])
+
+
+def report_times(name: str, theirs: np.ndarray, ours: np.ndarray) -> None:
+    added = " / ".join(f"{x:.3f}" for x in np.percentile(ours - theirs, [50, 99]))
+    print_row(name, f"{np.median(theirs):.3f} ms", f"{np.median(ours):.3f} ms", f"{added} ms")
+
+
+def private_megabytes(db: Connection) -> float:
+    """Shared buffers that only this backend has touched are not its own."""
+    status = Path(f"/proc/{db.info.backend_pid}/status").read_text()
+    return int(re.findall(r"RssAnon:\s*(\d+)", status)[0]) * 1024 / 1e6
+
+
+def first_plans(box: Sandbox, query: str) -> None:
+    samples: dict[str, list[tuple[float, float]]] = {"off": [], "on": []}
+    for _ in range(15):
+        for state, taken in samples.items():
+            with box.connect(options=f"-c quotsel.enabled={state}") as db:
+                start = time.perf_counter()
+                explain(db, query)
+                taken.append((1000 * (time.perf_counter() - start), private_megabytes(db)))
+    theirs, ours = (np.median(taken, axis=0) for taken in samples.values())
+    for i, (name, unit) in enumerate((("time", "ms"), ("private memory", "MB"))):
+        cells = (f"{x:.1f} {unit}" for x in (theirs[i], ours[i], ours[i] - theirs[i]))
+        print_row(f"a connection's first plan, {name}", *cells)
+
+
+def joins(db: Connection, rng: random.Random) -> None:
+    references = ", ".join(f"(50000 * random() ^ 3)::int AS r{n}" for n in range(TABLES - 1))
+    for n in range(TABLES):
+        db.execute(_JOIN_TABLE.format(n=n, references=references))
+        db.execute(f"ANALYZE j{n}; SELECT quotsel.enable('j{n}')")
+
+    def query(condition: str) -> str:
+        where = [condition.format(n=n, before=n - 1) for n in range(1, TABLES)]
+        where += [
+            f"j{n}.a < {rng.randrange(50)} AND j{n}.b > {rng.randrange(20)}" for n in range(TABLES)
+        ]
+        return (
+            f"SELECT 1 FROM {', '.join(f'j{n}' for n in range(TABLES))} WHERE {' AND '.join(where)}"
+        )
+
+    for shape, condition in SHAPES.items():
+        explain(db, query(condition))
+        times = planning_times(db, [query(condition) for _ in range(30)])
+        report_times(f"{TABLES} filtered tables, {shape}", *times)
+
+
+def memory(db: Connection, rng: random.Random, make: Callable[[random.Random], str]) -> None:
+    readings = []
+    for _ in range(4):
+        for _ in range(250):
+            db.execute(";".join(f"EXPLAIN {make(rng)}" for _ in range(100)))
+        readings.append(f"{private_megabytes(db):.1f}")
+    print(
+        f"Private memory after 25, 50, 75 and 100 thousand distinct plans: {', '.join(readings)} MB"
+    )
+
+
+def pgbench(box: Sandbox) -> None:
+    """Compare with a server that has not loaded the library at all, in short alternating runs."""
+    with Sandbox(
+        {"fsync": False, "jit": False, "shared_buffers": "512MB", "autovacuum": False}, preload=[]
+    ) as stock:
+
+        def run(server: Sandbox, *arguments: str) -> str:
+            command = ["pgbench", *arguments]
+            return subprocess.run(
+                command, env=server.environment(), capture_output=True, text=True, check=True
+            ).stdout
+
+        def throughput(server: Sandbox) -> float:
+            [tps] = re.findall(
+                r"tps = ([\d.]+)", run(server, "--select-only", "--no-vacuum", "--time=1")
+            )
+            return float(tps)
+
+        for each in (stock, box):
+            run(each, "--initialize")
+        ratios = []
+        for turn in range(40):
+            order = (stock, box) if turn % 2 else (box, stock)
+            rates = {each: throughput(each) for each in order}
+            ratios.append(rates[box] / rates[stock])
+    spread = statistics.stdev(ratios) / len(ratios) ** 0.5
+    print(
+        f"pgbench select-only, against no library: {statistics.median(ratios):.3f} ± {spread:.3f}"
+    )
+
+
+def main() -> None:
+    options = parse_options(__doc__)
+    rng = random.Random(options.seed)
+    with server() as (box, db):
+        datasets.load_census(db, options.data)
+        datasets.load_stats(db, options.data, indexes=True)
+        datasets.load_flights(db, indexes=True)
+        enable_all(db)
+        census = list(dict.fromkeys(query.text for query in datasets.census_workload(options.data)))
+        flights = [
+            query.text for query in generate.flights_workload(db, count=1000, seed=options.seed)
+        ]
+        stats = list(
+            dict.fromkeys(query.text for query in datasets.stats_join_workload(options.data))
+        )
+
+        print_row("case", "PostgreSQL", "pg_quotsel", "added (median / 99th)")
+        explain(
+            db, "SELECT * FROM census, flights WHERE age = 1 AND sex = '' AND month = 1 AND day = 1"
+        )
+        report_times("Census, no query repeated", *planning_times(db, census))
+        report_times("Census, each query again", *planning_times(db, census))
+        report_times("flights", *planning_times(db, flights))
+        report_times("STATS joins", *planning_times(db, stats))
+        joins(db, rng)
+        first_plans(box, max(flights, key=len))
+        memory(
+            db,
+            rng,
+            lambda rng: (
+                f"SELECT FROM census WHERE age < {rng.uniform(17, 90)} AND sex = 'Male' AND hours_per_week > {rng.uniform(1, 99)}"
+            ),
+        )
+        pgbench(box)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,67 @@
+"""A server with the public data sets, and their workloads, for the benchmarks to share."""
+
+import argparse
+import itertools
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psycopg
+
+from pg_quotsel.deploy.sandbox import Sandbox
+from pg_quotsel.experiment.workload import Query, q_error
+
+Connection = psycopg.Connection[Any]
+
+
+def parse_options(description: str | None, *, needs_data: bool = True) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    if needs_data:
+        parser.add_argument("--data", type=Path, required=True, help="has census/ and stats/")
+    parser.add_argument("--seed", type=int, default=0, help="for the generated workloads")
+    return parser.parse_args()
+
+
+@contextmanager
+def server() -> Iterator[tuple[Sandbox, Connection]]:
+    settings = {"autovacuum": False, "fsync": False, "jit": False, "shared_buffers": "512MB"}
+    with Sandbox(settings) as box, box.connect() as db:
+        db.execute("CREATE EXTENSION pg_quotsel CASCADE")
+        yield box, db
+
+
+def enable_all(db: Connection, *, build: bool = True) -> None:
+    db.execute(
+        """SELECT quotsel.enable(tablename::text, build => %s) FROM pg_tables
+        WHERE schemaname = 'public' ORDER BY tablename""",
+        (build,),
+    )
+
+
+def list_every_pair(db: Connection, table: str, columns: Sequence[str]) -> None:
+    """Give PostgreSQL an MCV list on each pair of columns."""
+    for one, other in itertools.combinations(columns, 2):
+        db.execute(f"CREATE STATISTICS {table}_{one}_{other} (mcv) ON {one}, {other} FROM {table}")
+    db.execute(f"ANALYZE {table}")
+
+
+def explain(db: Connection, query: str) -> dict[str, Any]:
+    [([explained],)] = db.execute(f"EXPLAIN (FORMAT JSON, SUMMARY) {query}")
+    return dict(explained)
+
+
+def q_errors(db: Connection, queries: Sequence[Query]) -> list[float]:
+    return [q_error(explain(db, q.text)["Plan"]["Plan Rows"], q.true_rows or 0) for q in queries]
+
+
+def percentiles(errors: Sequence[float]) -> str:
+    """Return the median, 95th and 99th percentile, and the maximum."""
+    return " / ".join(
+        f"{x:.3g}" if x < 999 else f"{x:.0f}" for x in np.percentile(errors, [50, 95, 99, 100])
+    )
+
+
+def print_row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
