@@ -65,13 +65,15 @@ def main() -> None:
         datasets.load_census(db, options.data)
         datasets.load_stats(db, options.data, indexes=True)
         datasets.load_flights(db, indexes=True)
+        flights = generate.flights_workload(db, count=1000, seed=options.seed)
+        flights_joins = generate.flights_join_workload(db, count=400, seed=options.seed)
         workloads = {
             "Census": datasets.census_workload(options.data),
-            "flights": count_true_rows(db, generate.flights_workload(db, count=1000, seed=options.seed)),
+            "flights": count_true_rows(db, flights),
             "STATS, one table": datasets.stats_workload(options.data),
             "STATS joins": datasets.stats_join_workload(options.data),
-            "flights joins": count_true_rows(db, generate.flights_join_workload(db, count=400, seed=options.seed)),
-        }  # fmt: skip
+            "flights joins": count_true_rows(db, flights_joins),
+        }
 
         print("After quotsel.enable: workload, queries, PostgreSQL, pg_quotsel")
         enable_all(db)

@@ -17,7 +17,8 @@ from pg_quotsel.experiment import datasets, generate
 TABLES = 10
 _JOIN_TABLE = """
 CREATE TABLE j{n} AS SELECT i AS id, i % 50 AS a, i % 50 + i % 3 AS b, {references}
-FROM generate_series(1, 50000) i; ALTER TABLE j{n} ADD PRIMARY KEY (id); CREATE INDEX ON j{n} (r0)"""
+FROM generate_series(1, 50000) i; ALTER TABLE j{n} ADD PRIMARY KEY (id);
+    CREATE INDEX ON j{n} (r0)"""
 # How table n is joined to the others.
 SHAPES = {
     "chain": "j{n}.id = j{before}.r0",
@@ -154,7 +155,8 @@ def main() -> None:
             db,
             rng,
             lambda rng: (
-                f"SELECT FROM census WHERE age < {rng.uniform(17, 90)} AND sex = 'Male' AND hours_per_week > {rng.uniform(1, 99)}"
+                f"SELECT FROM census WHERE age < {rng.uniform(17, 90)} AND sex = 'Male' "
+                f"AND hours_per_week > {rng.uniform(1, 99)}"
             ),
         )
         pgbench(box)

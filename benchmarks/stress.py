@@ -58,7 +58,8 @@ def _alter(rng: random.Random) -> str:
     return rng.choice(
         [
             "DROP TABLE IF EXISTS fleeting",
-            "CREATE TABLE IF NOT EXISTS fleeting AS SELECT i % 9 AS a, i % 9 AS b FROM generate_series(1, 3000) i",
+            ("CREATE TABLE IF NOT EXISTS fleeting AS SELECT i % 9 AS a, i % 9 AS b "
+"FROM generate_series(1, 3000) i"),
             "SELECT quotsel.enable('fleeting')",
             f"ALTER TABLE fleeting ALTER b TYPE {rng.choice(['int', 'bigint', 'numeric'])}",
             "ALTER TABLE fleeting DROP a, ADD a int DEFAULT 1",

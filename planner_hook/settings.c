@@ -19,7 +19,7 @@ bool		qs_auto_refresh = true;
 int			qs_max_predicates = 10;
 int			qs_cache_size = 64 * 1024;
 int			qs_fact_lifetime = 7 * 24 * 60 * 60;
-double		qs_max_planning_time = 50;
+double		qs_max_planning_time = 100;
 double		qs_feedback_rate = 0;
 char	   *qs_estimator = NULL;
 

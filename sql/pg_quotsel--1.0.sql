@@ -128,7 +128,8 @@ COMMENT ON FUNCTION _estimate IS
 
 CREATE FUNCTION _steward(action text, rel oid, arguments text, observations text)
 RETURNS text LANGUAGE plpython3u
-SET search_path = pg_catalog, pg_temp SET jit = off SET max_parallel_workers_per_gather = 0 AS $$
+SET search_path = pg_catalog, pg_temp SET datestyle = 'ISO' SET extra_float_digits = 3
+SET jit = off AS $$
 return GD["quotsel"]("steward").act(action, rel, arguments, observations)
 $$;
 COMMENT ON FUNCTION _steward IS

@@ -79,7 +79,8 @@ class Observation:
         )
 
     def _add_pairs(self, facts: list[Fact], singles: list[float]) -> None:
-        """Each is stated as a lift over its singles, so that it agrees with whichever of them lead."""
+        """Each is stated as a lift over its singles,
+        so that it agrees with whichever of them lead."""
         synopsis, lag, floor = self._synopsis, self._scan.lag, floor_of(self._scan)
         masks, scanned, touched, sampled = self._masks, self._scanned, self._touched, self._sampled
         rows, uniform = synopsis.scanned_rows, synopsis.uniform_rows
@@ -118,7 +119,7 @@ class Observation:
         count = kernel("blend")(modelled * rows, self._in_all, doubt)
         count += (self._in_all - count) * rows / synopsis.table_rows
 
-        # A stale sample is of rows that are partly gone, and never exceeds a fact on fewer predicates.
+        # A stale sample is of rows that are partly gone.
         corrected = count / rows + (modelled - count / rows) * min(2 * lag, 1.0)
         if corrected > modelled:
             ceiling = min(fact.repaired for fact in facts if fact.conjunct in self._masks)

@@ -299,7 +299,8 @@ def join_class(members: Pointer, floats: Pointer, size: int, hub: int, out: Poin
             at, is_imputed = index * stride, imputed and (uniques >> index) & 1 != 0
             _weigh_keys(
                 _member(members, index), size, length, advance(counts, at), advance(presence, at),
-                advance(lifts, at), is_imputed, advance(weighed, 2 * at), advance(weighed, 2 * at + stride),
+                advance(lifts, at), is_imputed, advance(weighed, 2 * at),
+                advance(weighed, 2 * at + stride),
             )  # fmt: skip
         wanted = subsets - 1 if imputed else uniques
         _sum_subsets(members, size, wanted, length, stride, counts, weighed, sums, shared)

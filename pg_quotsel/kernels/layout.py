@@ -1,7 +1,7 @@
 """Where things are in a synopsis, for the kernels and for synopsis/format.py alike.
 
 A synopsis is a 16-byte preamble, then 64-bit words: the header, a row for each column and a row for
-each pair. Sections follow, each at the byte offset that a row gives. docs/formats.md has the rest.
+each pair. Sections follow, each at the byte offset that a row gives.
 """
 
 PREAMBLE_BYTES = 16

@@ -73,7 +73,8 @@ def _share_bins(
 ) -> tuple[float, float, int]:
     """Find the share of each bin's rows that satisfy a predicate.
 
-    Return the scanned rows that satisfy it, the rows in the bins it touches, and its values' number.
+    Return the scanned rows that satisfy it, the rows in the bins it touches,
+        and its values' number.
     """
     column = column_of(synopsis, predicate[layout.COLUMN])
     counts = words_at(synopsis + column[layout.COUNTS])

@@ -43,8 +43,10 @@ def _python() -> Finding:
 
 def _installation() -> Iterator[Finding]:
     state = query(
-        """SELECT quotsel._is_preloaded() AS preloaded, current_setting('quotsel.enabled')::bool AS on,
-        current_setting('autovacuum')::bool AND current_setting('quotsel.auto_refresh')::bool AS upkeep,
+        """SELECT quotsel._is_preloaded() AS preloaded,
+            current_setting('quotsel.enabled')::bool AS on,
+        current_setting('autovacuum')::bool AND current_setting('quotsel.auto_refresh')::bool AS
+            upkeep,
         (SELECT installed_version = default_version FROM pg_available_extensions
             WHERE name = 'pg_quotsel') AS current""",
         "",

@@ -1,6 +1,6 @@
 """The locks that keep two stewards from the same rows.
 
-Upkeep never waits for one, so it can neither hold up a user nor deadlock with one.
+Upkeep never queues for one, so it cannot deadlock with a user.
 """
 
 from pg_quotsel.server.runtime import query

@@ -19,6 +19,7 @@ from pg_quotsel.server.runtime import query, sql_function
 
 DEFAULT_BUDGET_KB, BUDGET_RANGE = 1900, (32, 256 * 1024)
 DEFAULT_SAMPLE_ROWS, SAMPLE_RANGE = 10_000, (1, 50_000)
+_REFRESH_ATTEMPTS = 40
 
 Options = dict[str, Any]
 
@@ -68,7 +69,8 @@ def _enable(rel: int, options: Options, _: Any) -> None:
         _purge_orphans()
         for member in _family(rel):
             synopsis_store.rebuild(member, wait=True)
-        synopsis_store.rebuild_referenced(rel)
+        if options["build"]:
+            synopsis_store.rebuild_referenced(rel)
 
 
 def _family(rel: int) -> list[int]:
@@ -126,7 +128,12 @@ def _forget(rel: int, _options: Options, conjunct: Options | None) -> int:
 
 def _refresh(rel: int, _options: Options, _: Any) -> bool | None:
     """No answer asks for a sweep, which will try again."""
-    return synopsis_store.rebuild(rel, wait=False) or None
+    # The worker may be rebuilding it from older rows. Polling, unlike waiting, cannot deadlock.
+    for _attempt in range(_REFRESH_ATTEMPTS):
+        if lock(rel, SYNOPSIS, wait=False):
+            return synopsis_store.rebuild(rel, wait=False) or None
+        query("SELECT pg_sleep(0.05)", "")
+    return None
 
 
 def _sweep(_rel: int, _options: Options, _: Any) -> list[int]:

@@ -21,7 +21,8 @@ STALE = 0.1
 MAX_NEIGHBOURS, MAX_REFERENCED = 50, 4
 
 _PARTS = """
-    SELECT relname::text, inherited, root::oid, build, budget_kb, sample_rows,
+    SELECT clock_timestamp() AS now, relname::text, inherited, root::oid, build, budget_kb,
+        sample_rows,
         quotsel._column_names(root, columns) AS columns,
         (SELECT count(*) FROM quotsel._members other WHERE other.root = m.root) AS parts,
         reltuples::float8 AS catalog_rows,
@@ -46,13 +47,17 @@ _NEIGHBOURS = f"""
 
 _INSERT = """
     INSERT INTO quotsel._synopses
-    VALUES ($1, $2, clock_timestamp(), $3, $4, $5, $6, $7, $8, '{}', $9, $10)"""
+    VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, '{}', $10, $11)"""
 
 _FAMILY = "SELECT member::oid, quotsel._changes(member) AS changes FROM quotsel._family($1) member"
 
 
 def _neighbours(rel: int) -> dict[int, Any]:
-    return {row["rel"]: json.loads(row["join_keys"]) for row in query(_NEIGHBOURS, "oid", rel)}
+    use_dependencies()
+    from pg_quotsel.synopsis.references import SUMMARY_VERSION
+
+    summaries = {row["rel"]: json.loads(row["join_keys"]) for row in query(_NEIGHBOURS, "oid", rel)}
+    return {table: keys for table, keys in summaries.items() if keys["version"] == SUMMARY_VERSION}
 
 
 def _share(rel: int, part: dict[str, Any]) -> float:
@@ -61,6 +66,16 @@ def _share(rel: int, part: dict[str, Any]) -> float:
         return 1.0
     is_whole = rel == part["root"] and part["inherited"]
     return 1 / 3 if is_whole else 2 / 3 / float(part["parts"] - 1)
+
+
+def _most_rows(part: dict[str, Any], share: float, table_rows: int) -> int:
+    """A row may be in its partition's sample and its ancestors', which together get the fifth."""
+    most = part["sample_rows"] * share
+    if part["parts"] > 1:
+        most = min(most, table_rows / 5 * (share if part["inherited"] else 0.4))
+    elif part["pages"] > FEW_PAGES:
+        most = min(most, table_rows / 5)
+    return max(int(most), 1)
 
 
 def _build(rel: int, part: dict[str, Any]) -> None:
@@ -90,9 +105,7 @@ def _build(rel: int, part: dict[str, Any]) -> None:
         return
 
     budget = max(int(part["budget_kb"] * 1024 * share), LEAST_BUDGET)
-    most_rows = max(int(part["sample_rows"] * share), 1)
-    if inherited or part["pages"] > FEW_PAGES:
-        most_rows = min(most_rows, max(int(sample.table_rows * (share if inherited else 1) / 5), 1))
+    most_rows = _most_rows(part, share, sample.table_rows)
     is_joined = rel == part["root"] and (inherited or part["parts"] == 1)
     join_keys = json.dumps(summarise_keys(sample, budget // 20)) if is_joined else ""
     neighbours = [keys for other, keys in _neighbours(rel).items() if is_joined and other != rel]
@@ -103,8 +116,8 @@ def _build(rel: int, part: dict[str, Any]) -> None:
     if built is not None:
         query(
             _INSERT,
-            "regclass bool int8 float8 float8 int4 int4 int2[] text bytea",
-            *(rel, inherited, changes, sample.table_rows, part["catalog_rows"]),
+            "regclass bool timestamptz int8 float8 float8 int4 int4 int2[] text bytea",
+            *(rel, inherited, part["now"], changes, sample.table_rows, part["catalog_rows"]),
             *(built.kept_rows, built.pair_count, list(built.columns), join_keys, built.data),
         )
 
@@ -128,7 +141,6 @@ def rebuild_referenced(rel: int) -> None:
     keys = _neighbours(rel)
     if rel not in keys:
         return
-    use_dependencies()
     from pg_quotsel.synopsis.references import reference_strength
 
     own = keys.pop(rel)

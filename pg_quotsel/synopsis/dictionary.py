@@ -13,7 +13,8 @@ _ENTRY_BYTES = 13
 
 
 def choose_values(column: Column, bins: Integers, rows: Integers, spare: int) -> NDArray[np.bool_]:
-    """Mark the values to keep: all if they are few, else the rows', the bins' ends and the frequent."""
+    """Mark the values to keep: all if they are few, else the rows',
+    the bins' ends and the frequent."""
     kept = np.full(column.distinct + 1, column.distinct <= 2 * spare)
     if not kept[0]:
         kept[column.codes[rows]] = True
@@ -53,7 +54,7 @@ def describe_column(
     column: Column, bins: Integers, kept: NDArray[np.bool_], rows: Integers, most_keys: int
 ) -> dict[int, int | bytes]:
     """Return a column's row and sections."""
-    entry_of = np.cumsum(kept) - kept
+    entry_of: Integers = np.cumsum(kept) - kept
     values = np.flatnonzero(kept[:-1])
     gaps = np.bincount(entry_of, np.where(kept, 0, column.counts)).astype(np.uint32)
     hashes = column.hashes[values] if column.hash_family else np.zeros(0, np.uint32)

@@ -109,7 +109,7 @@ def _clustering(
     logarithms = np.log2(possible / _equally_likely(seen, cells, possible))
     if np.average(logarithms, weights=cells) < _WORTH_STORING:
         return 0
-    return np.minimum(np.rint(logarithms * layout.CLUSTERING_SCALE), 255).astype(np.uint8).tobytes()
+    return bytes(np.minimum(np.rint(logarithms * layout.CLUSTERING_SCALE), 255).astype(np.uint8))
 
 
 def count_pair(

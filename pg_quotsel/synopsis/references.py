@@ -12,7 +12,9 @@ import numpy as np
 
 from pg_quotsel.synopsis.sample import Column, Integers, Sample
 
-Summary = dict[str, list[dict[str, Any]]]
+Summary = dict[str, Any]
+
+SUMMARY_VERSION = 1
 
 _FREQUENT_KEYS, _MARKER_KEYS = 256, 256
 # Of a column's rows, the share that its frequent keys must have for them to matter.
@@ -33,7 +35,7 @@ def _describe(column: Column, frequent: Integers | None = None) -> dict[str, Any
 
 def summarise_keys(sample: Sample, most_bytes: int) -> Summary:
     """Describe a table's unique columns and its skewed ones, those with more values first."""
-    summary: Summary = {"unique": [], "skewed": []}
+    summary: Summary = {"version": SUMMARY_VERSION, "unique": [], "skewed": []}
     for column in sorted(sample.columns, key=lambda column: -column.distinct):
         if not column.hash_family or column.distinct < 2:
             continue

@@ -80,7 +80,10 @@ def test_ranges_lists_and_alternatives(db, predicate):
 def test_null_in_one_column_decides_another(db):
     prepare(
         db,
-        "CREATE TABLE t AS SELECT nullif(i % 8, 0) AS owner, i % 8 = 0 AS free FROM generate_series(1, 16000) i",
+        (
+            "CREATE TABLE t AS SELECT nullif(i % 8, 0) AS owner, i % 8 = 0 AS free "
+            "FROM generate_series(1, 16000) i"
+        ),
     )
     assert_mended(db, "SELECT * FROM t WHERE owner IS NULL AND free", within=1.05)
 
@@ -100,7 +103,10 @@ def test_independent_columns_stay_well_estimated(db, build):
 
 def test_a_long_conjunction_is_split(db):
     names = [f"c{i}" for i in range(14)]
-    setup = f"CREATE TABLE t AS SELECT {', '.join(f'i % 5 AS {n}' for n in names)} FROM generate_series(1, 5000) i;"
+    setup = (
+        f"CREATE TABLE t AS SELECT {', '.join(f'i % 5 AS {n}' for n in names)} "
+        "FROM generate_series(1, 5000) i;"
+    )
     setup += "".join(f"CREATE STATISTICS s{i} (mcv) ON c{i}, c{i + 1} FROM t;" for i in range(13))
     prepare(db, setup, build=False)
     query = f"SELECT * FROM t WHERE {' AND '.join(f'{name} = 2' for name in names)}"

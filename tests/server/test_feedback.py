@@ -52,7 +52,10 @@ def test_a_count_is_a_floor_for_the_predicates_that_it_shares(correlated):
 def test_keys_of_a_document(db):
     prepare(
         db,
-        "CREATE TABLE t AS SELECT jsonb_build_object('n', i, 'tier', i % 5, 'quota', i % 5 * 3) AS doc FROM generate_series(1, 9000) i",
+        (
+            "CREATE TABLE t AS SELECT jsonb_build_object('n', i, 'tier', i % 5, 'quota', "
+            "i % 5 * 3) AS doc FROM generate_series(1, 9000) i"
+        ),
         build=False,
     )
     learn(db, "SELECT * FROM t WHERE doc->>'tier' = '2' AND doc->>'quota' = '6'")
@@ -100,7 +103,8 @@ def test_contradictory_counts_are_repaired(correlated):
         "SELECT quotsel.set_rows('t', 'c = 1', 100), quotsel.set_rows('t', 'c = 1 AND d = 1', 400)"
     )
     facts = db.execute(
-        "SELECT repaired * 20000 FROM quotsel.facts('t', 'c = 1 AND d = 1') WHERE source = 'declared'"
+        "SELECT repaired * 20000 FROM quotsel.facts('t', 'c = 1 AND d = 1') "
+        "WHERE source = 'declared'"
     )
     assert [row[0] for row in facts] == pytest.approx([200, 200], rel=0.1)
 
@@ -108,7 +112,8 @@ def test_contradictory_counts_are_repaired(correlated):
 def test_forget_and_precedence(correlated):
     db = correlated
     db.execute(
-        "SELECT quotsel.set_rows('t', 'a = 1 AND c = 2', 5), quotsel.set_rows('t', 'c = 2 AND a = 1', 6)"
+        "SELECT quotsel.set_rows('t', 'a = 1 AND c = 2', 5), quotsel.set_rows('t', "
+        "'c = 2 AND a = 1', 6)"
     )
     assert learn(db, "SELECT * FROM t WHERE a = 1 AND c = 2") == {}
     learn(db, "SELECT * FROM t WHERE a = 2")
@@ -122,8 +127,8 @@ def test_forget_and_precedence(correlated):
 def test_only_complete_counts_are_learnt(db):
     prepare(
         db,
-        CORRELATED
-        + "; CREATE INDEX ON t (id); CREATE TABLE few AS SELECT generate_series(1, 9) AS id; ANALYZE few",
+        CORRELATED + "; CREATE INDEX ON t (id); CREATE TABLE few AS "
+        "SELECT generate_series(1, 9) AS id; ANALYZE few",
     )
     assert learn(db, "SELECT * FROM t WHERE c = 1 LIMIT 5") == {}
     assert learn(db, "SELECT EXISTS (SELECT FROM t WHERE c = 1)") == {}
@@ -139,13 +144,17 @@ def test_only_complete_counts_are_learnt(db):
     assert learn(db, join) == learn(db, semi) == {}
 
     # The scan is cut short for 1 and 2, and runs to its end for 50.
-    rescanned = "SELECT * FROM (VALUES (1), (2), (50)) v (n) WHERE EXISTS (SELECT FROM t WHERE a + 0 > n AND c < 5)"
+    rescanned = (
+        "SELECT * FROM (VALUES (1), (2), (50)) v (n) WHERE EXISTS (SELECT FROM t "
+        "WHERE a + 0 > n AND c < 5)"
+    )
     assert learn(db, rescanned) == {"(c < 5)": count(db, "SELECT * FROM t WHERE c < 5")}
 
 
 def test_counts_inside_subqueries_and_ctes(correlated):
     query = """WITH m AS MATERIALIZED (SELECT * FROM t WHERE a = 1)
-        SELECT * FROM m, (SELECT count(*) FROM t WHERE a < 2) s UNION ALL SELECT *, 0 FROM t WHERE a < 3"""
+        SELECT * FROM m, (SELECT count(*) FROM t WHERE a < 2) s UNION ALL SELECT *, 0 FROM t
+            WHERE a < 3"""
     assert learn(correlated, query) == {"(a = 1)": 500, "(a < 2)": 1000, "(a < 3)": 1500}
 
 

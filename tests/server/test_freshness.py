@@ -22,10 +22,12 @@ SHIFTED = "SELECT * FROM t WHERE a = 3 AND b = 4"
 
 @pytest.fixture(scope="module")
 def autovacuumed():
-    with Sandbox({"fsync": False, "autovacuum_naptime": 1, "quotsel.auto_refresh": False}) as box:
-        with box.connect() as db:
-            db.execute("CREATE EXTENSION pg_quotsel CASCADE")
-            yield db
+    with (
+        Sandbox({"fsync": False, "autovacuum_naptime": 1, "quotsel.auto_refresh": False}) as box,
+        box.connect() as db,
+    ):
+        db.execute("CREATE EXTENSION pg_quotsel CASCADE")
+        yield db
 
 
 def stored_rows(db):

@@ -130,7 +130,8 @@ def test_disable_drops_only_what_enable_made(db):
 
 def test_enable_analyzes_a_table_that_never_was_and_copes_with_odd_names(db):
     db.execute(
-        '''CREATE TABLE "it's; a ""t""" AS SELECT i % 9 AS "$1", i % 9 AS "B b" FROM generate_series(1, 9000) i'''
+        '''CREATE TABLE "it's; a ""t""" AS SELECT i % 9 AS "$1", i % 9 AS "B b"
+            FROM generate_series(1, 9000) i'''
     )
     name, predicate = '''"it's; a ""t"""''', """"$1" = 2 AND "B b"::text = '2' """
     db.execute("SELECT quotsel.enable(%s, ARRAY['$1', 'B b'])", (name,))
@@ -158,7 +159,8 @@ def test_planning_imports_nothing_heavy(correlated, connect):
     fresh.execute(PAIR)
     fresh.execute("SELECT count(*) FROM t x JOIN t y USING (id) WHERE x.a = 1 AND x.b = 1")
     fresh.execute(
-        "CREATE FUNCTION modules() RETURNS text[] LANGUAGE plpython3u AS 'import sys; return list(sys.modules)'"
+        "CREATE FUNCTION modules() RETURNS text[] LANGUAGE plpython3u AS 'import sys; "
+        "return list(sys.modules)'"
     )
     modules = set(value(fresh, "SELECT modules()"))
     assert "pg_quotsel.estimator.joins" in modules
@@ -188,6 +190,8 @@ $$ LANGUAGE plpython3u""")
 
 def test_every_object_has_a_comment(db):
     missing = """SELECT pg_describe_object(classid, objid, 0) FROM pg_depend
-        WHERE deptype = 'e' AND refobjid = (SELECT oid FROM pg_extension WHERE extname = 'pg_quotsel')
-        AND classid <> 'pg_type'::regclass AND obj_description(objid, classid::regclass::name) IS NULL"""
+        WHERE deptype = 'e' AND refobjid = (SELECT oid FROM pg_extension
+            WHERE extname = 'pg_quotsel')
+        AND classid <> 'pg_type'::regclass AND obj_description(objid,
+            classid::regclass::name) IS NULL"""
     assert db.execute(missing).fetchall() == []

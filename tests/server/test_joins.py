@@ -20,10 +20,13 @@ from tests.server.plans import (
 
 # A few people write most posts and earn most badges, and their karma shows it.
 FORUM = """
-CREATE TABLE people AS SELECT i AS id, 20000 / i AS karma, i % 5 AS team FROM generate_series(1, 20000) i;
+CREATE TABLE people AS SELECT i AS id, 20000 / i AS karma, i % 5 AS team
+    FROM generate_series(1, 20000) i;
 ALTER TABLE people ADD PRIMARY KEY (id);
-CREATE TABLE posts AS SELECT id AS author, n % 10 AS topic FROM people, generate_series(1, karma / 10) n;
-CREATE TABLE badges AS SELECT id AS holder FROM people, generate_series(1, (sqrt(karma) - 1)::int) n;
+CREATE TABLE posts AS SELECT id AS author, n % 10 AS topic
+    FROM people, generate_series(1, karma / 10) n;
+CREATE TABLE badges AS SELECT id AS holder FROM people, generate_series(1,
+    (sqrt(karma) - 1)::int) n;
 CREATE INDEX ON posts (author); CREATE INDEX ON badges (holder)"""
 THREE = "SELECT * FROM people, posts, badges WHERE id = author AND id = holder AND karma > 500"
 SHOP = """
@@ -43,7 +46,8 @@ def forum(db):
 
 def test_several_clauses_between_two_tables(db):
     setup = """CREATE TABLE l AS SELECT i AS x, i * 3 AS y FROM generate_series(1, 6000) i;
-        CREATE TABLE r AS SELECT * FROM l; CREATE TABLE m AS SELECT l.* FROM l, generate_series(1, 3)"""
+        CREATE TABLE r AS SELECT * FROM l; CREATE TABLE m AS SELECT l.*
+            FROM l, generate_series(1, 3)"""
     prepare(db, setup, "l", "r", "m")
     for tables in (
         "l JOIN r USING (x, y)",
@@ -93,7 +97,10 @@ def test_a_self_join_of_a_table_larger_than_the_scan(db):
 def test_one_count_whatever_the_order_and_the_search(forum):
     forum.execute("SET join_collapse_limit = 1")
     keys = {"people": "id", "posts": "author", "badges": "holder"}
-    query = "SELECT * FROM {0} JOIN {1} ON {3} = {4} JOIN {2} ON {5} = {3} WHERE karma > 500 AND topic < 3"
+    query = (
+        "SELECT * FROM {0} JOIN {1} ON {3} = {4} JOIN {2} ON {5} = {3} WHERE karma > 500 "
+        "AND topic < 3"
+    )
     estimates = [
         estimate(forum, query.format(*order, *map(keys.get, order)))
         for order in itertools.permutations(keys)
@@ -109,7 +116,10 @@ def test_left_semi_and_anti_joins(forum):
         "SELECT * FROM posts RIGHT JOIN people ON author = id WHERE karma > 500",
         "SELECT * FROM people WHERE karma >= 10 AND id IN (SELECT author FROM posts)",
         "SELECT * FROM posts WHERE EXISTS (SELECT FROM people WHERE id = author AND karma > 500)",
-        "SELECT * FROM posts WHERE NOT EXISTS (SELECT FROM people WHERE id = author AND karma > 500)",
+        (
+            "SELECT * FROM posts WHERE NOT EXISTS (SELECT FROM people WHERE id = author "
+            "AND karma > 500)"
+        ),
     ):
         assert_mended(forum, query)
     assert error(forum, "SELECT * FROM people LEFT JOIN posts ON author = id") < 1.1
@@ -119,7 +129,8 @@ def test_the_join_method_and_its_inner_scan_follow(forum):
     query = "SELECT * FROM people JOIN posts ON author = id WHERE karma > 500"
     assert uncorrected(forum, plan, THREE)["Node Type"] != plan(forum, THREE)["Node Type"]
     forum.execute(
-        "SET enable_hashjoin = off; SET enable_mergejoin = off; SET enable_memoize = off; SET enable_material = off"
+        "SET enable_hashjoin = off; SET enable_mergejoin = off; "
+        "SET enable_memoize = off; SET enable_material = off"
     )
     loop = plan(forum, query)
     outer, inner = loop["Plans"]
@@ -130,7 +141,8 @@ def test_the_join_method_and_its_inner_scan_follow(forum):
 def test_parallel_joins(forum):
     serial = estimate(forum, THREE)
     forum.execute(
-        "SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET min_parallel_table_scan_size = 0"
+        "SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; "
+        "SET min_parallel_table_scan_size = 0"
     )
     gather = nodes(plan(forum, THREE), "Gather")[0]
     assert [gather["Plan Rows"], gather["Plans"][0]["Plan Rows"] * 2.4] == pytest.approx(
@@ -158,7 +170,10 @@ def test_the_setting_and_explain(forum):
 def test_learnt_counts_apply_whatever_the_aliases_and_order(db):
     prepare(db, FORUM, "people", "posts", "badges", build=False)
     db.execute("SELECT quotsel.learn(%s)", (THREE,))
-    respelt = "SELECT * FROM badges b JOIN posts p ON b.holder = p.author JOIN people u ON p.author = u.id WHERE 500 < u.karma"
+    respelt = (
+        "SELECT * FROM badges b JOIN posts p ON b.holder = p.author JOIN people u "
+        "ON p.author = u.id WHERE 500 < u.karma"
+    )
     assert_mended(db, respelt, within=1.001)
     assert explained(db, THREE.replace("500", "501"), "method")[-1] is None
     # A larger join gains from what is known of its part.

@@ -54,14 +54,18 @@ def test_beside_other_extensions_and_jit(crowded):
         logged = []
         db.add_notice_handler(lambda notice: logged.append(notice.message_primary))
         db.execute("""SET auto_explain.log_min_duration = 0; SET auto_explain.log_analyze = on;
-            SET auto_explain.log_level = notice; SET jit_above_cost = 0; SET quotsel.feedback_rate = 1""")
+            SET auto_explain.log_level = notice; SET jit_above_cost = 0;
+                SET quotsel.feedback_rate = 1""")
         assert count(db, f"{PAIR} AND id % 2 = 1") == 500
         assert "(actual time" in logged[-1]
         assert "rows=500 loops=1" in logged[-1]
         assert (
             value(
                 db,
-                "SELECT calls FROM pg_stat_statements WHERE query LIKE '%AS counted' AND query LIKE '%id %'",
+                (
+                    "SELECT calls FROM pg_stat_statements WHERE query LIKE '%AS counted' "
+                    "AND query LIKE '%id %'"
+                ),
             )
             == 1
         )
@@ -83,7 +87,10 @@ def test_planning_takes_no_predicate_lock_and_waits_for_no_lock(correlated, conn
     reader = connect()
     reader.execute("BEGIN ISOLATION LEVEL SERIALIZABLE")
     assert estimate(reader, PAIR) == ABOUT_500
-    held = "SELECT FROM pg_locks JOIN pg_class c ON c.oid = relation WHERE relnamespace = 'quotsel'::regnamespace"
+    held = (
+        "SELECT FROM pg_locks JOIN pg_class c ON c.oid = relation "
+        "WHERE relnamespace = 'quotsel'::regnamespace"
+    )
     assert count(correlated, held) == 0
     reader.execute("COMMIT")
 
@@ -101,7 +108,8 @@ def test_dump_and_restore_by_an_ordinary_owner(server, db, stranger, plain_db, o
         "CREATE TABLE t (gone int, a int, b int, at date, note text); ALTER TABLE t DROP gone"
     )
     stranger.execute(
-        "INSERT INTO t SELECT i % 40, i % 40, date '2020-01-01' + i % 9, 'é' FROM generate_series(1, 20000) i"
+        "INSERT INTO t SELECT i % 40, i % 40, date '2020-01-01' + i % 9, 'é' "
+        "FROM generate_series(1, 20000) i"
     )
     predicate = r"at = '02/01/2020' AND note <> 'it''s \ $2'"
     stranger.execute(
@@ -137,7 +145,8 @@ def test_dump_and_restore_by_an_ordinary_owner(server, db, stranger, plain_db, o
 def test_a_partial_restore_keeps_the_tables_that_exist(db, notices):
     db.execute(
         CORRELATED
-        + "; INSERT INTO quotsel._dump VALUES (1, 'missing', NULL, true), (1, 'public.t', NULL, true)"
+        + "; INSERT INTO quotsel._dump VALUES (1, 'missing', NULL, true), (1, 'public.t', "
+        "NULL, true)"
     )
     assert db.execute("SELECT relation::text FROM quotsel.enabled_tables").fetchall() == [("t",)]
     assert "did not restore an entry for missing" in notices[-1]
@@ -225,7 +234,8 @@ def test_the_doctor_finds_a_broken_installation():
 def test_planning_leaves_the_statistics_snapshot_alone(correlated, connect):
     db = connect()
     db.execute(
-        "BEGIN; SET LOCAL stats_fetch_consistency = snapshot; SELECT pg_stat_get_numscans('t'::regclass)"
+        "BEGIN; SET LOCAL stats_fetch_consistency = snapshot; "
+        "SELECT pg_stat_get_numscans('t'::regclass)"
     )
     taken = value(db, "SELECT pg_stat_get_snapshot_timestamp()")
     db.execute(PAIR)

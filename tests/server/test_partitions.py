@@ -42,12 +42,14 @@ def test_partitions_and_their_sum(partitioned):
     assert explained(db, PAIR, "quotsel_rows")[0] == estimate(db, PAIR)
     assert value(
         db,
-        "SELECT synopsis_bytes < 2e6 AND sample_rows <= 16000 / 5 * 2 FROM quotsel.enabled_tables",
+        "SELECT synopsis_bytes < 2e6 AND sample_rows <= 16000 / 5 FROM quotsel.enabled_tables",
     )
 
 
 def test_a_partition_added_later(partitioned):
     db = partitioned
+    # Or the worker might build its synopsis first.
+    db.execute("BEGIN")
     db.execute(
         f"CREATE TABLE three PARTITION OF t DEFAULT; INSERT INTO t {ROWS.format(16000, 23999)}"
     )
@@ -62,7 +64,8 @@ def test_counts_of_the_whole_table(partitioned):
     db.execute("SELECT quotsel.set_rows('t', 'a = 3 AND b = 3', 4000)")
     assert estimate(db, PAIR) == pytest.approx(4000, rel=0.01)
     db.execute(
-        "SELECT quotsel.forget('t'); INSERT INTO t SELECT i, 99, 98 FROM generate_series(0, 15999, 10) i"
+        "SELECT quotsel.forget('t'); INSERT INTO t SELECT i, 99, 98 "
+        "FROM generate_series(0, 15999, 10) i"
     )
     db.execute("SELECT quotsel.learn('SELECT * FROM t WHERE a = 99 AND b = 98')")
     assert error(db, "SELECT * FROM t WHERE a = 99 AND b = 98") < 1.02
@@ -97,7 +100,8 @@ def test_a_partition_is_disabled_with_its_root_and_forgotten_when_it_leaves(part
 def test_inheritance(db):
     setup = f"""CREATE TABLE t (id int, a int, b int); CREATE TABLE child (extra text) INHERITS (t);
         INSERT INTO t {ROWS.format(1, 8000)};
-        INSERT INTO child SELECT i, i % 40, (i + 1) % 40 FROM generate_series(1, 4000) i; ANALYZE child"""
+        INSERT INTO child SELECT i, i % 40, (i + 1) % 40 FROM generate_series(1, 4000) i;
+            ANALYZE child"""
     prepare(db, setup)
     for query in (
         PAIR,
@@ -116,7 +120,8 @@ def test_past_the_cap_partitions_follow_their_siblings(db):
     prepare(db, f"{setup} INSERT INTO t {ROWS.format(1, 24000)}")
     # Each partition takes at least 10 ms, on its two values of a.
     db.execute("""CREATE FUNCTION slow(n int) RETURNS bool IMMUTABLE LANGUAGE plpgsql
-        AS 'BEGIN PERFORM pg_sleep(0.01) WHERE n = 0; RETURN true; END'; SET quotsel.max_planning_time = 100""")
+        AS 'BEGIN PERFORM pg_sleep(0.01) WHERE n = 0; RETURN true; END';
+            SET quotsel.max_planning_time = 100""")
     estimate(db, PAIR)
     query = f"{PAIR} AND slow(a)"
     methods = explained(db, query, "method")
@@ -130,7 +135,8 @@ def test_joins_of_partitioned_tables(db):
     for name in "lr":
         setup += f"CREATE TABLE {name} (k int, copy int) PARTITION BY HASH (k);"
         setup += "".join(
-            f"CREATE TABLE {name}{n} PARTITION OF {name} FOR VALUES WITH (MODULUS 2, REMAINDER {n});"
+            f"CREATE TABLE {name}{n} PARTITION OF {name} FOR VALUES WITH (MODULUS 2, "
+            f"REMAINDER {n});"
             for n in range(2)
         )
         setup += f"INSERT INTO {name} SELECT i, i FROM generate_series(1, 6000) i;"

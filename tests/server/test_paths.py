@@ -67,7 +67,10 @@ def test_an_index_on_some_predicates_and_a_partial_index(db):
 def test_the_scan_method_changes(db):
     prepare(
         db,
-        "CREATE TABLE t AS SELECT i % 3 AS a, i % 3 AS b, i % 3 AS c, i FROM generate_series(1, 30000) i; CREATE INDEX ON t (a, b, c)",
+        (
+            "CREATE TABLE t AS SELECT i % 3 AS a, i % 3 AS b, i % 3 AS c, i "
+            "FROM generate_series(1, 30000) i; CREATE INDEX ON t (a, b, c)"
+        ),
     )
     query = "SELECT * FROM t WHERE a < 2 AND b < 2 AND c < 2"
     assert plan(db, query)["Node Type"] == "Seq Scan"
@@ -75,8 +78,10 @@ def test_the_scan_method_changes(db):
 
 
 def test_bitmap_and(db):
-    setup = """CREATE TABLE t AS SELECT i % 200 AS a, i % 200 AS b, i % 201 AS c, repeat('x', 80) AS filler
-        FROM generate_series(1, 60000) i; CREATE INDEX ON t (a); CREATE INDEX ON t (b); CREATE INDEX ON t (c)"""
+    setup = """CREATE TABLE t AS SELECT i % 200 AS a, i % 200 AS b, i % 201 AS c, repeat('x',
+        80) AS filler
+        FROM generate_series(1, 60000) i; CREATE INDEX ON t (a); CREATE INDEX ON t (b);
+            CREATE INDEX ON t (c)"""
     prepare(db, setup)
     assert nodes(uncorrected(db, plan, PAIR), "BitmapAnd")
     # A second index that removes no row is not worth reading.
@@ -95,7 +100,8 @@ def test_bitmap_or(db):
 
 def test_parallel_paths(correlated):
     correlated.execute(
-        "SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; SET min_parallel_table_scan_size = 0"
+        "SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0; "
+        "SET min_parallel_table_scan_size = 0"
     )
     gather, scan = nodes(plan(correlated, PAIR))
     assert [gather["Plan Rows"], scan["Plan Rows"]] == near(500, 500 / 2.4)
@@ -104,11 +110,12 @@ def test_parallel_paths(correlated):
 def test_parameterized_paths_of_either_table_order(db):
     prepare(
         db,
-        CORRELATED
-        + "; CREATE INDEX ON t (c); CREATE TABLE few AS SELECT generate_series(0, 6) AS c; ANALYZE few",
+        CORRELATED + "; CREATE INDEX ON t (c); CREATE TABLE few AS "
+        "SELECT generate_series(0, 6) AS c; ANALYZE few",
     )
     db.execute(
-        "SET enable_hashjoin = off; SET enable_mergejoin = off; SET enable_material = off; SET enable_seqscan = off; SET enable_bitmapscan = off"
+        "SET enable_hashjoin = off; SET enable_mergejoin = off; "
+        "SET enable_material = off; SET enable_seqscan = off; SET enable_bitmapscan = off"
     )
     for tables in ("t, few", "few, t"):
         query = f"SELECT * FROM {tables} WHERE t.c = few.c AND a = 3 AND b = 3 AND few.c + 0 < 9"
@@ -118,7 +125,8 @@ def test_parameterized_paths_of_either_table_order(db):
 def test_views_subqueries_ctes_and_writes(correlated):
     db = correlated
     db.execute(
-        "CREATE VIEW v AS SELECT * FROM t WHERE a = 3; CREATE VIEW w WITH (security_barrier) AS SELECT * FROM v"
+        "CREATE VIEW v AS SELECT * FROM t WHERE a = 3; "
+        "CREATE VIEW w WITH (security_barrier) AS SELECT * FROM v"
     )
     for query in (
         "SELECT * FROM v WHERE b = 3",
@@ -132,7 +140,10 @@ def test_views_subqueries_ctes_and_writes(correlated):
     for statement in (
         "UPDATE t SET c = 0 WHERE a = 3 AND b = 3",
         "DELETE FROM t WHERE a = 3 AND b = 3",
-        "MERGE INTO t USING (VALUES (1), (2)) s (n) ON c = n AND a = 3 AND b = 3 WHEN MATCHED THEN DELETE",
+        (
+            "MERGE INTO t USING (VALUES (1), (2)) s (n) ON c = n AND a = 3 "
+            "AND b = 3 WHEN MATCHED THEN DELETE"
+        ),
         "SELECT (SELECT max(id) FROM t WHERE a = 3 AND b = 3)",
     ):
         assert rows_of(db, statement, "Seq Scan") == near(500)
@@ -150,7 +161,8 @@ def test_tid_scans_and_current_of_still_work(correlated):
 def test_prepared_statements(correlated):
     db = correlated
     db.execute(
-        "PREPARE p (int, int) AS SELECT * FROM t WHERE a = $1 AND b = $2; SET plan_cache_mode = force_custom_plan"
+        "PREPARE p (int, int) AS SELECT * FROM t WHERE a = $1 AND b = $2; "
+        "SET plan_cache_mode = force_custom_plan"
     )
     assert [estimate(db, "EXECUTE p (3, 3)"), estimate(db, "EXECUTE p (3, 4)")] == near(500, 1)
     db.execute("SET plan_cache_mode = force_generic_plan")
@@ -191,13 +203,15 @@ def test_a_slow_function_is_abandoned_and_a_cancel_gets_through(correlated):
 
 def test_clauses_with_lateral_columns(correlated):
     correlated.execute(
-        "CREATE TABLE u AS SELECT id, b, id::text AS s FROM t WHERE id < 99; SELECT quotsel.enable('u')"
+        "CREATE TABLE u AS SELECT id, b, id::text AS s FROM t WHERE id < 99; "
+        "SELECT quotsel.enable('u')"
     )
     for query in (
         """SELECT * FROM u LEFT JOIN LATERAL (SELECT a, u.b FROM t WHERE t.id = u.id) x ON true
         WHERE x.a + x.b = 4 AND x.b > 0""",
         """SELECT * FROM unnest('{x, y}'::text[]) g (x),
-        LATERAL (SELECT b, s, g.x FROM u UNION ALL SELECT b, s, s FROM u) z WHERE z.x || z.s = 'x1' AND z.b = 1""",
+        LATERAL (SELECT b, s, g.x FROM u UNION ALL SELECT b, s, s FROM u) z WHERE z.x || z.s = 'x1'
+            AND z.b = 1""",
     ):
         assert count(correlated, query) == uncorrected(correlated, count, query) > 0
         correlated.execute("SELECT quotsel.explain(%s, true), quotsel.learn(%s)", (query, query))

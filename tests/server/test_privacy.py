@@ -1,5 +1,7 @@
 """Nobody sees, or changes, more than PostgreSQL would let them."""
 
+import contextlib
+
 import psycopg
 import pytest
 
@@ -22,11 +24,17 @@ CREATE OPERATOR === (function = spy, leftarg = int, rightarg = int, restrict = e
 RESTRICTIONS = {
     "column privileges": ("GRANT SELECT (a, id) ON t TO {}", "t"),
     "row security": (
-        "GRANT SELECT ON t TO {}; ALTER TABLE t ENABLE ROW LEVEL SECURITY; CREATE POLICY p ON t USING (c = 1)",
+        (
+            "GRANT SELECT ON t TO {}; ALTER TABLE t ENABLE ROW LEVEL SECURITY; "
+            "CREATE POLICY p ON t USING (c = 1)"
+        ),
         "t",
     ),
     "barrier view": (
-        "CREATE VIEW v WITH (security_barrier) AS SELECT * FROM t WHERE c = 1; GRANT SELECT ON v TO {}",
+        (
+            "CREATE VIEW v WITH (security_barrier) AS SELECT * FROM t WHERE c = 1; "
+            "GRANT SELECT ON v TO {}"
+        ),
         "v",
     ),
 }
@@ -36,10 +44,8 @@ VIEWS = ("enabled_tables", "stored_facts", "misestimates", "_health", "_export()
 def seen_while_planning(connection, query):
     seen = []
     connection.add_notice_handler(lambda notice: seen.append(notice.message_primary))
-    try:
+    with contextlib.suppress(psycopg.errors.InsufficientPrivilege):
         connection.execute(f"EXPLAIN {query}")
-    except psycopg.errors.InsufficientPrivilege:
-        pass
     return seen
 
 
@@ -84,7 +90,8 @@ def test_restricted_users_get_no_estimate_from_hidden_rows(
 
 
 def test_privileges_on_columns_and_on_a_parent_suffice(db, stranger):
-    setup = """CREATE TABLE t (a int, b int, secret int) PARTITION BY RANGE (a); CREATE TABLE part PARTITION OF t DEFAULT;
+    setup = """CREATE TABLE t (a int, b int, secret int) PARTITION BY RANGE (a);
+        CREATE TABLE part PARTITION OF t DEFAULT;
         INSERT INTO t SELECT i % 40, i % 40, i FROM generate_series(1, 20000) i"""
     prepare(db, f"{setup}; GRANT SELECT (a, b) ON t TO {stranger.info.user}")
     assert value(stranger, "SELECT quotsel.estimate('t', 'a = 3 AND b = 3')") == pytest.approx(
@@ -97,7 +104,8 @@ def test_privileges_on_columns_and_on_a_parent_suffice(db, stranger):
 def test_a_stranger_sees_and_changes_nothing(correlated, stranger):
     db = correlated
     db.execute(
-        "SELECT quotsel.set_rows('t', 'a = 5', 9); INSERT INTO t SELECT 0, 99 FROM generate_series(1, 99)"
+        "SELECT quotsel.set_rows('t', 'a = 5', 9); "
+        "INSERT INTO t SELECT 0, 99 FROM generate_series(1, 99)"
     )
     db.execute("SELECT quotsel.learn('SELECT * FROM t WHERE a = 99')")
     assert all(count(db, f"SELECT FROM quotsel.{view}") for view in VIEWS)
@@ -108,9 +116,12 @@ def test_a_stranger_sees_and_changes_nothing(correlated, stranger):
     db.execute(f"GRANT ALL ON t TO {stranger.info.user}")
     assert stranger.execute("SELECT source FROM quotsel.stored_facts").fetchall() == [("declared",)]
     for call in (
-        "enable('t')", "disable('t')", "set_rows('t', 'a = 1', 1)", "forget('t')", "learn('TABLE t')",
-        "_synopses", "_facts", "_tables", "_sample('t', false, '{1}', 9)", "_steward('sweep', 0, '', '')",
-        "_estimate('q1', '')", "_load_synopsis(1, '', true)", "_import('/tmp', 1)", "_lock('t', 0, true)",
+        "enable('t')", "disable('t')", "set_rows('t', 'a "
+"= 1', 1)", "forget('t')", "learn('TABLE t')",
+        "_synopses", "_facts", "_tables", "_sample('t', false, "
+"'{1}', 9)", "_steward('sweep', 0, '', '')",
+        "_estimate('q1', '')", "_load_synopsis(1, "
+"'', true)", "_import('/tmp', 1)", "_lock('t', 0, true)",
         "inject('{t}', 1)", "reset_activity()",
     ):  # fmt: skip
         assert denied(stranger, f"SELECT * FROM quotsel.{call}")
@@ -146,7 +157,8 @@ def test_search_path_is_not_trusted(stranger):
         CREATE FUNCTION clock_timestamp() RETURNS timestamptz {trap};
         CREATE FUNCTION trap(oid, oid) RETURNS bool {trap};
         CREATE OPERATOR = (function = trap, leftarg = oid, rightarg = oid);
-        CREATE TEMP TABLE pg_class (); CREATE TEMP TABLE pg_attribute (); CREATE TEMP TABLE pg_inherits ();
+        CREATE TEMP TABLE pg_class (); CREATE TEMP TABLE pg_attribute ();
+            CREATE TEMP TABLE pg_inherits ();
         SET search_path = pg_temp, public, pg_catalog""")
     stranger.execute(
         "SELECT quotsel.enable('t'), quotsel.set_rows('t', 'a = 5', 9), quotsel.learn('TABLE t')"
@@ -189,7 +201,8 @@ def test_feedback_keeps_no_count_of_a_strangers_code(correlated, stranger, conne
     db, user = correlated, stranger.info.user
     db.execute(f"GRANT SELECT ON t TO {user}; ALTER ROLE {user} SET quotsel.feedback_rate = 1")
     db.execute("INSERT INTO t SELECT 0, 99 FROM generate_series(1, 99)")
-    stranger.execute("""CREATE FUNCTION always(int, int) RETURNS bool STABLE LANGUAGE plpgsql AS 'BEGIN RETURN true; END';
+    stranger.execute("""CREATE FUNCTION always(int,
+        int) RETURNS bool STABLE LANGUAGE plpgsql AS 'BEGIN RETURN true; END';
         CREATE OPERATOR public.= (function = always, leftarg = int, rightarg = int)""")
     reader = connect(user=user)
     reader.execute("SELECT * FROM t WHERE a OPERATOR(public.=) 3 AND b OPERATOR(public.=) 3")

@@ -1,8 +1,11 @@
 """Short runs of the benchmarks that try to break things. `--sanitize` covers the other tests."""
 
+import random
+
 from benchmarks import random_queries, stress
 from pg_quotsel.deploy.sandbox import Sandbox
-from tests.server.plans import counter
+from tests.estimator.fuzzing import damage
+from tests.server.plans import counter, explained, prepare, value
 
 
 def test_random_queries_return_the_same_rows(db):
@@ -19,3 +22,24 @@ def test_stress_and_a_crash_under_address_sanitizer(sanitizer_options):
         run.run(planners=6, seconds=10)
     assert run.faults == {}
     assert min(run.tally[role] for role in ("plan", "manage", "alter", "interrupt", "declare")) > 0
+
+
+def test_the_hook_survives_forged_synopses(db):
+    prepare(
+        db,
+        (
+            "CREATE TABLE t AS SELECT i, i / 9 AS a, (i / 9)::text AS s "
+            "FROM generate_series(1, 2500) i"
+        ),
+    )
+    db.execute("SELECT quotsel.enable('t', budget_kb => 64)")
+    sound, rng = value(db, "SELECT data FROM quotsel._synopses"), random.Random(0)
+    query = (
+        "SELECT FROM t x JOIN t y USING (i) WHERE x.a < 50 AND x.s LIKE '1%' "
+        "AND x.s > 'x' || x.a AND y.s = '7'"
+    )
+    corrected = 0
+    for _ in range(300):
+        db.execute("UPDATE quotsel._synopses SET data = %b", (damage(sound, rng),))
+        corrected += explained(db, query, "method")[0] is not None
+    assert 50 < corrected < 300

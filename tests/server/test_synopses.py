@@ -81,7 +81,8 @@ def test_any_immutable_clause(db):
     prepare(
         db,
         series(
-            "i % 12 AS shop, 'S' || i % 12 || '/' || i AS code, i % 12 + i % 5 AS shelf, nullif(i % 12, 3) AS n"
+            "i % 12 AS shop, 'S' || i % 12 || '/' || i AS code, "
+            "i % 12 + i % 5 AS shelf, nullif(i % 12, 3) AS n"
         ),
     )
     for predicate in (
@@ -107,7 +108,8 @@ def test_any_sortable_type(db):
     for name, form in TYPES.items():
         constant = value(
             db,
-            f"""SELECT format('%L::%s', "{name}", pg_typeof("{name}")) FROM t WHERE k = 11 LIMIT 1""",
+            f"""SELECT format('%L::%s', "{name}", pg_typeof("{name}")) FROM t
+                WHERE k = 11 LIMIT 1""",
         )
         assert_mended(db, f'SELECT * FROM t WHERE k = 11 AND "{name}" = {constant}')
         assert (
@@ -149,7 +151,10 @@ def test_sizes_keep_to_the_budget(db):
     prepare(
         db,
         series(
-            "i, md5(i::text) AS h, i / 3 AS a, i / 5 AS b, repeat(md5(i::text), 20) AS long, repeat('x', 5000) AS wide",
+            (
+                "i, md5(i::text) AS h, i / 3 AS a, i / 5 AS b, repeat(md5(i::text), "
+                "20) AS long, repeat('x', 5000) AS wide"
+            ),
             20000,
         ),
     )

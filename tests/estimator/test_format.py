@@ -1,0 +1,57 @@
+"""The stored form of a synopsis."""
+
+import random
+from collections import Counter
+
+import numpy as np
+import pytest
+
+from pg_quotsel.errors import InvalidInput
+from pg_quotsel.estimator import messages
+from pg_quotsel.estimator.joins import estimate_join
+from pg_quotsel.estimator.scan import estimate_scan
+from pg_quotsel.kernels import layout
+from pg_quotsel.synopsis.format import DamagedSynopsis, Synopsis
+from tests.estimator.fuzzing import damage
+from tests.estimator.tables import Filtered, Join, synopsis_of
+
+
+@pytest.fixture(scope="module")
+def sound():
+    ids = np.random.default_rng(0).permutation(3000)
+    return synopsis_of(ids, ids // 7, ids // 7 % 5, budget=60_000, rows=300)
+
+
+def test_any_cut_or_flipped_bit_is_noticed(sound):
+    rng = random.Random(0)
+    for _ in range(300):
+        place = rng.randrange(len(sound.data))
+        flipped = bytearray(sound.data)
+        flipped[place] ^= 1 << rng.randrange(8)
+        for data in (sound.data[:place], bytes(flipped)):
+            with pytest.raises(DamagedSynopsis):
+                Synopsis(data)
+
+
+def test_damage_under_a_right_checksum_is_refused_or_harmless(sound):
+    """The kernels have no bounds checks, so a wild read would end this process."""
+    rng, outcomes = random.Random(1), Counter()
+    tests = dict.fromkeys(range(3), lambda values: values % 3 == 0)
+    for _ in range(3000):
+        try:
+            synopsis = Synopsis(damage(sound.data, rng))
+        except DamagedSynopsis:
+            outcomes["refused"] += 1
+            continue
+        messages.write_columns(synopsis)
+        if len(synopsis.rows) < 3 or not all(row[layout.HASH_FAMILY] for row in synopsis.rows):
+            continue
+        try:
+            scan = Filtered(synopsis, tests, 0.1)
+            estimate_scan(scan, "q1", 10)
+            for width in (1, 2):
+                estimate_join(Join(scan, Filtered(sound, {}), width=width), "q1")
+            outcomes["estimated"] += 1
+        except (ArithmeticError, InvalidInput):
+            outcomes["raised"] += 1
+    assert min(outcomes["refused"], outcomes["estimated"]) > 500

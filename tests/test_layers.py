@@ -1,0 +1,29 @@
+"""Imports run one way."""
+
+import ast
+from pathlib import Path
+
+PACKAGE = Path(__file__).parent.parent / "pg_quotsel"
+LAYERS = (
+    *("cli", "experiment", "deploy", "server", "estimator", "synopsis"),
+    *("solvers", "devices", "gpu", "operators", "native", "kernels", "errors"),
+)
+
+
+def imported_layers(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for parts in (f"{prefix}{alias.name}".split(".") for alias in node.names):
+                if parts[0] == "pg_quotsel" and len(parts) > 1 and parts[1] in LAYERS:
+                    yield parts[1]
+
+
+def test_no_module_imports_a_higher_layer():
+    upward = []
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
+        own = LAYERS.index(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
+        upward += [
+            (str(path), layer) for layer in imported_layers(path) if LAYERS.index(layer) < own
+        ]
+    assert upward == []
