@@ -1,4 +1,4 @@
-"""Joins of two tables on several columns, which are correlated predicates like any others."""
+"""What joining two row samples shows: how several join columns, or two filters, go together."""
 
 from __future__ import annotations
 
@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
 # A unique index is strong evidence, and distinct counts from a small sample are weak.
 _DOUBT_OF_INDEX, _DOUBT_OF_COUNTS, _DOUBT_OF_FILTERS = 12.0, 3.0, 4.0
+# The keys' own rates have already used the same rows.
+_DOUBT_OF_OVERLAP = 16.0
 
 
 def _has_unique_index(member: Member, classes: list[int]) -> bool:
@@ -34,24 +36,41 @@ def _combinations(
     return min(max(estimate, *singles), math.prod(singles))
 
 
-def join_on_several(first: Member, second: Member, classes: list[int]) -> tuple[float, float]:
-    """Return the join's selectivity, and the share of the first table's rows that find a match."""
+def _join_samples(first: Member, second: Member, classes: list[int], passing: int) -> array[float]:
     columns = array("q", [member.keys[c][0] for member in (first, second) for c in classes])
-    out = array("d", [0.0] * 10)
+    out = array("d", [0.0] * 8)
     status = kernel("join_samples")(
         first.synopsis.address, second.synopsis.address, columns.buffer_info()[0], len(classes),
-        first.passing, second.passing, out.buffer_info()[0],
+        first.passing, second.passing, passing, out.buffer_info()[0],
     )  # fmt: skip
     if status < 0:
         raise MemoryError
+    return out
+
+
+def overlap_of_filters(first: Member, second: Member, key_class: int, selectivity: float) -> float:
+    """Return how many times more often two filters keep the same keys than `selectivity` has it."""
+    expected = selectivity * first.passed * second.passed
+    if not expected or first.synopsis is second.synopsis:
+        return 1.0
+    out = _join_samples(first, second, [key_class], first.passed + second.passed)
+    # One key's luck brings all of its rows, so the evidence is counted in keys.
+    clump = max(out[2] / max(out[3], 1), 1) * max(out[5] / max(out[6], 1), 1)
+    expected /= clump
+    return float(kernel("blend")(expected, out[1] / clump, _DOUBT_OF_OVERLAP) / expected)
+
+
+def join_on_several(first: Member, second: Member, classes: list[int]) -> tuple[float, float]:
+    """Return the join's selectivity, and the share of the first table's rows that find a match."""
+    out = _join_samples(first, second, classes, -1)
     matches, both_pass = out[:2]
     own_keys = _combinations(first, classes, *out[2:5])
-    their_keys = _combinations(second, classes, *out[6:9])
+    their_keys = _combinations(second, classes, *out[5:8])
 
     pairs = first.synopsis.uniform_rows * second.synopsis.uniform_rows
     unique = [m.synopsis.table_rows for m in (first, second) if _has_unique_index(m, classes)]
     keys = max(unique) if unique else max(own_keys, their_keys)
-    selectivity = max(out[2] * out[6], 1) / pairs / keys
+    selectivity = max(out[2] * out[5], 1) / pairs / keys
     # In a self-join each sampled row meets itself, which says nothing about the others.
     if first.synopsis is not second.synopsis:
         blend = kernel("blend")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from array import array
 
-from pg_quotsel.estimator.composite import join_on_several
+from pg_quotsel.estimator.composite import join_on_several, overlap_of_filters
 from pg_quotsel.estimator.factors import selectivity
 from pg_quotsel.estimator.members import Member
 from pg_quotsel.estimator.stars import MAX_PULLS, star_factor
@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 
 # Tables beyond this many that share the same several columns keep their classes' estimates.
 _MAX_COMPOSITE_MEMBERS = 6
+# Filters that keep more than this cannot overlap twice as much as by chance.
+_SELECTIVE = 0.5
+_MAX_OVERLAPPING = 4
 
 
 def _class_factor(
@@ -85,23 +88,48 @@ def _shared_classes(members: list[Member]) -> dict[tuple[int, ...], list[Member]
     return groups
 
 
+def _tree_factor(group: list[Member], lifts: dict[int, float]) -> Factor:
+    """Return the factor of some pairs' lifts, by their masks.
+
+    Equalities are transitive, so each table is tied to just the first of those before it.
+    """
+    numbers = [1.0]
+    for member in group:
+        numbers += [
+            number * lifts[member.mask | group[(subset & -subset).bit_length() - 1].mask]
+            if subset
+            else 1.0
+            for subset, number in enumerate(numbers)
+        ]
+    return [member.mask for member in group], numbers
+
+
+def _pairs(group: list[Member]) -> list[tuple[Member, Member, int]]:
+    return [
+        (one, other, one.mask | other.mask) for i, other in enumerate(group) for one in group[:i]
+    ]
+
+
 def _composite_factor(
     shared: tuple[int, ...], group: list[Member], factors: list[Factor]
 ) -> tuple[Factor, float]:
     """Return how far tables joined on several columns are from the product of those classes."""
-    group = group[:_MAX_COMPOSITE_MEMBERS]
-    numbers, matched = [1.0], -1.0
-    for i, member in enumerate(group):
-        lifts = []
-        for other in group[:i]:
-            joint, matched = join_on_several(other, member, list(shared))
-            lifts.append(joint / selectivity(factors, other.mask | member.mask))
-        # Equalities are transitive, so each table is tied to just one of those before it.
-        numbers += [
-            number * (lifts[(subset & -subset).bit_length() - 1] if subset else 1.0)
-            for subset, number in enumerate(numbers)
-        ]
-    return ([member.mask for member in group], numbers), matched
+    group, lifts, matched = group[:_MAX_COMPOSITE_MEMBERS], {}, -1.0
+    for one, other, both in _pairs(group):
+        joint, matched = join_on_several(one, other, list(shared))
+        lifts[both] = joint / selectivity(factors, both)
+    return _tree_factor(group, lifts), matched
+
+
+def _overlap_factor(key_class: int, equated: list[Member], factors: list[Factor]) -> Factor:
+    """Return how far a class's most selective filters are from choosing their keys independently."""
+    group = [member for member in equated if member.pass_rate <= _SELECTIVE]
+    group = sorted(group, key=lambda member: member.pass_rate)[:_MAX_OVERLAPPING]
+    lifts = {
+        both: overlap_of_filters(one, other, key_class, selectivity(factors, both))
+        for one, other, both in _pairs(group)
+    }
+    return _tree_factor(group, lifts)
 
 
 def estimate_join(request: Request, method: str) -> tuple[list[Factor], float]:
@@ -126,6 +154,10 @@ def estimate_join(request: Request, method: str) -> tuple[list[Factor], float]:
     for hub, own in pulls.items():
         if hub is not None:
             factors.append(star_factor(hub, own, method, request.max_predicates))
+    for key_class in sorted(classes.keys() - composite):
+        factor = _overlap_factor(key_class, classes[key_class], factors)
+        factors.append(factor)
+        matched = min(matched * factor[1][-1], 1.0)
     for shared, group in groups.items():
         factor, matched = _composite_factor(shared, group, factors)
         factors.append(factor)

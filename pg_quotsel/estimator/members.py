@@ -34,14 +34,14 @@ class Member:
         self.synopsis = synopsis = scan.synopsis
         # By class: the column's place in the synopsis, and the classes of its unique index.
         self.keys: dict[int, tuple[int, int]] = {}
-        self.passing, self.pass_rate = 0, 1.0
+        self.passing, self.passed, self.pass_rate = 0, 0, 1.0
         if not scan.judged:
             return
 
         self._verdicts = array("B", bytes(2 * synopsis.kept_rows))
         self.passing = self._verdicts.buffer_info()[0]
         predicates = predicate_array(scan.judged.values())
-        passed = kernel("passing_rows")(
+        passed = self.passed = kernel("passing_rows")(
             synopsis.address, predicates.buffer_info()[0], len(scan.judged),
             self.passing, self.passing + synopsis.kept_rows,
         )  # fmt: skip

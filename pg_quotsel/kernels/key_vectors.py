@@ -55,18 +55,20 @@ def _slot_of(slots: Pointer, mask: int, key: int) -> int:
 
 
 @kernel
+def _kept_keys(member: Pointer) -> tuple[Pointer, Pointer, int]:
+    """Return the hashes that a member kept, their rows, and how many there are."""
+    synopsis, column = member[layout.SYNOPSIS], key_column(member)
+    hashes = words_at(synopsis + column[layout.KEYS])
+    return hashes, words_at(synopsis + column[layout.KEY_COUNTS]), column[layout.KEY_COUNT]
+
+
+@kernel
 def add_keys(
     member: Pointer, size: int, slots: Pointer, mask: int, keys: Pointer, count: int
 ) -> int:
     """Add a member's kept keys to those of its class, and return how many there then are."""
-    synopsis, column, threshold = (
-        member[layout.SYNOPSIS],
-        key_column(member),
-        threshold_of(member, size),
-    )
-    own = words_at(synopsis + column[layout.KEYS])
-    rows = words_at(synopsis + column[layout.KEY_COUNTS])
-    for i in range(column[layout.KEY_COUNT]):
+    (own, rows, kept), threshold = _kept_keys(member), threshold_of(member, size)
+    for i in range(kept):
         if (own[i] + 1.0) * threshold <= rows[i] * HASH_RANGE:
             slot = _slot_of(slots, mask, own[i] + 0)
             if slots[slot] == 0:
@@ -79,14 +81,8 @@ def add_keys(
 @kernel
 def count_keys(member: Pointer, size: int, slots: Pointer, mask: int, counts: Pointer) -> None:
     """Set the scanned rows of each key that add_keys took from the member."""
-    synopsis, column, threshold = (
-        member[layout.SYNOPSIS],
-        key_column(member),
-        threshold_of(member, size),
-    )
-    own = words_at(synopsis + column[layout.KEYS])
-    rows = words_at(synopsis + column[layout.KEY_COUNTS])
-    for i in range(column[layout.KEY_COUNT]):
+    (own, rows, kept), threshold = _kept_keys(member), threshold_of(member, size)
+    for i in range(kept):
         if (own[i] + 1.0) * threshold <= rows[i] * HASH_RANGE:
             counts[(slots[_slot_of(slots, mask, own[i] + 0)] >> 32) - 1] = rows[i]
 

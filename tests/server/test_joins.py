@@ -57,6 +57,16 @@ def test_several_clauses_between_two_tables(db):
         assert_mended(db, f"SELECT * FROM {tables}", within=1.5)
 
 
+def test_two_filters_that_pick_the_same_keys(db):
+    setup = """CREATE TABLE l AS SELECT i AS k, i % 20 AS x FROM generate_series(1, 30000) i;
+        CREATE TABLE r AS TABLE l"""
+    prepare(db, setup, "l", "r")
+    assert_mended(
+        db, "SELECT * FROM l JOIN r USING (k) WHERE l.x = 3 AND r.x IN (2, 3)", within=1.4
+    )
+    assert error(db, "SELECT * FROM l JOIN r USING (k) WHERE l.x < 8 AND r.k < 12000") < 1.2
+
+
 def test_a_foreign_key_is_not_counted_twice(db):
     setup = """CREATE TABLE l AS SELECT i AS x, i * 3 AS y FROM generate_series(1, 4000) i;
         CREATE TABLE r AS SELECT l.* FROM l, generate_series(1, 4);
