@@ -94,8 +94,11 @@ add_bounds(QsScan *scan, StringInfo facts)
 			i++;
 		if (i == nbounds && nbounds < MAX_BOUNDS)
 			bounds[nbounds++] = (QsFactMessage) {.conjunct = shared, .source = QS_SOURCE_AT_LEAST};
-		if (i < nbounds)
-			bounds[i].selectivity = Max(bounds[i].selectivity, selectivity_of(stored));
+		if (i < nbounds && selectivity_of(stored) > bounds[i].selectivity)
+		{
+			bounds[i].selectivity = selectivity_of(stored);
+			bounds[i].age = qs_fact_age(stored);
+		}
 	}
 	for (int i = 0; i < nbounds; i++)
 		qs_append_fact(facts, bounds[i]);

@@ -16,6 +16,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from pg_quotsel.estimator.factors import Factor
 
+_BOUND = "count of a part"
 _MAX_BLOCKS = 8
 _FIRMNESS = 1e6
 _DECLARED_WEIGHT, _LEARNT_WEIGHT = 1000.0, 100.0
@@ -29,6 +30,24 @@ def _split_blocks(blocks: list[int], conjunct: int) -> list[int]:
     return [part for block in blocks for part in (block & conjunct, block & ~conjunct) if part]
 
 
+def _later_floor(scan: messages.Scan, conjunct: int, age: float) -> float:
+    """Return the most rows that a later count found among those of a conjunct."""
+    return max(
+        (
+            given
+            for narrower, source, given, _, _, its_age, _ in scan.facts
+            if source >= messages.AT_LEAST and its_age < age and narrower & conjunct == conjunct
+        ),
+        default=0.0,
+    )
+
+
+def _count(conjunct: int, source: str, given: float, weight: float) -> Fact:
+    fact = Fact(conjunct, source, given, weight, _FIRMNESS)
+    fact.weight = weight
+    return fact
+
+
 def _stored_facts(scan: messages.Scan, factors: list[Factor]) -> tuple[list[Fact], list[int]]:
     """Return the facts, newest first, and the blocks of predicates that none of them divides."""
     facts: list[Fact] = []
@@ -36,19 +55,20 @@ def _stored_facts(scan: messages.Scan, factors: list[Factor]) -> tuple[list[Fact
     for conjunct, source, given, _, _, age, lag in scan.facts:
         if source < messages.LEARNT or len(finer := _split_blocks(blocks, conjunct)) > _MAX_BLOCKS:
             continue
-        blocks = finer
+        blocks, given = finer, max(given, floor_of(scan))
         if source == messages.DECLARED:
-            name, weight = "declared", _DECLARED_WEIGHT
-        else:
-            # Even a moment's age must count, so that the later of two contradictory counts wins.
-            name, weight = "learnt", _LEARNT_WEIGHT * (1.01 - age) / (1 + len(facts))
-        fact = Fact(conjunct, name, max(given, floor_of(scan)), weight, _FIRMNESS)
-        fact.weight = weight
-        facts.append(fact)
+            facts.append(_count(conjunct, "declared", given, _DECLARED_WEIGHT))
+            continue
+
+        # Even a moment's age must count, so that the later of two contradictory counts wins.
+        weight = _LEARNT_WEIGHT * (1.01 - age) / (1 + len(facts))
+        facts.append(_count(conjunct, "learnt", given, weight))
+        # As rivals on the same conjunct, these can refute it however few rows it found.
+        if (least := _later_floor(scan, conjunct, age)) > given:
+            facts.append(_count(conjunct, _BOUND, least, 2 * weight))
         if lag > 0:
-            rival = Fact(conjunct, "newer statistics", selectivity(factors, conjunct), 1, _FIRMNESS)
-            rival.trust = rival.weight = weight * lag / _EVEN_LAG
-            facts.append(rival)
+            newer = selectivity(factors, conjunct)
+            facts.append(_count(conjunct, "newer statistics", newer, weight * lag / _EVEN_LAG))
     return facts, blocks
 
 
@@ -74,7 +94,7 @@ def apply_bounds(scan: messages.Scan, factors: list[Factor], facts: list[Fact]) 
         ratio = least / selectivity(factors, conjunct)
         if ratio > 1:
             factors.append(scaling(conjunct, ratio))
-            facts.append(Fact(conjunct, "count of a part", least, 1, _FIRMNESS))
+            facts.append(_count(conjunct, _BOUND, least, _LEARNT_WEIGHT))
 
 
 def apply_counts(

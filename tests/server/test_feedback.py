@@ -49,6 +49,15 @@ def test_a_count_is_a_floor_for_the_predicates_that_it_shares(correlated):
     assert_mended(db, "SELECT * FROM t WHERE a = 99 AND c < 3")
 
 
+def test_a_later_count_refutes_an_earlier_zero(correlated):
+    db = correlated
+    assert learn(db, "SELECT * FROM t WHERE a = 99") == {"(a = 99)": 0}
+    db.execute(ARRIVAL)
+    learn(db, NEWCOMER)
+    for query in (NEWCOMER, "SELECT * FROM t WHERE a = 99"):
+        assert_mended(db, query, within=1.05)
+
+
 def test_keys_of_a_document(db):
     prepare(
         db,
