@@ -21,7 +21,7 @@ from pg_quotsel.experiment.workload import Query
 
 # The data fits in memory. The planner's settings are PostgreSQL's defaults.
 SETTINGS: Settings = {"shared_buffers": "512MB", "fsync": False, "autovacuum": False}
-DEFAULT_COUNTS = {"census": 600, "flights": 300, "flights-joins": 150, "stats-joins": 318}
+DEFAULT_COUNTS = {"census": 600, "flights": 300, "flights-joins": 400, "stats-joins": 318}
 COUNT_FOR_METHODS = 60
 
 
