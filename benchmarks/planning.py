@@ -94,6 +94,26 @@ def memory(db: Connection, rng: random.Random, make: Callable[[random.Random], s
     )
 
 
+def builds(box: Sandbox) -> None:
+    for rows in (1_000_000, 10_000_000):
+        with box.connect() as db:
+            db.execute(
+                f"""CREATE UNLOGGED TABLE big AS SELECT i, i % 1000 AS a, i % 1000 / 10 AS b,
+                i::text AS s, i / 1000 AS c FROM generate_series(1, {rows}) i"""
+            )
+            seconds = []
+            for statement in ("ANALYZE big", "SELECT quotsel.enable('big')"):
+                start = time.perf_counter()
+                db.execute(statement)
+                seconds.append(f"{time.perf_counter() - start:.2f} s")
+            print_row(
+                f"ANALYZE, and enable, of {rows:,} rows",
+                *seconds,
+                f"{private_megabytes(db):.0f} MB",
+            )
+            db.execute("DROP TABLE big")
+
+
 def pgbench(box: Sandbox) -> None:
     """Compare with a server that has not loaded the library at all, in short alternating runs."""
     with Sandbox(
@@ -160,6 +180,7 @@ def main() -> None:
             ),
         )
         pgbench(box)
+        builds(box)
 
 
 if __name__ == "__main__":

@@ -173,7 +173,8 @@ qs_predicate_text(QsScan *scan, const QsPredicate *predicate)
 	initStringInfo(&text);
 	foreach(cell, predicate->rinfos)
 	{
-		char	   *clause = expression_text(scan->level, (Node *) lfirst_node(RestrictInfo, cell)->clause, false);
+		RestrictInfo *rinfo = lfirst(cell);
+		char	   *clause = expression_text(scan->level, (Node *) rinfo->clause, false);
 
 		appendStringInfo(&text, "%s%s", text.len > 0 ? " AND " : "",
 						 clause != NULL ? clause : "(a parameter or subquery)");
@@ -187,7 +188,11 @@ add_clause_texts(QsLevel *level, List *texts, List *rinfos)
 	ListCell   *cell;
 
 	foreach(cell, rinfos)
-		texts = lappend(texts, expression_text(level, (Node *) lfirst_node(RestrictInfo, cell)->clause, true));
+	{
+		RestrictInfo *rinfo = lfirst(cell);
+
+		texts = lappend(texts, expression_text(level, (Node *) rinfo->clause, true));
+	}
 	return texts;
 }
 

@@ -38,8 +38,8 @@ qs_pinned_clause(RestrictInfo *rinfo, double selectivity)
 }
 
 /* Return the bit of the predicate that has this clause, or 0. */
-uint64
-qs_predicate_of(const QsScan *scan, const RestrictInfo *rinfo)
+static uint64
+predicate_of(const QsScan *scan, const RestrictInfo *rinfo)
 {
 	for (int i = 0; scan->analyzed && i < scan->nclauses; i++)
 		if (scan->clauses[i].rinfo == rinfo)
@@ -104,7 +104,7 @@ pin_predicate(QsScan *scan, List *clauses, uint64 predicate, uint64 before)
 	{
 		IndexClause *clause = lfirst(cell);
 
-		if (qs_predicate_of(scan, clause->rinfo) != predicate)
+		if (predicate_of(scan, clause->rinfo) != predicate)
 			continue;
 		own = lappend(own, clause);
 		quals = list_concat(quals, clause->indexquals);
@@ -131,7 +131,7 @@ pin_restrictions(QsScan *scan, List *clauses, uint64 given)
 
 	foreach(cell, clauses)
 	{
-		uint64		predicate = qs_predicate_of(scan, lfirst_node(IndexClause, cell)->rinfo);
+		uint64		predicate = predicate_of(scan, lfirst_node(IndexClause, cell)->rinfo);
 
 		if (predicate != 0 && !(given & predicate))
 			pin_predicate(scan, clauses, predicate, given);
@@ -147,7 +147,7 @@ implied_predicates(QsScan *scan, IndexOptInfo *index)
 	ListCell   *cell;
 
 	foreach(cell, index->indrestrictinfo)
-		implied &= ~qs_predicate_of(scan, lfirst(cell));
+		implied &= ~predicate_of(scan, lfirst(cell));
 	return implied;
 }
 

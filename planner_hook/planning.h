@@ -221,7 +221,6 @@ extern QsScan *qs_top_scan(QsScan *scan);
 extern void qs_wrap_indexes(QsScan *scan);
 extern void qs_fix_parameterization(QsScan *scan, ParamPathInfo *info);
 extern RestrictInfo *qs_pinned_clause(RestrictInfo *rinfo, double selectivity);
-extern uint64 qs_predicate_of(const QsScan *scan, const RestrictInfo *rinfo);
 
 /* bitmap_cost.c */
 extern bool qs_may_combine_bitmaps(const QsScan *scan);
@@ -246,10 +245,16 @@ extern bool qs_has_special_join(PlannerInfo *root, Relids relids);
 extern List *qs_clauses_within(PlannerInfo *root, Relids relids);
 extern List *qs_equated_within(EquivalenceClass *eclass, Relids relids);
 
+/* join_clauses.c */
+extern void qs_correct_equalities(QsLevel *level, List *tables);
+extern double qs_join_selectivity(QsLevel *level, RelOptInfo *rel, ParamPathInfo *info);
+extern List *qs_pinned_join_clauses(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer,
+									RelOptInfo *inner, JoinPathExtraData *extra);
+
 /* join_rows.c */
 extern void qs_prepare_joins(QsLevel *level);
 extern QsJoin *qs_built_join(QsLevel *level, Relids relids);
-extern double qs_join_selectivity(QsLevel *level, RelOptInfo *rel, ParamPathInfo *info);
+extern double qs_known_join_rows(QsLevel *level, Relids relids);
 extern double qs_join_rows(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer,
 						   RelOptInfo *inner, JoinPathExtraData *extra);
 

@@ -108,7 +108,8 @@ def _build(rel: int, part: dict[str, Any]) -> None:
     most_rows = _most_rows(part, share, sample.table_rows)
     is_joined = rel == part["root"] and (inherited or part["parts"] == 1)
     join_keys = json.dumps(summarise_keys(sample, budget // 20)) if is_joined else ""
-    neighbours = [keys for other, keys in _neighbours(rel).items() if is_joined and other != rel]
+    others = _neighbours(rel) if is_joined else {}
+    neighbours = [keys for other, keys in others.items() if other != rel]
 
     built = build_synopsis(
         sample, budget - len(join_keys), most_rows, neighbours, check_for_interrupts
