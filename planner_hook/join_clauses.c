@@ -9,9 +9,11 @@
 
 #include <math.h>
 
+#include "nodes/nodeFuncs.h"
 #include "optimizer/optimizer.h"
 #include "optimizer/pathnode.h"
 #include "optimizer/paths.h"
+#include "utils/selfuncs.h"
 
 #include "planning.h"
 
@@ -60,9 +62,9 @@ known_selectivity(QsLevel *level, Relids outer, Relids inner)
 			   clamp_row_est(find_base_rel(root, bms_singleton_member(inner))->rows), 1);
 }
 
-/* Return the selectivity of a parameterized scan's join clauses, or a negative number. */
-double
-qs_join_selectivity(QsLevel *level, RelOptInfo *rel, ParamPathInfo *info)
+/* Return the share of a table that an average outer row matches, or a negative number. */
+static double
+selectivity_per_row(QsLevel *level, RelOptInfo *rel, ParamPathInfo *info)
 {
 	Relids		inner = IS_OTHER_REL(rel) ? rel->top_parent_relids : rel->relids;
 	Relids		outer = info->ppi_req_outer;
@@ -84,6 +86,50 @@ qs_join_selectivity(QsLevel *level, RelOptInfo *rel, ParamPathInfo *info)
 	}
 	return step_selectivity(model, outer, inner) *
 		clauselist_selectivity(level->root, rest, rel->relid, JOIN_INNER, NULL);
+}
+
+/* Does one of these clauses take a value from the outer tables that seldom repeats? */
+static bool
+has_distinct_parameter(PlannerInfo *root, ParamPathInfo *info)
+{
+	ListCell   *cell;
+
+	foreach(cell, info->ppi_clauses)
+	{
+		RestrictInfo *rinfo = lfirst(cell);
+		VariableStatData statistics;
+		bool		is_default;
+		bool		distinct;
+
+		if (!rinfo->can_join)
+			continue;
+		examine_variable(root, bms_is_subset(rinfo->left_relids, info->ppi_req_outer) ?
+						 get_leftop(rinfo->clause) : get_rightop(rinfo->clause), 0, &statistics);
+		distinct = statistics.rel != NULL &&
+			get_variable_numdistinct(&statistics, &is_default) >= statistics.rel->tuples / 2;
+		ReleaseVariableStats(statistics);
+		if (distinct)
+			return true;
+	}
+	return false;
+}
+
+/*
+ * Return the selectivity of a parameterized scan's join clauses, or a negative
+ * number.  Where outer keys repeat, the frequent ones swell the average row's
+ * matches, but Memoize fetches those only once.  It is costed from this figure
+ * as if from an average key, and would lose to slower plans if that were raised.
+ */
+double
+qs_join_selectivity(QsLevel *level, RelOptInfo *rel, ParamPathInfo *info)
+{
+	double		selectivity = selectivity_per_row(level, rel, info);
+	double		theirs;
+
+	if (selectivity < 0 || has_distinct_parameter(level->root, info))
+		return selectivity;
+	theirs = clauselist_selectivity(level->root, info->ppi_clauses, rel->relid, JOIN_INNER, NULL);
+	return Min(selectivity, theirs);
 }
 
 /*

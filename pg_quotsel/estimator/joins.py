@@ -33,7 +33,7 @@ def _class_factor(
         pull = 0
         if hub is not None and member is not hub and member.passing:
             truth = array("B", bytes(hub.column(key_class)[layout.VALUE_COUNT] + 1))
-            pulls.append((member.mask, hub.keys[key_class][0], truth))
+            pulls.append((member, hub.keys[key_class][0], truth))
             pull = truth.buffer_info()[0]
         # The hub's own filter is left to its star's factor.
         passing = 0 if member is hub else member.passing
@@ -121,9 +121,20 @@ def _composite_factor(
     return _tree_factor(group, lifts), matched
 
 
+def _has_rates(member: Member, key_class: int) -> bool:
+    """With several sampled rows for each key, its rates by key already show which it picks."""
+    return member.synopsis.uniform_rows >= 2 * member.column(key_class)[
+        layout.DISTINCT
+    ] and not member.is_unique(key_class)
+
+
 def _overlap_factor(key_class: int, equated: list[Member], factors: list[Factor]) -> Factor:
     """Return how far a class's most selective filters are from choosing their keys independently."""
-    group = [member for member in equated if member.pass_rate <= _SELECTIVE]
+    group = [
+        member
+        for member in equated
+        if member.pass_rate <= _SELECTIVE and not _has_rates(member, key_class)
+    ]
     group = sorted(group, key=lambda member: member.pass_rate)[:_MAX_OVERLAPPING]
     lifts = {
         both: overlap_of_filters(one, other, key_class, selectivity(factors, both))
@@ -153,7 +164,7 @@ def estimate_join(request: Request, method: str) -> tuple[list[Factor], float]:
 
     for hub, own in pulls.items():
         if hub is not None:
-            factors.append(star_factor(hub, own, method, request.max_predicates))
+            factors.append(star_factor(hub, own, factors, method, request.max_predicates))
     for key_class in sorted(classes.keys() - composite):
         factor = _overlap_factor(key_class, classes[key_class], factors)
         factors.append(factor)

@@ -13,8 +13,6 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from pg_quotsel.estimator.messages import Scan
 
-_DOUBT = 2.0
-
 
 def table_distinct(rows: float, distinct: float, singletons: float, table_rows: float) -> float:
     """Estimate a table's distinct values from a sample's, by Haas and Stokes's first estimator."""
@@ -41,7 +39,7 @@ class Member:
         self._verdicts = array("B", bytes(2 * synopsis.kept_rows))
         self.passing = self._verdicts.buffer_info()[0]
         predicates = predicate_array(scan.judged.values())
-        passed = self.passed = kernel("passing_rows")(
+        self.passed = kernel("passing_rows")(
             synopsis.address, predicates.buffer_info()[0], len(scan.judged),
             self.passing, self.passing + synopsis.kept_rows,
         )  # fmt: skip
@@ -49,10 +47,8 @@ class Member:
         for conjunct, _, given, *_ in scan.facts:
             if conjunct.bit_length() - 1 not in scan.judged:
                 expected /= max(given, 1e-9)
-        rows = synopsis.uniform_rows
-        count = kernel("blend")(min(expected, 1.0) * rows, passed, _DOUBT)
-        count += (passed - count) * rows / synopsis.table_rows
-        self.pass_rate = min(max(count / rows, 1 / synopsis.table_rows), 1.0)
+        # The planner multiplies by the scan's estimate, so rates must be relative to that same one.
+        self.pass_rate = min(max(expected, 1 / synopsis.table_rows), 1.0)
 
     def column(self, key_class: int) -> tuple[int, ...]:
         return self.synopsis.rows[self.keys[key_class][0]]

@@ -5,7 +5,7 @@ They then go through the same histograms, repair and combination as its own pred
 
 from __future__ import annotations
 
-from pg_quotsel.estimator.factors import selectivity, unions
+from pg_quotsel.estimator.factors import members, selectivity, unions
 from pg_quotsel.estimator.messages import Scan
 from pg_quotsel.estimator.scan import estimate_scan
 from pg_quotsel.kernels import layout
@@ -17,14 +17,16 @@ if TYPE_CHECKING:
     from pg_quotsel.estimator.factors import Factor
     from pg_quotsel.estimator.members import Member
 
-    # The unique side's mask, the hub's column, and the probability that each entry finds a match.
-    Pull = tuple[int, int, array[int]]
+    # The unique side, the hub's column, and the probability that each entry finds a match.
+    Pull = tuple[Member, int, array[int]]
 
 # The factor has a number for each subset of them.
 MAX_PULLS = 9
 
 
-def star_factor(hub: Member, pulls: list[Pull], method: str, max_predicates: int) -> Factor:
+def star_factor(
+    hub: Member, pulls: list[Pull], classes: list[Factor], method: str, max_predicates: int
+) -> Factor:
     """Return how much more often the predicates hold together than each class alone implies."""
     own = hub.scan
     own_mask = sum(1 << number for number in own.judged)
@@ -47,4 +49,15 @@ def star_factor(hub: Member, pulls: list[Pull], method: str, max_predicates: int
         selectivity(factors, own_mask | conjunct) / product
         for conjunct, product in zip(unions(pulled), independent, strict=True)
     ]
-    return [hub.mask | mask for mask, _, _ in pulls], lifts
+    masks = [hub.mask | side.mask for side, _, _ in pulls]
+
+    # A row has at most one match on a unique side, so joining one never adds rows.
+    most = [
+        1 / (selectivity(classes, mask) * max(side.scan.selectivity * side.scan.tuples, 1.0))
+        for mask, (side, _, _) in zip(masks, pulls, strict=True)
+    ]
+    for subset in range(1, len(lifts)):
+        lifts[subset] = min(
+            lifts[subset], *(lifts[subset ^ 1 << i] * most[i] for i in members(subset))
+        )
+    return masks, lifts

@@ -203,3 +203,21 @@ def test_sampled_feedback_keeps_join_counts(db):
     count(db, THREE)
     eventually(lambda: explained(db, THREE, "method")[-1] == "learnt")
     assert error(db, THREE) < 1.01
+
+
+def test_skew_does_not_inflate_a_probe_by_keys_that_repeat(forum):
+    query = "SELECT * FROM badges JOIN posts ON author = holder"
+    forum.execute("SET enable_hashjoin = off; SET enable_mergejoin = off")
+    ours, theirs = plan(forum, query), uncorrected(forum, plan, query)
+    assert ours["Plan Rows"] == pytest.approx(count(forum, query), rel=0.1)
+    assert ours["Plans"][1] == theirs["Plans"][1]
+
+
+def test_joining_a_unique_side_adds_no_rows(db):
+    prepare(db, SHOP, "brand", "store", "sale")
+    sales = (
+        "SELECT * FROM sale JOIN brand ON brand.id = brand_id {} WHERE online AND name LIKE '%5'"
+    )
+    for region in range(5):
+        store = f"JOIN store ON store.id = store_id AND region <= {region}"
+        assert estimate(db, sales.format(store)) <= estimate(db, sales.format(""))
