@@ -1,0 +1,63 @@
+"""The manual's examples print what it says, and it mentions what there is."""
+
+import re
+import subprocess
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+EXAMPLE = re.compile(r"```sql\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.S)
+# These depend on the server's build, and are not what the examples are about.
+INCIDENTAL = re.compile(r"cost=\S+|\d+kB|-{4,}|\s+")
+
+
+def run_examples(server, database, examples):
+    """Return what each example prints, when all are typed into one psql."""
+    script = "".join(f"{example}\\echo NEXT\n" for example in examples)
+    command = ["psql", "--no-psqlrc", "--quiet", "--set=ON_ERROR_STOP=1", database]
+    done = subprocess.run(
+        command, input=script, env=server.environment(), capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.split("NEXT\n")[:-1]
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/sql.md"])
+def test_examples(server, plain_db, page):
+    examples = EXAMPLE.findall((ROOT / page).read_text())
+    if "CREATE EXTENSION" not in examples[0][0]:
+        plain_db.execute("CREATE EXTENSION pg_quotsel CASCADE")
+    printed = run_examples(server, plain_db.info.dbname, [sql for sql, _ in examples])
+    pairs = [(shown, real) for (_, shown), real in zip(examples, printed, strict=True) if shown]
+    assert pairs
+    for shown, real in pairs:
+        assert INCIDENTAL.sub("", real) == INCIDENTAL.sub("", shown), real
+
+
+def test_references_are_complete(db):
+    settings = "SELECT name FROM pg_settings WHERE name LIKE 'quotsel.%'"
+    objects = """SELECT proname || '(' FROM pg_proc WHERE pronamespace = 'quotsel'::regnamespace
+        UNION SELECT relname FROM pg_class WHERE relnamespace = 'quotsel'::regnamespace
+            AND relkind = 'v'"""
+    names = {
+        "settings.md": [name for (name,) in db.execute(settings)],
+        "sql.md": [name for (name,) in db.execute(objects) if not name.startswith("_")],
+        "architecture.md": [f"`{path.name}`" for path in (ROOT / "planner_hook").glob("*.c")],
+    }
+    for page, wanted in names.items():
+        text = (ROOT / "docs" / page).read_text()
+        assert wanted
+        assert [name for name in wanted if name not in text] == []
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for name, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", page.read_text()):
+            target = page.parent / name if name else page
+            assert target.exists(), (page.name, name)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+                assert anchor in [
+                    re.sub(r"[^\w-]", "", h.lower().replace(" ", "-")) for h in headings
+                ]
