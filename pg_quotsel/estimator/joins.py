@@ -129,7 +129,7 @@ def _has_rates(member: Member, key_class: int) -> bool:
 
 
 def _overlap_factor(key_class: int, equated: list[Member], factors: list[Factor]) -> Factor:
-    """Return how far a class's most selective filters are from choosing their keys independently."""
+    """Return how far a class's most selective filters are from picking keys independently."""
     group = [
         member
         for member in equated

@@ -6,7 +6,7 @@ from numba import types
 
 from pg_quotsel.kernels import layout
 from pg_quotsel.kernels.entry import Pointer, intrinsic, kernel
-from pg_quotsel.kernels.memory import pointer_cast, advance, integers_at
+from pg_quotsel.kernels.memory import advance, integers_at, pointer_cast
 
 bytes_at = pointer_cast(types.uint8)
 shorts_at = pointer_cast(types.uint16)
