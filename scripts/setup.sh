@@ -92,4 +92,6 @@ create_environment
 install_python_packages
 # A sandbox builds whatever has changed, and shows that a server starts with the result.
 .venv/bin/pg-quotsel sandbox -- true
+# The Python API would otherwise compile the same kernels again, through the JIT.
+.venv/bin/python -m pg_quotsel.deploy.local_kernels
 say "ready: .venv/bin/pg-quotsel"

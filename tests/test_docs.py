@@ -12,6 +12,11 @@ EXAMPLE = re.compile(r"```sql\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.S)
 INCIDENTAL = re.compile(r"cost=\S+|\d+kB|-{4,}|\s+")
 
 
+def words_and_numbers(output):
+    parts = re.split(r"(\d+\.?\d*)", INCIDENTAL.sub("", output))
+    return parts[::2], [float(part) for part in parts[1::2]]
+
+
 def run_examples(server, database, examples):
     """Return what each example prints, when all are typed into one psql."""
     script = "".join(f"{example}\\echo NEXT\n" for example in examples)
@@ -32,7 +37,9 @@ def test_examples(server, plain_db, page):
     pairs = [(shown, real) for (_, shown), real in zip(examples, printed, strict=True) if shown]
     assert pairs
     for shown, real in pairs:
-        assert INCIDENTAL.sub("", real) == INCIDENTAL.sub("", shown), real
+        words, numbers = words_and_numbers(shown)
+        # An estimate's last digit can differ from one CPU to another.
+        assert words_and_numbers(real) == (words, pytest.approx(numbers, rel=0.01)), real
 
 
 def test_references_are_complete(db):

@@ -27,10 +27,11 @@ def bits(conjunct: int) -> list[int]:
 
 def index_in(masks: Sequence[int], conjunct: int) -> int:
     """Return the subset of the masks that lie within a conjunct."""
-    index = 0
-    for i, mask in enumerate(masks):
+    index, bit = 0, 1
+    for mask in masks:
         if mask & conjunct == mask:
-            index |= 1 << i
+            index += bit
+        bit += bit
     return index
 
 

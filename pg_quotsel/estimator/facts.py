@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import math
+
 
 class Fact:
     """A selectivity, with how far to believe it.
 
     `trust` is the number of rows in a sample that would be as good. Among facts on one conjunct,
-    the most trusted leads. `firmness` is its weight against independence in the soft fit, and
-    `weight` its weight against other facts in the repair.
+    the most trusted is the others' `leader`. `firmness` is its weight against independence in the
+    soft fit.
     """
 
-    __slots__ = ("conjunct", "firmness", "given", "repaired", "source", "trust", "weight")
+    __slots__ = ("conjunct", "firmness", "given", "leader", "repaired", "source", "trust")
 
     def __init__(self, conjunct: int, source: str, given: float, trust: float, firmness: float):
         self.conjunct = conjunct
@@ -19,8 +21,32 @@ class Fact:
         self.given = self.repaired = given
         self.trust = trust
         self.firmness = firmness
-        # One over the relative error of a count in a sample of that size.
-        self.weight: float = 1.0 + (trust * given) ** 0.5
+        self.leader: Fact | None = None
+
+    def own_weight(self) -> float:
+        """Return one over the relative error of a count in a sample of that size."""
+        return 1.0 + math.sqrt(self.trust * self.given)
+
+    def weight(self) -> float:
+        """Return its weight against other facts in the repair.
+
+        A quotient grows without bound, so a tiny selectivity would win against any large one. But
+        a fact that its leader refutes by a factor q has shown an error of q, and gets weight 1/q.
+        """
+        if self.leader is None:
+            return self.own_weight()
+        quotient = self.given / self.leader.given
+        weight = min(self.own_weight(), self.leader.own_weight() / 4)
+        return weight * min(quotient, 1 / quotient)
+
+
+class Count(Fact):
+    """A fact whose rows were all counted, so that a rare conjunct is as certain as a common one."""
+
+    __slots__ = ()
+
+    def own_weight(self) -> float:
+        return self.trust
 
 
 def aged(trust: float, lag: float) -> float:

@@ -97,7 +97,7 @@ def write_reply(
         import json  # Slow to import, and planning alone never gets here.
 
         ordered = sorted(facts, key=lambda fact: (fact.conjunct.bit_count(), fact.conjunct))
-        rows = [(f.conjunct, f.source, f.given, f.repaired, f.weight) for f in ordered]
+        rows = [(f.conjunct, f.source, f.given, f.repaired, f.weight()) for f in ordered]
         parts.append(json.dumps(rows).encode())
     return b"".join(parts)
 

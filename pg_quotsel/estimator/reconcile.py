@@ -23,34 +23,28 @@ _SOFT = 50.0
 
 
 def _leaders(facts: Sequence[Fact], conjuncts: Sequence[int]) -> dict[int, Fact]:
-    """Return the most trusted fact on each conjunct, and weigh the others by how far off they are.
-
-    A quotient grows without bound, so a tiny selectivity would win any repair against a large one.
-    A fact that a better source refutes by a factor q has shown an error of q, and gets weight 1/q.
-    """
+    """Return the most trusted fact on each conjunct, and have the others follow it."""
     leaders: dict[int, Fact] = {}
     followers = []
     for fact, conjunct in zip(facts, conjuncts, strict=True):
-        leader = leaders.setdefault(conjunct, fact)
-        if fact.trust > leader.trust:
-            leaders[conjunct], fact = fact, leader
-        if fact is not leaders[conjunct]:
+        if conjunct not in leaders:
+            leaders[conjunct] = fact
+        elif fact.trust > leaders[conjunct].trust:
+            followers.append((leaders[conjunct], conjunct))
+            leaders[conjunct] = fact
+        else:
             followers.append((fact, conjunct))
 
     for fact, conjunct in followers:
-        leader = leaders[conjunct]
-        quotient = fact.given / leader.given
-        fact.weight = min(fact.weight, leader.weight / 4) * min(quotient, 1 / quotient)
+        fact.leader = leader = leaders[conjunct]
         fact.repaired = leader.given
     return leaders
 
 
 def _is_reproduced(leaders: dict[int, Fact], table: Sequence[float], floor: float) -> bool:
     for conjunct, fact in leaders.items():
-        fitted = table[conjunct]
-        is_off = (
-            fitted > fact.given * _CONSISTENT + floor or fact.given > fitted * _CONSISTENT + floor
-        )
+        fitted, given = table[conjunct], fact.given
+        is_off = fitted > given * _CONSISTENT + floor or given > fitted * _CONSISTENT + floor
         if is_off and fact.firmness > _SOFT:
             return False
     return True
@@ -86,7 +80,7 @@ def reconcile(
         if _is_reproduced(leaders, table, floor):
             return table
 
-    given, weights = [fact.given for fact in facts], [fact.weight for fact in facts]
+    given, weights = [fact.given for fact in facts], [fact.weight() for fact in facts]
     repaired = solve.repair(conjuncts, given, weights, method, _TOLERANCE, _MAX_ITERATIONS).repaired
     for fact, value in zip(facts, repaired, strict=True):
         fact.repaired = min(max(value, min(fact.given, floor)), 1.0)

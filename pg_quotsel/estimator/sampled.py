@@ -40,74 +40,53 @@ class Observation:
         count = len(self._masks)
         predicates = predicate_array(scan.judged.values())
         out = _ZERO * (1 + count * (2 * count + 1))
-        pairs = kernel("observe")(
+        self._pair_count = kernel("observe")(
             synopsis.address, predicates.buffer_info()[0], count, out.buffer_info()[0]
         )
-        if pairs < 0:
+        if self._pair_count < 0:
             raise MemoryError
-        self._in_all = out[0]
-        end = 1 + 3 * count
-        self._scanned, self._touched, self._sampled = out[1:end:3], out[2:end:3], out[3:end:3]
-        self._pairs = out[end : end + 4 * pairs]
+        self._out = out
 
     def add_facts(self, facts: list[Fact]) -> None:
         """Add facts on single predicates and pairs to the catalog's."""
+        scan, synopsis, floor = self._scan, self._synopsis, floor_of(self._scan)
         believed = {fact.conjunct: fact for fact in facts}
-        singles = []
-        for i, (column, _, _) in enumerate(self._scan.judged.values()):
-            prior = believed.get(self._masks[i])
-            fact = self._single(i, column == layout.BY_ROW, prior)
-            facts.append(fact)
-            singles.append(
-                fact.given if prior is None or fact.trust >= prior.trust else prior.given
-            )
-        self._add_pairs(facts, singles)
-
-    def _single(self, i: int, by_row: bool, prior: Fact | None) -> Fact:
-        synopsis = self._synopsis
-        rows = synopsis.uniform_rows if by_row else synopsis.scanned_rows
-        count = self._sampled[i] if by_row else self._scanned[i]
-        if count < _FEW_ROWS and prior is not None:
-            # The rows that were not looked at are as the catalog expects, unless this refutes it.
-            unseen = kernel("blend")(prior.given * rows, count, _LOW_DOUBT)
-            count += (unseen - count) * (1 - rows / synopsis.table_rows)
-        # It has allowed for the catalog, so even a small synopsis leads while it is fresh.
-        trust = aged(max(rows, 10_000), self._scan.lag)
-        given = min(max(count / rows, floor_of(self._scan)), 1.0)
-        return Fact(
-            self._masks[i], "sample" if by_row else "histogram", given, trust, _SINGLE_FIRMNESS
-        )
-
-    def _add_pairs(self, facts: list[Fact], singles: list[float]) -> None:
-        """Each is stated as a lift over its singles,
-        so that it agrees with whichever of them lead."""
-        synopsis, lag, floor = self._synopsis, self._scan.lag, floor_of(self._scan)
-        masks, scanned, touched, sampled = self._masks, self._scanned, self._touched, self._sampled
-        rows, uniform = synopsis.scanned_rows, synopsis.uniform_rows
-        trust = aged(max(rows, 10_000), lag)
-        # An empty cell still holds about this many rows, unless the scan saw the whole table.
-        unseen = 0.05 + 0.45 * (1 - rows / synopsis.table_rows)
-        words = iter(self._pairs)
-        for first, second, count, in_histogram in zip(words, words, words, words, strict=True):
-            a, b = int(first), int(second)
-            if not in_histogram:
-                expected = sampled[a] * sampled[b] / uniform
-                lift = kernel("blend")(expected, count, _LOW_DOUBT) / expected
-            elif scanned[a] * scanned[b] > 0.01:
-                expected = scanned[a] * scanned[b] / rows
-                lift = max(count / expected, unseen / (unseen + touched[a] * touched[b] / rows))
+        # It allows for the catalog, so even a small synopsis leads while it is fresh.
+        trust = aged(max(synopsis.scanned_rows, 10_000), scan.lag)
+        singles = array("d")
+        for i, (column, _, _) in enumerate(scan.judged.values()):
+            if column == layout.BY_ROW:
+                source, count, rows = "sample", self._out[3 * i + 3], synopsis.uniform_rows
             else:
-                continue
-            one, other = singles[a], singles[b]
-            given = (lift + (1 - lift) * lag) * one * other
-            given = max(min(given, one, other), one + other - 1, floor * one * other)
-            facts.append(
-                Fact(masks[a] | masks[b], "histogram", given, trust, _PAIR_FIRMNESS)
-                if in_histogram
-                else Fact(
-                    masks[a] | masks[b], "sample", given, aged(uniform, lag), _SAMPLE_FIRMNESS
-                )
+                source, count, rows = "histogram", self._out[3 * i + 1], synopsis.scanned_rows
+            prior = believed.get(self._masks[i])
+            if count < _FEW_ROWS and prior is not None:
+                # The rows that were not looked at are as the catalog expects, unless refuted.
+                unseen = kernel("blend")(prior.given * rows, count, _LOW_DOUBT)
+                count += (unseen - count) * (1 - rows / synopsis.table_rows)
+            given = min(max(count / rows, floor), 1.0)
+            facts.append(Fact(self._masks[i], source, given, trust, _SINGLE_FIRMNESS))
+            singles.append(given if prior is None or trust >= prior.trust else prior.given)
+        if self._pair_count:
+            facts += self._pair_facts(singles, trust)
+
+    def _pair_facts(self, singles: array[float], trust: float) -> list[Fact]:
+        scan, synopsis, masks = self._scan, self._synopsis, self._masks
+        kernel("restate_pairs")(
+            synopsis.address, self._out.buffer_info()[0], len(masks), self._pair_count,
+            singles.buffer_info()[0], _LOW_DOUBT, scan.lag, floor_of(scan),
+        )  # fmt: skip
+        start, sample_trust = 1 + 3 * len(masks), aged(synopsis.uniform_rows, scan.lag)
+        words = iter(self._out[start : start + 4 * self._pair_count])
+        return [
+            Fact(masks[int(a)] | masks[int(b)], "histogram", given, trust, _PAIR_FIRMNESS)
+            if in_histogram
+            else Fact(
+                masks[int(a)] | masks[int(b)], "sample", given, sample_trust, _SAMPLE_FIRMNESS
             )
+            for a, b, given, in_histogram in zip(words, words, words, words, strict=True)
+            if given
+        ]
 
     def correct(self, factors: list[Factor], facts: list[Fact]) -> None:
         """Scale the whole conjunct towards its count in the row sample."""
@@ -115,9 +94,10 @@ class Observation:
             return
         synopsis, lag, conjunct = self._synopsis, self._scan.lag, sum(self._masks)
         rows, modelled = synopsis.uniform_rows, selectivity(factors, conjunct)
-        doubt = _LOW_DOUBT if len(self._masks) > 2 and self._pairs else _HIGH_DOUBT
-        count = kernel("blend")(modelled * rows, self._in_all, doubt)
-        count += (self._in_all - count) * rows / synopsis.table_rows
+        doubt = _LOW_DOUBT if len(self._masks) > 2 and self._pair_count else _HIGH_DOUBT
+        in_all = self._out[0]
+        count = kernel("blend")(modelled * rows, in_all, doubt)
+        count += (in_all - count) * rows / synopsis.table_rows
 
         # A stale sample is of rows that are partly gone.
         corrected = count / rows + (modelled - count / rows) * min(2 * lag, 1.0)
@@ -127,6 +107,6 @@ class Observation:
         corrected = max(corrected, min(modelled, floor_of(self._scan)))
         factors.append(scaling(conjunct, corrected / modelled))
 
-        fact = Fact(conjunct, "sample", max(self._in_all, 0.5) / rows, aged(rows, lag), 0.0)
+        fact = Fact(conjunct, "sample", max(in_all, 0.5) / rows, aged(rows, lag), 0.0)
         fact.repaired = corrected
         facts.append(fact)

@@ -21,15 +21,16 @@ _PARENTS = 5
 def _groups(facts: list[Fact]) -> list[int]:
     """Return the sets of predicates that facts link. Those of different sets are independent."""
     groups: list[int] = []
+    latest = 0
     for fact in reversed(facts):
-        merged = fact.conjunct
-        for group in groups:
-            if group & merged == merged:
-                break
-        else:
-            linked = [group for group in groups if group & merged]
-            groups = [group for group in groups if not group & merged]
-            groups.append(merged | sum(linked))
+        if fact.conjunct & ~latest:
+            latest, apart = fact.conjunct, []
+            for group in groups:
+                if group & latest:
+                    latest |= group
+                else:
+                    apart.append(group)
+            groups = [*apart, latest]
     return groups
 
 

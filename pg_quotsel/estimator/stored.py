@@ -9,12 +9,12 @@ from __future__ import annotations
 from pg_quotsel.estimator import messages
 from pg_quotsel.estimator.catalog import floor_of
 from pg_quotsel.estimator.factors import index_in, scaling, selectivity, unions
-from pg_quotsel.estimator.facts import Fact
+from pg_quotsel.estimator.facts import Count, Fact
 from pg_quotsel.estimator.reconcile import reconcile
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from pg_quotsel.estimator.factors import Factor
+    from pg_quotsel.estimator.factors import Count, Factor
 
 _BOUND = "count of a part"
 _MAX_BLOCKS = 8
@@ -43,9 +43,7 @@ def _later_floor(scan: messages.Scan, conjunct: int, age: float) -> float:
 
 
 def _count(conjunct: int, source: str, given: float, weight: float) -> Fact:
-    fact = Fact(conjunct, source, given, weight, _FIRMNESS)
-    fact.weight = weight
-    return fact
+    return Count(conjunct, source, given, weight, _FIRMNESS)
 
 
 def _stored_facts(scan: messages.Scan, factors: list[Factor]) -> tuple[list[Fact], list[int]]:

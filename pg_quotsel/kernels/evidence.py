@@ -2,7 +2,10 @@
 
 import math
 
-from pg_quotsel.kernels.entry import entry_point
+from pg_quotsel.kernels import layout
+from pg_quotsel.kernels.entry import Pointer, entry_point
+from pg_quotsel.kernels.memory import advance
+from pg_quotsel.kernels.sections import header_of
 
 
 @entry_point("f64", "f64", "f64", returns="f64")
@@ -21,3 +24,33 @@ def blend(expected: float, observed: float, doubt: float) -> float:
     target = max(observed, min(expected, 0.5))
     weight = deviance * deviance / (deviance * deviance + doubt * doubt)
     return expected * math.exp(weight * math.log(target / expected))
+
+
+@entry_point("i64", "f64*", "i64", "i64", "f64*", "f64", "f64", "f64", returns="void")
+def restate_pairs(
+    synopsis: int, observed: Pointer, count: int, pair_count: int, singles: Pointer,
+    doubt: float, lag: float, floor: float,
+) -> None:  # fmt: skip
+    """Replace each pair's rows in what `observe` wrote by a selectivity, or by 0 if it has none.
+
+    A pair is read as a lift over its predicates, so that it agrees with whatever `singles` says
+    of them. A share `lag` of the rows is new, and taken to be independent.
+    """
+    header, own, pairs = header_of(synopsis), advance(observed, 1), advance(observed, 1 + 3 * count)
+    rows = header[layout.SCANNED_ROWS]
+    # An empty cell still holds about this many rows, unless the scan saw the whole table.
+    unseen = 0.05 + 0.45 * (1 - rows / header[layout.TABLE_ROWS])
+    for k in range(pair_count):
+        a, b, both = int(pairs[4 * k]), int(pairs[4 * k + 1]), pairs[4 * k + 2]
+        if pairs[4 * k + 3] == 0.0:
+            expected = own[3 * a + 2] * own[3 * b + 2] / header[layout.UNIFORM_ROWS]
+            lift = blend(expected, both, doubt) / expected
+        elif own[3 * a] * own[3 * b] > 0.01:
+            if_empty = unseen / (unseen + own[3 * a + 1] * own[3 * b + 1] / rows)
+            lift = max(both * rows / (own[3 * a] * own[3 * b]), if_empty)
+        else:
+            pairs[4 * k + 2] = 0.0
+            continue
+        one, other = singles[a], singles[b]
+        given = min((lift + (1 - lift) * lag) * one * other, one, other)
+        pairs[4 * k + 2] = max(given, one + other - 1, floor * one * other)

@@ -1,5 +1,7 @@
 """Counting, in a synopsis, the rows that satisfy each predicate and each pair of them."""
 
+import numpy as np
+
 from pg_quotsel.kernels import layout
 from pg_quotsel.kernels.entry import Pointer, entry_point, kernel
 from pg_quotsel.kernels.memory import (
@@ -39,6 +41,17 @@ def _judge_rows(synopsis: int, predicate: Pointer, salt: int, rows: int, verdict
     column = column_of(synopsis, predicate[layout.COLUMN])
     codes, null = shorts_at(synopsis + column[layout.CODES]), column[layout.VALUE_COUNT]
     if predicate[layout.SHAPE] != layout.SOFT:
+        first, end, held = null + 1, 0, 0
+        for entry in range(null + 1):
+            holds = truth[entry] >> 7
+            first = min(first, entry if holds else null + 1)
+            end, held = max(end, (entry + 1) * holds), held + holds
+        # A range or one value needs no look-up, so it is vector code.
+        if held >= end - first:
+            low, width = np.uint16(first), np.uint16(held)
+            for row in range(rows):
+                verdicts[row] = np.uint16(codes[row] - low) < width
+            return
         for row in range(rows):
             verdicts[row] = truth[min(codes[row], null)] >> 7
         return

@@ -13,8 +13,7 @@ _ENTRY_BYTES = 13
 
 
 def choose_values(column: Column, bins: Integers, rows: Integers, spare: int) -> NDArray[np.bool_]:
-    """Mark the values to keep: all if they are few, else the rows',
-    the bins' ends and the frequent."""
+    """Mark the values to keep: all if few, else the sampled, the frequent and the bins' ends."""
     kept = np.full(column.distinct + 1, column.distinct <= 2 * spare)
     if not kept[0]:
         kept[column.codes[rows]] = True
