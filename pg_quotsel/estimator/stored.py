@@ -14,7 +14,7 @@ from pg_quotsel.estimator.reconcile import reconcile
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from pg_quotsel.estimator.factors import Count, Factor
+    from pg_quotsel.estimator.factors import Factor
 
 _BOUND = "count of a part"
 _MAX_BLOCKS = 8
