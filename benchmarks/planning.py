@@ -114,35 +114,35 @@ def builds(box: Sandbox) -> None:
             db.execute("DROP TABLE big")
 
 
-def pgbench(box: Sandbox) -> None:
-    """Compare with a server that has not loaded the library at all, in short alternating runs."""
-    with Sandbox(
-        {"fsync": False, "jit": False, "shared_buffers": "512MB", "autovacuum": False}, preload=[]
-    ) as stock:
+def pgbench() -> None:
+    """Restart one server, in turns, with and without the library. It has an enabled table."""
+    with server() as (box, db):
+        db.execute("CREATE TABLE other (a int); SELECT quotsel.enable('other')")
 
-        def run(server: Sandbox, *arguments: str) -> str:
+        def run(*arguments: str) -> str:
             command = ["pgbench", *arguments]
-            return subprocess.run(
-                command, env=server.environment(), capture_output=True, text=True, check=True
-            ).stdout
-
-        def throughput(server: Sandbox) -> float:
-            [tps] = re.findall(
-                r"tps = ([\d.]+)", run(server, "--select-only", "--no-vacuum", "--time=1")
+            return subprocess.check_output(
+                command, env=box.environment(), text=True, stderr=subprocess.DEVNULL
             )
-            return float(tps)
 
-        for each in (stock, box):
-            run(each, "--initialize")
+        def throughput(library: str) -> float:
+            with box.connect() as admin:
+                admin.execute(f"ALTER SYSTEM SET shared_preload_libraries = {library}")
+            box.stop()
+            box.start()
+            output = run("--select-only", "--no-vacuum", "--time=1")
+            return float(re.findall(r"tps = ([\d.]+)", output)[0])
+
+        run("--initialize")
+        db.close()
         ratios = []
-        for turn in range(40):
-            order = (stock, box) if turn % 2 else (box, stock)
-            rates = {each: throughput(each) for each in order}
-            ratios.append(rates[box] / rates[stock])
-    spread = statistics.stdev(ratios) / len(ratios) ** 0.5
-    print(
-        f"pgbench select-only, against no library: {statistics.median(ratios):.3f} ± {spread:.3f}"
-    )
+        for turn in range(50):
+            # The setting cannot be empty here, and PL/pgSQL installs no hook.
+            libraries = ("plpgsql", "pg_quotsel")[:: 1 if turn % 2 else -1]
+            rates = {library: throughput(library) for library in libraries}
+            ratios.append(rates["pg_quotsel"] / rates["plpgsql"])
+    error = statistics.stdev(ratios) / len(ratios) ** 0.5
+    print(f"pgbench select-only, against no hook: {statistics.mean(ratios):.3f} ± {error:.3f}")
 
 
 def main() -> None:
@@ -179,8 +179,8 @@ def main() -> None:
                 f"AND hours_per_week > {rng.uniform(1, 99)}"
             ),
         )
-        pgbench(box)
         builds(box)
+    pgbench()
 
 
 if __name__ == "__main__":

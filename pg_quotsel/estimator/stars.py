@@ -22,6 +22,14 @@ if TYPE_CHECKING:
 
 # The factor has a number for each subset of them.
 MAX_PULLS = 9
+# Of the hub's own predicates. One that keeps most rows can change their keys but little.
+_MAX_OWN = 4
+
+
+def _most_selective(scan: Scan) -> dict[int, tuple[int, int, int]]:
+    shares = {conjunct.bit_length() - 1: given for conjunct, _, given, *_ in scan.facts}
+    numbers = sorted(scan.judged, key=lambda number: shares.get(number, 1.0))[:_MAX_OWN]
+    return {number: scan.judged[number] for number in sorted(numbers)}
 
 
 def star_factor(
@@ -29,13 +37,14 @@ def star_factor(
 ) -> Factor:
     """Return how much more often the predicates hold together than each class alone implies."""
     own = hub.scan
-    own_mask = sum(1 << number for number in own.judged)
+    judged = _most_selective(own)
+    own_mask = sum(1 << number for number in judged)
     first = own.whole.bit_length()
     pulled = [1 << (first + i) for i in range(len(pulls))]
 
     facts = [fact for fact in own.facts if fact[0] & own_mask]
     scan = Scan(own_mask | sum(pulled), facts, own.synopsis, own.tuples, 0.0, own.lag)
-    scan.judged = own.judged | {
+    scan.judged = judged | {
         first + i: (column, layout.SOFT, truth.buffer_info()[0])
         for i, (_, column, truth) in enumerate(pulls)
     }
