@@ -2,7 +2,6 @@
 
 import random
 import re
-import statistics
 import subprocess
 import time
 from collections.abc import Callable, Sequence
@@ -141,8 +140,13 @@ def pgbench() -> None:
             libraries = ("plpgsql", "pg_quotsel")[:: 1 if turn % 2 else -1]
             rates = {library: throughput(library) for library in libraries}
             ratios.append(rates["pg_quotsel"] / rates["plpgsql"])
-    error = statistics.stdev(ratios) / len(ratios) ** 0.5
-    print(f"pgbench select-only, against no hook: {statistics.mean(ratios):.3f} ± {error:.3f}")
+    # One disturbed run would move a mean by more than the hook does.
+    medians = np.median(np.random.default_rng(0).choice(ratios, (10_000, len(ratios))), axis=1)
+    low, high = np.percentile(medians, [2.5, 97.5])
+    print(
+        f"pgbench select-only, against no hook: median {np.median(ratios):.3f}, "
+        f"95% interval {low:.3f} to {high:.3f}"
+    )
 
 
 def main() -> None:
