@@ -1,6 +1,7 @@
 """Running a user's command as a shell would: with its terminal, its signals and its status."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -25,8 +26,12 @@ def run_in_foreground(command: Sequence[str], environment: Mapping[str, str]) ->
     try:
         child = subprocess.Popen(command, env=environment, preexec_fn=restore_mask)
     except OSError as error:
-        print(f"pg-quotsel: cannot run {command[0]}: {error.strerror}", file=sys.stderr)
-        return 127 if isinstance(error, FileNotFoundError) else 126
+        # A closed folder on PATH, as after su, turns "not found" into "permission denied".
+        on_path = shutil.which(command[0], os.F_OK, environment.get("PATH"))
+        missing = isinstance(error, FileNotFoundError) or not (os.sep in command[0] or on_path)
+        cause = "not found" if missing else error.strerror
+        print(f"pg-quotsel: cannot run {command[0]}: {cause}", file=sys.stderr)
+        return 127 if missing else 126
     else:
         status = _wait(child, awaited)
         return status if status >= 0 else 128 - status
