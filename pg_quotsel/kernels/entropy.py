@@ -6,7 +6,14 @@ from pg_quotsel.kernels import codes, dual_newton
 from pg_quotsel.kernels.dual_newton import Dual
 from pg_quotsel.kernels.elementary import log
 from pg_quotsel.kernels.entry import Pointer, entry_point, kernel
-from pg_quotsel.kernels.facts import Facts, assign_rows, check_facts, mark_excluded_atoms, weight_of
+from pg_quotsel.kernels.facts import (
+    Facts,
+    assign_rows,
+    check_facts,
+    mark_excluded_atoms,
+    too_many_for_newton,
+    weight_of,
+)
 from pg_quotsel.kernels.interrupts import interrupted
 from pg_quotsel.kernels.lanes import WIDTH, if_less, load, padded, store
 from pg_quotsel.kernels.memory import (
@@ -111,8 +118,7 @@ def _fit(
     if exhausted(arena):
         return codes.OUT_OF_MEMORY
     rows = assign_rows(facts, row_of, masks, sums)
-    if rows - 1 > codes.MAX_NEWTON_CONJUNCTS:
-        report[codes.DETAIL] = rows - 1
+    if too_many_for_newton(rows, report):
         return codes.TOO_MANY_CONJUNCTS
     order = padded(rows)
     by_row = take_floats(arena, (10 + order) * order)

@@ -2,7 +2,13 @@
 
 from typing import NamedTuple
 
-from pg_quotsel.kernels.codes import BAD_CONJUNCT, BAD_SELECTIVITY, BAD_WEIGHT, DETAIL
+from pg_quotsel.kernels.codes import (
+    BAD_CONJUNCT,
+    BAD_SELECTIVITY,
+    BAD_WEIGHT,
+    DETAIL,
+    MAX_NEWTON_CONJUNCTS,
+)
 from pg_quotsel.kernels.entry import Pointer, kernel
 from pg_quotsel.kernels.memory import address_of, fill
 from pg_quotsel.kernels.transforms import subset_sums, superset_sums
@@ -82,3 +88,12 @@ def assign_rows(facts: Facts, row_of: Pointer, masks: Pointer, scratch: Pointer)
                 rows += 1
             row_of[k] = int(scratch[mask])
     return rows
+
+
+@kernel
+def too_many_for_newton(rows: int, report: Pointer) -> bool:
+    """Whether the rows exceed a Newton method's limit. If so, report the number of conjuncts."""
+    if rows - 1 <= MAX_NEWTON_CONJUNCTS:
+        return False
+    report[DETAIL] = rows - 1
+    return True

@@ -5,7 +5,14 @@ import math
 from pg_quotsel.kernels import codes
 from pg_quotsel.kernels.divergences import Generator
 from pg_quotsel.kernels.entry import Pointer, entry_point, kernel
-from pg_quotsel.kernels.facts import Facts, assign_rows, check_facts, mark_excluded_atoms, weight_of
+from pg_quotsel.kernels.facts import (
+    Facts,
+    assign_rows,
+    check_facts,
+    mark_excluded_atoms,
+    too_many_for_newton,
+    weight_of,
+)
 from pg_quotsel.kernels.interrupts import interrupted
 from pg_quotsel.kernels.lanes import WIDTH, padded
 from pg_quotsel.kernels.loss_barrier import Barrier, minimise
@@ -126,8 +133,7 @@ def _solve(
         indices[k] = _rank_bits(given.conjuncts[k], used)
     facts = Facts(indices, given.selectivities, given.weights, count)
     rows = assign_rows(facts, row_of, masks, atoms)
-    if rows - 1 > codes.MAX_NEWTON_CONJUNCTS:
-        report[codes.DETAIL] = rows - 1
+    if too_many_for_newton(rows, report):
         return codes.TOO_MANY_CONJUNCTS
     order = padded(rows)
     by_row = take_floats(arena, (4 + order) * order)

@@ -5,7 +5,14 @@ from typing import NamedTuple
 
 from pg_quotsel.kernels import codes, interior_point, pdhg
 from pg_quotsel.kernels.entry import Pointer, entry_point, kernel
-from pg_quotsel.kernels.facts import Facts, assign_rows, check_facts, mark_excluded_atoms, weight_of
+from pg_quotsel.kernels.facts import (
+    Facts,
+    assign_rows,
+    check_facts,
+    mark_excluded_atoms,
+    too_many_for_newton,
+    weight_of,
+)
 from pg_quotsel.kernels.interrupts import interrupted
 from pg_quotsel.kernels.lanes import WIDTH, if_less, load, padded, store
 from pg_quotsel.kernels.memory import (
@@ -175,8 +182,7 @@ def _repair(arena: Pointer, given: Facts, request: Request, report: Pointer, wat
     if exhausted(arena):
         return codes.OUT_OF_MEMORY
     rows = assign_rows(facts, row_of, masks, x)
-    if request.algorithm == codes.INTERIOR_POINT and rows - 1 > codes.MAX_NEWTON_CONJUNCTS:
-        report[codes.DETAIL] = rows - 1
+    if request.algorithm == codes.INTERIOR_POINT and too_many_for_newton(rows, report):
         return codes.TOO_MANY_CONJUNCTS
 
     kept = 0
