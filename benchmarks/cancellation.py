@@ -13,7 +13,7 @@ import psycopg
 from solver_instances import noisy_instance
 
 from pg_quotsel.deploy.sandbox import Sandbox
-from pg_quotsel.native.solve import METHODS
+from pg_quotsel.solvers.methods import METHODS
 
 # Later moments would only repeat the same iterations.
 HORIZON_SECONDS = 1.5

@@ -14,8 +14,8 @@ from pg_quotsel.deploy.sandbox import Sandbox
 from pg_quotsel.errors import QuotselError
 from pg_quotsel.experiment import datasets, generate
 from pg_quotsel.experiment.arms import METHODS, ORACLE, parse_arm
-from pg_quotsel.experiment.conduct import conduct
 from pg_quotsel.experiment.export import check_folder
+from pg_quotsel.experiment.run import run_and_report
 from pg_quotsel.experiment.runner import Design
 from pg_quotsel.experiment.workload import Query
 
@@ -74,7 +74,9 @@ def main() -> int:
             connection.execute(
                 "SELECT quotsel.enable(relid) FROM pg_stat_user_tables WHERE schemaname = 'public'"
             )
-        analysis = conduct(box.connect, name, queries, Design(arms, arguments.repeats), folder)
+        analysis = run_and_report(
+            box.connect, name, queries, Design(arms, arguments.repeats), folder
+        )
     return 1 if analysis.results.failed or analysis.results.stopped else 0
 
 

@@ -12,8 +12,9 @@ from typing import Any
 
 from solver_instances import best_seconds, cpu_seconds, noisy_instance, planner_weights
 
+from pg_quotsel import fit, repair
+from pg_quotsel.checks import DEFAULT_TOLERANCE
 from pg_quotsel.native import library
-from pg_quotsel.native.solve import DEFAULT_TOLERANCE, fit, repair
 from pg_quotsel.solvers.quotient_repair import repair_quotients
 
 

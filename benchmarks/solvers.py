@@ -15,8 +15,8 @@ import numpy as np
 from conic_models import RIVALS, Conic, Floats, column_scale, entropy_model, incidence, repair_model
 from solver_instances import ACCURACY, best_seconds, cpu_seconds, noisy_instance, planner_weights
 
+from pg_quotsel import fit, repair
 from pg_quotsel.native import library
-from pg_quotsel.native.solve import fit, repair
 from pg_quotsel.solvers.max_entropy import max_entropy
 
 TOLERANCES = [ACCURACY / 10**k for k in range(7)]

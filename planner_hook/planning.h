@@ -40,6 +40,7 @@ typedef struct QsReply
 	int			nfactors;
 	QsFactor   *factors;
 	double		matches;
+	char	   *algorithm;		/* what repaired the facts, or NULL */
 	char	   *details;
 } QsReply;
 

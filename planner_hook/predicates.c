@@ -186,6 +186,7 @@ cache_key(const QsScan *scan)
 
 	key = qs_mix(key, scan->readable * 2 + qs_allow_leakproof);
 	key = qs_mix(qs_mix(key, (uintptr_t) qs_method_name()), qs_max_predicates);
+	key = qs_mix(key, qs_algorithm);
 	key = hash_bytes_extended((const unsigned char *) sizes, sizeof(sizes), key);
 	for (int i = 0; i < scan->nclauses; i++)
 		key = qs_mix(key, scan->clauses[i].key);

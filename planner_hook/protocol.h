@@ -2,14 +2,15 @@
  * protocol.h
  *	  The messages between the hook and Python.
  *
- * pg_quotsel/estimator/messages.py is the other half.  Every field has eight
- * bytes, so no struct has padding.  Messages are never stored, but the library
- * stays loaded across an installation, so QS_PROTOCOL guards against a mix.
+ * pg_quotsel/estimator/messages.py is the other half.  Every field is a multiple
+ * of eight bytes, so no struct has padding.  Messages are never stored, but the
+ * library stays loaded across an installation, so QS_PROTOCOL guards against a
+ * mix.
  */
 #ifndef QS_PROTOCOL_H
 #define QS_PROTOCOL_H
 
-#define QS_PROTOCOL 1
+#define QS_PROTOCOL 2
 
 /* A conjunct is a bit mask over predicates, and a join one over members. */
 #define QS_MAX_BITS 60
@@ -75,12 +76,20 @@ typedef struct QsFactMessage
 	double		lag;			/* stored: see QsStoredFact */
 } QsFactMessage;
 
+typedef enum QsAlgorithm
+{
+	QS_ALGORITHM_AUTO,
+	QS_ALGORITHM_PDHGMP,
+	QS_ALGORITHM_INTERIOR_POINT,
+} QsAlgorithm;
+
 /* A request: this header, its keys, then a scan for each member of the join. */
 typedef struct QsRequestMessage
 {
 	int64		nmembers;
 	int64		nkeys;			/* 0 for a single scan */
 	int64		max_predicates;
+	int64		algorithm;
 	int64		wants_subsets;	/* otherwise only the whole conjunct matters */
 	int64		wants_details;
 	int64		wants_matches;	/* share of member 0's rows with a match in member 1 */
@@ -104,6 +113,7 @@ typedef struct QsReplyMessage
 {
 	int64		nfactors;
 	double		matches;		/* negative if unknown */
+	char		algorithm[32];	/* what repaired the facts, as text; may be empty */
 } QsReplyMessage;
 
 #define QS_MAX_FACTOR_MASKS 16

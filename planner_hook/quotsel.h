@@ -28,6 +28,7 @@ extern bool qs_enabled;
 extern bool qs_joins;
 extern bool qs_allow_leakproof;
 extern bool qs_auto_refresh;
+extern int	qs_algorithm;
 extern int	qs_max_predicates;
 extern int	qs_cache_size;
 extern int	qs_fact_lifetime;

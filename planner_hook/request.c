@@ -30,6 +30,7 @@ void
 qs_request_begin(StringInfo request, QsRequestMessage header)
 {
 	header.max_predicates = qs_max_predicates;
+	header.algorithm = qs_algorithm;
 	initStringInfo(request);
 	appendStringInfoSpaces(request, VARHDRSZ);
 	append_struct(request, header);
@@ -104,6 +105,8 @@ parse_reply(const bytea *message)
 
 	reply = palloc0(sizeof(QsReply));
 	reply->matches = header->matches;
+	if (header->algorithm[0] != '\0')
+		reply->algorithm = pnstrdup(header->algorithm, sizeof(header->algorithm));
 	reply->nfactors = header->nfactors;
 	reply->factors = palloc(reply->nfactors * sizeof(QsFactor));
 	for (int i = 0; i < reply->nfactors; i++)

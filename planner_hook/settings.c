@@ -16,6 +16,7 @@ bool		qs_enabled = true;
 bool		qs_joins = true;
 bool		qs_allow_leakproof = false;
 bool		qs_auto_refresh = true;
+int			qs_algorithm = QS_ALGORITHM_PDHGMP;
 int			qs_max_predicates = 10;
 int			qs_cache_size = 64 * 1024;
 int			qs_fact_lifetime = 7 * 24 * 60 * 60;
@@ -38,6 +39,13 @@ static const struct config_enum_entry methods[] = {
 	{"renyi", 8, false},
 	{"ialpha", 9, false},
 	{"none", 10, false},
+	{NULL, 0, false}
+};
+
+static const struct config_enum_entry algorithms[] = {
+	{"auto", QS_ALGORITHM_AUTO, false},
+	{"pdhgmp", QS_ALGORITHM_PDHGMP, false},
+	{"interior_point", QS_ALGORITHM_INTERIOR_POINT, false},
 	{NULL, 0, false}
 };
 
@@ -75,6 +83,11 @@ qs_define_settings(void)
 	DefineCustomEnumVariable("quotsel.method",
 							 "Sets how the planner repairs facts that contradict each other.",
 							 NULL, &method, method, methods,
+							 PGC_USERSET, GUC_EXPLAIN, NULL, NULL, NULL);
+	DefineCustomEnumVariable("quotsel.algorithm",
+							 "Sets the algorithm that the planner repairs facts with.",
+							 "Methods other than q1 and qinf always use interior_point.",
+							 &qs_algorithm, qs_algorithm, algorithms,
 							 PGC_USERSET, GUC_EXPLAIN, NULL, NULL, NULL);
 	DefineCustomIntVariable("quotsel.max_predicates",
 							"Sets the most predicates that are combined in one problem.",

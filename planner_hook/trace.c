@@ -9,6 +9,7 @@
 #include "executor/executor.h"
 #include "funcapi.h"
 #include "optimizer/restrictinfo.h"
+#include "port/pg_bitutils.h"
 #include "utils/builtins.h"
 #include "utils/tuplestore.h"
 
@@ -16,10 +17,11 @@
 
 PG_FUNCTION_INFO_V1(qs_trace);
 
+/* Version 1.0 declares no ALGORITHM, and a tuple is formed from the declared columns. */
 enum
 {
 	RELATION, ALIASES, POSTGRES_ROWS, ROWS, METHOD, REASON, COUNT_QUERY, PREDICATES, DETAILS,
-	NUM_COLUMNS
+	ALGORITHM, NUM_COLUMNS
 };
 
 typedef struct Row
@@ -106,8 +108,22 @@ scan_row(QsScan *scan)
 			predicates = lappend(predicates, qs_predicate_text(scan, &scan->predicates[i]));
 		set_value(&row, PREDICATES, qs_text_array(predicates));
 		set_text(&row, DETAILS, scan->reply->details);
+		if (scan->reply->nfactors > 0)
+			set_text(&row, ALGORITHM, scan->reply->algorithm);
 	}
 	return row;
+}
+
+/* One model serves all the inner joins of a level, and repairs the facts of its stars. */
+static const char *
+join_algorithm(QsLevel *level, QsJoin *join)
+{
+	if (level->model == NULL || pg_popcount64(qs_members_in(level->model, join->relids)) < 2)
+		return NULL;
+	for (int i = 0; i < level->model->nmembers; i++)
+		if (!may_see_facts(level->model->members[i]))
+			return NULL;
+	return level->model->reply->algorithm;
 }
 
 static Row
@@ -121,7 +137,10 @@ join_row(QsLevel *level, QsJoin *join, QsLevel *uncorrected)
 		set_value(&row, POSTGRES_ROWS, Float8GetDatum(before->rows));
 	set_value(&row, ROWS, Float8GetDatum(join->rows));
 	if (join->corrected)
+	{
 		set_text(&row, METHOD, join->method);
+		set_text(&row, ALGORITHM, join_algorithm(level, join));
+	}
 	else
 		set_text(&row, REASON, reason_text(level->join_outcome, level->join_error));
 	return row;

@@ -13,16 +13,17 @@ from pg_quotsel.deploy.cluster import Settings
 from pg_quotsel.deploy.sandbox import Sandbox
 from pg_quotsel.experiment.analysis import Analysis, Verdict
 from pg_quotsel.experiment.arms import POSTGRES, QUOTSEL
-from pg_quotsel.experiment.conduct import conduct
 from pg_quotsel.experiment.datasets import load_flights
 from pg_quotsel.experiment.export import check_folder
 from pg_quotsel.experiment.generate import JOINED_COLUMNS, flights_join_workload, flights_workload
 from pg_quotsel.experiment.results import Relation
+from pg_quotsel.experiment.run import run_and_report
 from pg_quotsel.experiment.runner import Design
 from pg_quotsel.experiment.session import Session
 from pg_quotsel.experiment.terminal import print_plan, print_table, say
 from pg_quotsel.experiment.wording import number, repaired_facts, run_time
 from pg_quotsel.experiment.workload import q_error
+from pg_quotsel.solvers.methods import PDHGMP
 
 _SETTINGS: Settings = {"shared_buffers": "256MB", "fsync": False, "autovacuum": False}
 _DESIGN = Design(arms=[QUOTSEL], repeats=3)
@@ -67,7 +68,9 @@ def run(arguments: argparse.Namespace) -> int:
             queries = flights_workload(connection, count=arguments.count - joins, seed=seed)
             queries += flights_join_workload(connection, count=joins, seed=seed)
 
-        analysis = conduct(box.connect, "New York flights", queries, _DESIGN, arguments.output)
+        analysis = run_and_report(
+            box.connect, "New York flights", queries, _DESIGN, arguments.output
+        )
         console = Console()
         with closing(Session(box.connect, QUOTSEL.settings)) as session:
             _show_repair(console, session, analysis)
@@ -83,7 +86,7 @@ def _show_repair(console: Console, session: Session, analysis: Analysis) -> None
             (query, scan)
             for query in analysis.results.measured
             for scan in session.trace(query.text)
-            if repaired_facts(scan.facts) and scan.count_query
+            if scan.algorithm == PDHGMP and repaired_facts(scan.facts) and scan.count_query
         ]
         if not scans:
             say(console, "\nNo facts contradicted each other. Try a larger --count.")
@@ -99,7 +102,7 @@ def _show_repair(console: Console, session: Session, analysis: Analysis) -> None
     print_table(console, ["conjunct", "source", "given", "repaired", "quotient"], rows)
     say(
         console,
-        f"\nRepaired and combined, they give {number(scan.quotsel_rows)} rows. "
+        f"\nPDHGMp repaired them. Combined, they give {number(scan.quotsel_rows)} rows. "
         f"PostgreSQL expects {number(scan.postgres_rows)}, and there are {number(true_rows)}.",
     )
 

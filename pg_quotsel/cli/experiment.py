@@ -9,9 +9,9 @@ from pg_quotsel.cli.connection import add_connection_options, connector, is_conn
 from pg_quotsel.cli.options import add_settings, within
 from pg_quotsel.errors import InvalidInput
 from pg_quotsel.experiment.arms import POSTGRES, parse_arm
-from pg_quotsel.experiment.conduct import conduct
 from pg_quotsel.experiment.export import check_folder
 from pg_quotsel.experiment.generate import generate_workload
+from pg_quotsel.experiment.run import run_and_report
 from pg_quotsel.experiment.runner import Design
 from pg_quotsel.experiment.session import Connect, Session
 from pg_quotsel.experiment.workload import Query, read_workload
@@ -95,7 +95,7 @@ def run(arguments: argparse.Namespace) -> int:
     queries = queries or _generate(connect, design, arguments)
     title = ", ".join(arguments.workloads) or f"Random filters on {arguments.generate}"
 
-    results = conduct(connect, title, queries, design, folder).results
+    results = run_and_report(connect, title, queries, design, folder).results
     if results.stopped or not results.measured:
         return 1
     return SOME_QUERIES_FAILED if results.failed else 0

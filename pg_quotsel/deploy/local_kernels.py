@@ -7,7 +7,7 @@ from pg_quotsel.deploy.builds import build_kernels
 from pg_quotsel.deploy.cache import open_cache
 from pg_quotsel.deploy.sources import read_sources
 from pg_quotsel.native import library
-from pg_quotsel.native.build import build_library
+from pg_quotsel.native.build.shared_library import build_library
 
 
 def main() -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pg_quotsel.estimator import messages
 from pg_quotsel.estimator.facts import Fact
 
-# Name, trust and firmness. ANALYZE samples 30,000 rows, but keeps only a summary of them.
+# Name, trust and fit_weight. ANALYZE samples 30,000 rows, but keeps only a summary of them.
 _SOURCES = {
     messages.COLUMN: ("pg_statistic", 3000.0, 30_000.0),
     messages.EXPRESSION: ("expression statistics", 3000.0, 30_000.0),
@@ -13,9 +13,9 @@ _SOURCES = {
     messages.DEPENDENCIES: ("dependencies", 10.0, 300.0),
     messages.NDISTINCT: ("ndistinct", 5.0, 50.0),
 }
-_MCV_TRUST, _MCV_FIRMNESS = 3000.0, 3000.0
+_MCV_TRUST, _MCV_FIT_WEIGHT = 3000.0, 3000.0
 # What is left of an MCV list's answer when it is only the independence assumption.
-_UNOBSERVED_FIRMNESS = 1.0
+_UNOBSERVED_FIT_WEIGHT = 1.0
 
 
 def floor_of(scan: messages.Scan) -> float:
@@ -29,11 +29,11 @@ def catalog_facts(scan: messages.Scan) -> list[Fact]:
     for conjunct, source, given, counted, unlisted, _, _ in scan.facts:
         given = min(max(given, floor), 1.0)
         if source in _SOURCES:
-            name, trust, firmness = _SOURCES[source]
-            facts.append(Fact(conjunct, name, given, trust, firmness))
+            name, trust, fit_weight = _SOURCES[source]
+            facts.append(Fact(conjunct, name, given, trust, fit_weight))
         elif source == messages.MCV:
             # The list's items were counted. Beyond them, it knows only how few rows remain.
             observed = max(min(counted / given, 1.0), 1.0 - unlisted * 100) ** 4
-            firmness = _UNOBSERVED_FIRMNESS + _MCV_FIRMNESS * observed
-            facts.append(Fact(conjunct, "mcv", given, 1.0 + _MCV_TRUST * observed, firmness))
+            fit_weight = _UNOBSERVED_FIT_WEIGHT + _MCV_FIT_WEIGHT * observed
+            facts.append(Fact(conjunct, "mcv", given, 1.0 + _MCV_TRUST * observed, fit_weight))
     return facts

@@ -13,9 +13,9 @@ if TYPE_CHECKING:
     from pg_quotsel.estimator.members import Member
 
 # A unique index is strong evidence, and distinct counts from a small sample are weak.
-_DOUBT_OF_INDEX, _DOUBT_OF_COUNTS, _DOUBT_OF_FILTERS = 12.0, 3.0, 4.0
+_INDEX_STRENGTH, _COUNTS_STRENGTH, _FILTERS_STRENGTH = 12.0, 3.0, 4.0
 # The keys' own rates have already used the same rows.
-_DOUBT_OF_OVERLAP = 16.0
+_OVERLAP_STRENGTH = 16.0
 
 
 def _has_unique_index(member: Member, classes: list[int]) -> bool:
@@ -57,7 +57,7 @@ def overlap_of_filters(first: Member, second: Member, key_class: int, selectivit
     # One key's luck brings all of its rows, so the evidence is counted in keys.
     clump = max(out[2] / max(out[3], 1), 1) * max(out[5] / max(out[6], 1), 1)
     expected /= clump
-    return float(kernel("blend")(expected, out[1] / clump, _DOUBT_OF_OVERLAP) / expected)
+    return float(kernel("blend")(expected, out[1] / clump, _OVERLAP_STRENGTH) / expected)
 
 
 def join_on_several(first: Member, second: Member, classes: list[int]) -> tuple[float, float]:
@@ -74,11 +74,11 @@ def join_on_several(first: Member, second: Member, classes: list[int]) -> tuple[
     # In a self-join each sampled row meets itself, which says nothing about the others.
     if first.synopsis is not second.synopsis:
         blend = kernel("blend")
-        doubt = _DOUBT_OF_INDEX if unique else _DOUBT_OF_COUNTS
-        selectivity = blend(selectivity * pairs, matches, doubt) / pairs
+        strength = _INDEX_STRENGTH if unique else _COUNTS_STRENGTH
+        selectivity = blend(selectivity * pairs, matches, strength) / pairs
         expected = matches * first.pass_rate * second.pass_rate
         if expected > 0:
-            selectivity *= blend(expected, both_pass, _DOUBT_OF_FILTERS) / expected
+            selectivity *= blend(expected, both_pass, _FILTERS_STRENGTH) / expected
 
     their_rows = second.synopsis.table_rows
     rate = min(second.scan.selectivity, 1.0)

@@ -9,18 +9,18 @@ class Fact:
     """A selectivity, with how far to believe it.
 
     `trust` is the number of rows in a sample that would be as good. Among facts on one conjunct,
-    the most trusted is the others' `leader`. `firmness` is its weight against independence in the
+    the most trusted is the others' `leader`. `fit_weight` is its weight against independence in the
     soft fit.
     """
 
-    __slots__ = ("conjunct", "firmness", "given", "leader", "repaired", "source", "trust")
+    __slots__ = ("conjunct", "fit_weight", "given", "leader", "repaired", "source", "trust")
 
-    def __init__(self, conjunct: int, source: str, given: float, trust: float, firmness: float):
+    def __init__(self, conjunct: int, source: str, given: float, trust: float, fit_weight: float):
         self.conjunct = conjunct
         self.source = source
         self.given = self.repaired = given
         self.trust = trust
-        self.firmness = firmness
+        self.fit_weight = fit_weight
         self.leader: Fact | None = None
 
     def own_weight(self) -> float:

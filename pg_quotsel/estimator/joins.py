@@ -8,13 +8,14 @@ from pg_quotsel.estimator.composite import join_on_several, overlap_of_filters
 from pg_quotsel.estimator.factors import selectivity
 from pg_quotsel.estimator.members import Member
 from pg_quotsel.estimator.stars import MAX_PULLS, star_factor
-from pg_quotsel.kernels import layout
+from pg_quotsel.kernels.synopsis import layout
 from pg_quotsel.native.library import kernel
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from pg_quotsel.estimator.factors import Factor
     from pg_quotsel.estimator.messages import Request
+    from pg_quotsel.estimator.repairs import Repairs
     from pg_quotsel.estimator.stars import Pull
 
 # Tables beyond this many that share the same several columns keep their classes' estimates.
@@ -143,7 +144,7 @@ def _overlap_factor(key_class: int, equated: list[Member], factors: list[Factor]
     return _tree_factor(group, lifts)
 
 
-def estimate_join(request: Request, method: str) -> tuple[list[Factor], float]:
+def estimate_join(request: Request, repairs: Repairs) -> tuple[list[Factor], float]:
     """Return the factors, and for a pair the share of the first's rows that find a match, or -1."""
     members = [Member(number, scan) for number, scan in enumerate(request.scans)]
     classes: dict[int, list[Member]] = {}
@@ -164,7 +165,7 @@ def estimate_join(request: Request, method: str) -> tuple[list[Factor], float]:
 
     for hub, own in pulls.items():
         if hub is not None:
-            factors.append(star_factor(hub, own, factors, method, request.max_predicates))
+            factors.append(star_factor(hub, own, factors, repairs))
     for key_class in sorted(classes.keys() - composite):
         factor = _overlap_factor(key_class, classes[key_class], factors)
         factors.append(factor)

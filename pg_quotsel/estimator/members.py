@@ -6,7 +6,7 @@ from array import array
 
 from pg_quotsel.errors import QuotselError
 from pg_quotsel.estimator.sampled import predicate_array
-from pg_quotsel.kernels import layout
+from pg_quotsel.kernels.synopsis import layout
 from pg_quotsel.native.library import kernel
 
 TYPE_CHECKING = False

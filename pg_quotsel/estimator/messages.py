@@ -5,7 +5,8 @@ from __future__ import annotations
 from array import array
 from struct import Struct, pack
 
-from pg_quotsel.kernels import layout
+from pg_quotsel.kernels.synopsis import layout
+from pg_quotsel.solvers.methods import ALGORITHMS
 from pg_quotsel.synopsis.format import address_of
 
 TYPE_CHECKING = False
@@ -19,16 +20,17 @@ if TYPE_CHECKING:
     # Conjunct, source, selectivity, counted, unlisted, age, lag.
     RawFact = tuple[int, int, float, float, float, float, float]
 
-PROTOCOL = 1
+PROTOCOL = 2
 COLUMN, EXPRESSION, GUESS, MCV, DEPENDENCIES, NDISTINCT, AT_LEAST, LEARNT, DECLARED = range(9)
 _TRUTH_BY_ROW, _NO_TRUTH = 0, -1
+_ALGORITHMS = list(ALGORITHMS)
 
-_REQUEST = Struct("=6q")
+_REQUEST = Struct("=7q")
 _KEY = Struct("=4q")
 _SCAN = Struct("=4q3d")
 _PREDICATE = Struct("=3q")
 _FACT = Struct("=2q5d")
-_REPLY = Struct("=qd")
+_REPLY = Struct("=qd32s")
 _COLUMN_FIELDS = (
     layout.ATTNUM, layout.TYPE, layout.TYPMOD, layout.COLLATION, layout.HASH_FAMILY,
     layout.VALUE_COUNT,
@@ -61,7 +63,8 @@ class Request:
 
     def __init__(self, data: bytes, synopses: Mapping[int, Synopsis]) -> None:
         self._data, self._offset = data, _REQUEST.size
-        members, keys, self.max_predicates, *wants = _REQUEST.unpack_from(data)
+        members, keys, self.max_predicates, algorithm, *wants = _REQUEST.unpack_from(data)
+        self.algorithm = _ALGORITHMS[algorithm]
         self.wants_subsets, self.wants_details, self.wants_matches = wants
         # Class, member, attnum, the classes of a unique index.
         self.keys: list[tuple[int, int, int, int]] = self._read(_KEY, keys)
@@ -88,9 +91,9 @@ class Request:
 
 
 def write_reply(
-    factors: list[Factor], matches: float = -1.0, facts: list[Fact] | None = None
+    factors: list[Factor], algorithm: str, matches: float = -1.0, facts: list[Fact] | None = None
 ) -> bytes:
-    parts = [_REPLY.pack(len(factors), matches)]
+    parts = [_REPLY.pack(len(factors), matches, algorithm.encode())]
     for masks, numbers in factors:
         parts += (array("q", (len(masks), *masks)).tobytes(), array("d", numbers).tobytes())
     if facts is not None:

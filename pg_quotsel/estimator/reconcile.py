@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from pg_quotsel.native import solve
+from pg_quotsel.checks import DEFAULT_LIMIT
+from pg_quotsel.estimator.repairs import NO_REPAIR, Repairs
+from pg_quotsel.solvers.arguments import Facts
+from pg_quotsel.solvers.fit import run_fit
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -10,12 +13,8 @@ if TYPE_CHECKING:
 
     from pg_quotsel.estimator.facts import Fact
 
-NO_REPAIR = "none"
-
-# The planner needs a few digits, soon. At its limit a repair still returns consistent facts.
-_TOLERANCE = 1e-2
-_FIT_TOLERANCE = 1e-4
-_MAX_ITERATIONS = 300
+# Each predicate's error is multiplied into the estimate, so the fit is finer than the repair.
+_FIT_RULE = 1e-4, DEFAULT_LIMIT
 # If the fit is within this quotient of every fact, so is a consistent set of them.
 _CONSISTENT = 1.1
 # A fact this soft gives way in the fit even when nothing contradicts it.
@@ -45,7 +44,7 @@ def _is_reproduced(leaders: dict[int, Fact], table: Sequence[float], floor: floa
     for conjunct, fact in leaders.items():
         fitted, given = table[conjunct], fact.given
         is_off = fitted > given * _CONSISTENT + floor or given > fitted * _CONSISTENT + floor
-        if is_off and fact.firmness > _SOFT:
+        if is_off and fact.fit_weight > _SOFT:
             return False
     return True
 
@@ -54,7 +53,7 @@ def reconcile(
     predicates: int,
     facts: Sequence[Fact],
     conjuncts: Sequence[int],
-    method: str,
+    repairs: Repairs,
     floor: float,
     prior: Sequence[float] | None = None,
 ) -> Sequence[float]:
@@ -66,22 +65,21 @@ def reconcile(
 
     def fit(masks: Sequence[int], chosen: Sequence[Fact]) -> Sequence[float]:
         # The fit stays soft: a repair empties atoms, and the wanted one may be among them.
-        values, firmness = [f.repaired for f in chosen], [f.firmness for f in chosen]
-        return solve.fit(predicates, masks, values, firmness, prior, _FIT_TOLERANCE).selectivities
+        soft = Facts(masks, [f.repaired for f in chosen], [f.fit_weight for f in chosen])
+        return run_fit(predicates, soft, prior, _FIT_RULE).selectivities  # type: ignore[return-value]
 
-    if method == NO_REPAIR:
+    if repairs.method == NO_REPAIR:
         return fit(conjuncts, facts)
 
     leaders = _leaders(facts, conjuncts)
     masks, leading = list(leaders), list(leaders.values())
     # With these weights, consistent leaders are the optimum of Q1, and the solver can be skipped.
-    if method == "q1" or len(leaders) == len(facts):
+    if repairs.method == "q1" or len(leaders) == len(facts):
         table = fit(masks, leading)
         if _is_reproduced(leaders, table, floor):
             return table
 
     given, weights = [fact.given for fact in facts], [fact.weight() for fact in facts]
-    repaired = solve.repair(conjuncts, given, weights, method, _TOLERANCE, _MAX_ITERATIONS).repaired
-    for fact, value in zip(facts, repaired, strict=True):
+    for fact, value in zip(facts, repairs.run(conjuncts, given, weights), strict=True):
         fact.repaired = min(max(value, min(fact.given, floor)), 1.0)
     return fit(masks, leading)

@@ -7,7 +7,7 @@ from array import array
 from pg_quotsel.estimator.catalog import floor_of
 from pg_quotsel.estimator.factors import scaling, selectivity
 from pg_quotsel.estimator.facts import Fact, aged
-from pg_quotsel.kernels import layout
+from pg_quotsel.kernels.synopsis import layout
 from pg_quotsel.native.library import kernel
 
 TYPE_CHECKING = False
@@ -19,12 +19,12 @@ if TYPE_CHECKING:
     from pg_quotsel.synopsis.format import Synopsis
 
 _ZERO = array("d", [0.0])
-_SINGLE_FIRMNESS, _PAIR_FIRMNESS, _SAMPLE_FIRMNESS = 30_000.0, 3000.0, 300.0
+_SINGLE_FIT_WEIGHT, _PAIR_FIT_WEIGHT, _SAMPLE_FIT_WEIGHT = 30_000.0, 3000.0, 300.0
 # With fewer rows than this in a partial scan, a predicate's count is mostly luck.
 _FEW_ROWS = 4
-# The deviance at which the row sample and the model count the same: see kernels/evidence.py.
+# The deviance at which the row sample and the model count the same: see the kernel `blend`.
 # The model is likelier to be wrong where three or more predicates have dependent pairs among them.
-_HIGH_DOUBT, _LOW_DOUBT = 16.0, 6.0
+_STRONG_MODEL, _WEAK_MODEL = 16.0, 6.0
 
 
 def predicate_array(predicates: Iterable[tuple[int, int, int]]) -> array[int]:
@@ -62,10 +62,10 @@ class Observation:
             prior = believed.get(self._masks[i])
             if count < _FEW_ROWS and prior is not None:
                 # The rows that were not looked at are as the catalog expects, unless refuted.
-                unseen = kernel("blend")(prior.given * rows, count, _LOW_DOUBT)
+                unseen = kernel("blend")(prior.given * rows, count, _WEAK_MODEL)
                 count += (unseen - count) * (1 - rows / synopsis.table_rows)
             given = min(max(count / rows, floor), 1.0)
-            facts.append(Fact(self._masks[i], source, given, trust, _SINGLE_FIRMNESS))
+            facts.append(Fact(self._masks[i], source, given, trust, _SINGLE_FIT_WEIGHT))
             singles.append(given if prior is None or trust >= prior.trust else prior.given)
         if self._pair_count:
             facts += self._pair_facts(singles, trust)
@@ -74,15 +74,15 @@ class Observation:
         scan, synopsis, masks = self._scan, self._synopsis, self._masks
         kernel("restate_pairs")(
             synopsis.address, self._out.buffer_info()[0], len(masks), self._pair_count,
-            singles.buffer_info()[0], _LOW_DOUBT, scan.lag, floor_of(scan),
+            singles.buffer_info()[0], _WEAK_MODEL, scan.lag, floor_of(scan),
         )  # fmt: skip
         start, sample_trust = 1 + 3 * len(masks), aged(synopsis.uniform_rows, scan.lag)
         words = iter(self._out[start : start + 4 * self._pair_count])
         return [
-            Fact(masks[int(a)] | masks[int(b)], "histogram", given, trust, _PAIR_FIRMNESS)
+            Fact(masks[int(a)] | masks[int(b)], "histogram", given, trust, _PAIR_FIT_WEIGHT)
             if in_histogram
             else Fact(
-                masks[int(a)] | masks[int(b)], "sample", given, sample_trust, _SAMPLE_FIRMNESS
+                masks[int(a)] | masks[int(b)], "sample", given, sample_trust, _SAMPLE_FIT_WEIGHT
             )
             for a, b, given, in_histogram in zip(words, words, words, words, strict=True)
             if given
@@ -94,9 +94,9 @@ class Observation:
             return
         synopsis, lag, conjunct = self._synopsis, self._scan.lag, sum(self._masks)
         rows, modelled = synopsis.uniform_rows, selectivity(factors, conjunct)
-        doubt = _LOW_DOUBT if len(self._masks) > 2 and self._pair_count else _HIGH_DOUBT
+        strength = _WEAK_MODEL if len(self._masks) > 2 and self._pair_count else _STRONG_MODEL
         in_all = self._out[0]
-        count = kernel("blend")(modelled * rows, in_all, doubt)
+        count = kernel("blend")(modelled * rows, in_all, strength)
         count += (in_all - count) * rows / synopsis.table_rows
 
         # A stale sample is of rows that are partly gone.

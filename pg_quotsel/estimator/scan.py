@@ -12,18 +12,19 @@ if TYPE_CHECKING:
     from pg_quotsel.estimator.factors import Factor
     from pg_quotsel.estimator.facts import Fact
     from pg_quotsel.estimator.messages import Scan
+    from pg_quotsel.estimator.repairs import Repairs
 
 
-def estimate_scan(scan: Scan, method: str, max_predicates: int) -> tuple[list[Factor], list[Fact]]:
+def estimate_scan(scan: Scan, repairs: Repairs) -> tuple[list[Factor], list[Fact]]:
     """Return the selectivity of every conjunct of a scan's predicates, and the facts behind it."""
     facts = catalog_facts(scan)
     observation = Observation(scan, scan.synopsis) if scan.synopsis and scan.judged else None
     if observation:
         observation.add_facts(facts)
 
-    factors = combine(facts, method, floor_of(scan), max_predicates)
+    factors = combine(facts, repairs, floor_of(scan))
     if observation:
         observation.correct(factors, facts)
     apply_bounds(scan, factors, facts)
-    apply_counts(scan, factors, facts, method)
+    apply_counts(scan, factors, facts, repairs)
     return factors, facts

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
     from pg_quotsel.estimator.factors import Factor
     from pg_quotsel.estimator.facts import Fact
+    from pg_quotsel.estimator.repairs import Repairs
 
 # A predicate beyond the limit is conditioned on this many of the others.
 _PARENTS = 5
@@ -34,7 +35,7 @@ def _groups(facts: list[Fact]) -> list[int]:
     return groups
 
 
-def _solve(masks: list[int], facts: list[Fact], method: str, floor: float) -> Sequence[float]:
+def _solve(masks: list[int], facts: list[Fact], repairs: Repairs, floor: float) -> Sequence[float]:
     group = sum(masks)
     inside = [fact for fact in facts if not fact.conjunct & ~group]
     if len(inside) == 1 and len(masks) == 1:
@@ -46,7 +47,7 @@ def _solve(masks: list[int], facts: list[Fact], method: str, floor: float) -> Se
             place[c & -c] | place[c & (c - 1)] if c.bit_count() < 3 else index_in(masks, c)
             for c in conjuncts
         ]
-    return reconcile(len(masks), inside, conjuncts, method, floor)
+    return reconcile(len(masks), inside, conjuncts, repairs, floor)
 
 
 def _links(group: int, facts: list[Fact]) -> dict[int, dict[int, float]]:
@@ -62,9 +63,9 @@ def _links(group: int, facts: list[Fact]) -> dict[int, dict[int, float]]:
     return links
 
 
-def _chain(group: int, facts: list[Fact], method: str, floor: float, limit: int) -> list[Factor]:
+def _chain(group: int, facts: list[Fact], repairs: Repairs, floor: float) -> list[Factor]:
     """Solve the most entangled predicates together, and each other given its closest relatives."""
-    links = _links(group, facts)
+    links, limit = _links(group, facts), repairs.max_predicates
     # Taking next whichever is most tied to those before keeps every strong link in some problem.
     pull = {mask: 1e-6 * sum(strengths.values()) for mask, strengths in links.items()}
     order = []
@@ -75,26 +76,26 @@ def _chain(group: int, facts: list[Fact], method: str, floor: float, limit: int)
             pull[mask] += links[order[-1]].get(mask, 0.0)
 
     core = order[:limit]
-    factors: list[Factor] = [(core, _solve(core, facts, method, floor))]
+    factors: list[Factor] = [(core, _solve(core, facts, repairs, floor))]
     for place in range(limit, len(order)):
         mask, strengths = order[place], links[order[place]]
         parents = [other for other in order[:place] if other in strengths]
         parents.sort(key=strengths.__getitem__, reverse=True)
         masks = [*parents[: min(_PARENTS, limit - 1)], mask]
-        table = _solve(masks, facts, method, floor)
+        table = _solve(masks, facts, repairs, floor)
         half = len(table) // 2
         conditional = [table[half + i] / max(table[i], 1e-200) for i in range(half)]
         factors.append((masks, [1.0] * half + conditional))
     return factors
 
 
-def combine(facts: list[Fact], method: str, floor: float, limit: int) -> list[Factor]:
-    """Repair and combine facts, with at most `limit` predicates in any one problem."""
+def combine(facts: list[Fact], repairs: Repairs, floor: float) -> list[Factor]:
+    """Repair and combine facts, with at most `max_predicates` predicates in any one problem."""
     factors: list[Factor] = []
     for group in _groups(facts):
-        if group.bit_count() > limit:
-            factors += _chain(group, facts, method, floor, limit)
+        if group.bit_count() > repairs.max_predicates:
+            factors += _chain(group, facts, repairs, floor)
         else:
             masks = bits(group)
-            factors.append((masks, _solve(masks, facts, method, floor)))
+            factors.append((masks, _solve(masks, facts, repairs, floor)))
     return factors

@@ -8,7 +8,7 @@ from __future__ import annotations
 from pg_quotsel.estimator.factors import members, selectivity, unions
 from pg_quotsel.estimator.messages import Scan
 from pg_quotsel.estimator.scan import estimate_scan
-from pg_quotsel.kernels import layout
+from pg_quotsel.kernels.synopsis import layout
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
     from pg_quotsel.estimator.factors import Factor
     from pg_quotsel.estimator.members import Member
+    from pg_quotsel.estimator.repairs import Repairs
 
     # The unique side, the hub's column, and the probability that each entry finds a match.
     Pull = tuple[Member, int, array[int]]
@@ -32,9 +33,7 @@ def _most_selective(scan: Scan) -> dict[int, tuple[int, int, int]]:
     return {number: scan.judged[number] for number in sorted(numbers)}
 
 
-def star_factor(
-    hub: Member, pulls: list[Pull], classes: list[Factor], method: str, max_predicates: int
-) -> Factor:
+def star_factor(hub: Member, pulls: list[Pull], classes: list[Factor], repairs: Repairs) -> Factor:
     """Return how much more often the predicates hold together than each class alone implies."""
     own = hub.scan
     judged = _most_selective(own)
@@ -48,7 +47,7 @@ def star_factor(
         first + i: (column, layout.SOFT, truth.buffer_info()[0])
         for i, (_, column, truth) in enumerate(pulls)
     }
-    factors, _ = estimate_scan(scan, method, max_predicates)
+    factors, _ = estimate_scan(scan, repairs)
 
     independent = [selectivity(factors, own_mask)]
     for mask in pulled:

@@ -15,10 +15,11 @@ from pg_quotsel.estimator.reconcile import reconcile
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from pg_quotsel.estimator.factors import Factor
+    from pg_quotsel.estimator.repairs import Repairs
 
 _BOUND = "count of a part"
 _MAX_BLOCKS = 8
-_FIRMNESS = 1e6
+_FIT_WEIGHT = 1e6
 _DECLARED_WEIGHT, _LEARNT_WEIGHT = 1000.0, 100.0
 # Once this share of the rows is rewritten, statistics taken since are as good as a learnt count.
 _EVEN_LAG = 0.1
@@ -43,7 +44,7 @@ def _later_floor(scan: messages.Scan, conjunct: int, age: float) -> float:
 
 
 def _count(conjunct: int, source: str, given: float, weight: float) -> Fact:
-    return Count(conjunct, source, given, weight, _FIRMNESS)
+    return Count(conjunct, source, given, weight, _FIT_WEIGHT)
 
 
 def _stored_facts(scan: messages.Scan, factors: list[Factor]) -> tuple[list[Fact], list[int]]:
@@ -96,7 +97,7 @@ def apply_bounds(scan: messages.Scan, factors: list[Factor], facts: list[Fact]) 
 
 
 def apply_counts(
-    scan: messages.Scan, factors: list[Factor], facts: list[Fact], method: str
+    scan: messages.Scan, factors: list[Factor], facts: list[Fact], repairs: Repairs
 ) -> None:
     """Add a factor that makes the estimate agree with the scan's stored facts, if it has any."""
     stored, blocks = _stored_facts(scan, factors)
@@ -106,7 +107,7 @@ def apply_counts(
     before = [selectivity(factors, conjunct) for conjunct in unions(blocks)]
     prior = _prior(before, len(blocks))
     conjuncts = [index_in(blocks, fact.conjunct) for fact in stored]
-    after = reconcile(len(blocks), stored, conjuncts, method, floor_of(scan), prior)
+    after = reconcile(len(blocks), stored, conjuncts, repairs, floor_of(scan), prior)
     factors.append((blocks, [new / old for new, old in zip(after, before, strict=True)]))
 
     for fact in facts:

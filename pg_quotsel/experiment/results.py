@@ -30,6 +30,7 @@ class Relation:
     reason: str | None
     count_query: str | None
     facts: list[Fact]
+    algorithm: str | None = None
 
     @classmethod
     def from_row(cls, row: Mapping[str, Any]) -> Self:

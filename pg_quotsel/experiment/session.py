@@ -66,10 +66,11 @@ class Session:
 
     def trace(self, query: str, *, all_joins: bool = False) -> list[Relation]:
         """Return what pg_quotsel does for each scan and join."""
+        # Version 1.0 of the extension has no column for the algorithm.
         statement = """
             SELECT relation, aliases, postgres_rows, quotsel_rows, method, reason, count_query,
-                coalesce(facts, '[]') AS facts
-            FROM quotsel.explain(%s, %s)
+                coalesce(facts, '[]') AS facts, to_jsonb(explained) ->> 'algorithm' AS algorithm
+            FROM quotsel.explain(%s, %s) AS explained
         """
         rows = self.connection.cursor(row_factory=dict_row).execute(statement, [query, all_joins])
         return [Relation.from_row(row) for row in rows]

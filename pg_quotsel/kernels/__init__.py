@@ -1,12 +1,13 @@
 """The arithmetic, as Numba kernels. Importing this package alone does not import Numba."""
 
-# The modules that declare entry points. Each becomes one object of the shared library.
+# The package's modules that declare entry points. Each becomes one object of the shared library.
 KERNEL_MODULES = (
-    "entropy",
-    "evidence",
-    "key_class",
-    "loss_repair",
-    "observe",
-    "repair",
-    "sample_join",
+    "solvers.pdhgmp.entry",
+    "solvers.interior_point.entry",
+    "solvers.interior_point.loss_repair",
+    "solvers.entropy.entry",
+    "kernels.synopsis.evidence",
+    "kernels.synopsis.key_class",
+    "kernels.synopsis.observe",
+    "kernels.synopsis.sample_join",
 )

@@ -1,1 +1,1 @@
-"""The kernels as a shared library: its build, its loader, and solvers that need no NumPy."""
+"""The kernels as a shared library: its loader, and in `build` its compilation."""

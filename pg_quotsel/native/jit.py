@@ -10,7 +10,7 @@ from typing import Any
 import numba
 
 from pg_quotsel.kernels import KERNEL_MODULES
-from pg_quotsel.kernels.entry import ENTRY_POINTS, OPTIONS, EntryPoint
+from pg_quotsel.kernels.primitives.entry import ENTRY_POINTS, OPTIONS, EntryPoint
 from pg_quotsel.native import sources
 
 # A compiled function owns its machine code.
@@ -45,7 +45,7 @@ def compile_entry_point(name: str) -> tuple[int, EntryPoint]:
     """Return the address of an entry point's C function, and its declaration."""
     for module in KERNEL_MODULES:
         if name not in ENTRY_POINTS:
-            importlib.import_module(f"pg_quotsel.kernels.{module}")
+            importlib.import_module(f"pg_quotsel.{module}")
     if name not in ENTRY_POINTS:
         raise LookupError(f"no kernel module declares the entry point {name!r}")
     entry = ENTRY_POINTS[name]
@@ -56,7 +56,7 @@ def compile_entry_point(name: str) -> tuple[int, EntryPoint]:
 
 def _compile(entry: EntryPoint) -> Any:
     # Numba notices changes only in the entry point's file, so the folder's name covers the rest.
-    digests = sources.digests(entry.dispatcher.__module__.rpartition(".")[2])
+    digests = sources.digests(entry.dispatcher.__module__.partition(".")[2])
     folder = private_cache_folder(hashlib.sha256(repr(digests).encode()).hexdigest()[:16])
     previous = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(folder) if folder else previous

@@ -14,7 +14,7 @@ from pg_quotsel.native import cpu
 
 FILE_NAME = "manifest.txt"
 SYMBOL_PREFIX = "quotsel_kernel_"
-KERNEL_FOLDER = os.path.join(os.path.dirname(os.path.dirname(__file__)), "kernels")
+PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__))
 
 Manifest = dict[str, list[list[str]]]
 
@@ -33,13 +33,13 @@ def source_digest(name: str) -> str:
     """Return the SHA-256 of a kernel source file."""
     import hashlib  # Slow to import, and seldom needed.
 
-    with open(os.path.join(KERNEL_FOLDER, name), "rb") as file:
+    with open(os.path.join(PACKAGE_FOLDER, name), "rb") as file:
         return hashlib.sha256(file.read()).hexdigest()
 
 
 def source_stamp(name: str) -> list[str]:
     """Return the size and time that vouch for a source file without its being read."""
-    status = os.stat(os.path.join(KERNEL_FOLDER, name))
+    status = os.stat(os.path.join(PACKAGE_FOLDER, name))
     return [str(status.st_size), str(status.st_mtime_ns)]
 
 
@@ -53,5 +53,5 @@ def misfit(manifest: Manifest) -> str | None:
         return f"the library needs CPU features that are missing: {', '.join(sorted(missing))}"
     for name, *stamp, digest in manifest["source"]:
         if source_stamp(name) != stamp and source_digest(name) != digest:
-            return f"kernels/{name} has changed since the library was built"
+            return f"{name} has changed since the library was built"
     return None

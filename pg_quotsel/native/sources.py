@@ -1,4 +1,4 @@
-"""Which source files a kernel module is compiled from."""
+"""Which source files a kernel module is compiled from. Their names are relative to the package."""
 
 import ast
 import functools
@@ -9,26 +9,25 @@ from pg_quotsel.native import manifest
 
 @functools.cache
 def _imported_files(name: str, _digest: str) -> set[str]:
-    """Return the kernel files that one file might import, in any spelling of the import."""
-    folder = Path(manifest.KERNEL_FOLDER)
-    dotted = []
-    for node in ast.walk(ast.parse((folder / name).read_bytes())):
+    """Return the package's modules that one file might import, in any spelling of the import."""
+    root = Path(manifest.PACKAGE_FOLDER)
+    own = ["pg_quotsel", *name.split("/")]
+    imported = []
+    for node in ast.walk(ast.parse((root / name).read_bytes())):
         if isinstance(node, ast.Import):
-            dotted += [alias.name for alias in node.names]
+            imported += [alias.name.split(".") for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
-            package = "pg_quotsel.kernels" if node.level else ""
-            module = ".".join(filter(None, (package, node.module)))
-            dotted += [f"{module}.{alias.name}" for alias in node.names]
-    files = {
-        f"{path.split('.')[2]}.py" for path in dotted if path.startswith("pg_quotsel.kernels.")
-    }
-    return {file for file in files if (folder / file).exists()}
+            base = own[: -node.level] if node.level else []
+            base += node.module.split(".") if node.module else []
+            imported += [base, *([*base, alias.name] for alias in node.names)]
+    files = {"/".join(path) + ".py" for package, *path in imported if package == "pg_quotsel"}
+    return {file for file in files if (root / file).exists()}
 
 
 def digests(module: str) -> dict[str, str]:
-    """Return the hash of a kernel module's file, and of each kernel file that it depends on."""
+    """Return the hash of a kernel module's file, and of each file that it depends on."""
     found: dict[str, str] = {}
-    pending = [f"{module}.py"]
+    pending = [module.replace(".", "/") + ".py"]
     while pending:
         name = pending.pop()
         if name not in found:

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pg_quotsel.errors import InvalidInput
-from pg_quotsel.kernels import divergences
-from pg_quotsel.kernels.divergences import Generator
-from pg_quotsel.kernels.losses import JEFFREYS, KULLBACK_LEIBLER, POWER
+from pg_quotsel.kernels.algebra import divergences
+from pg_quotsel.kernels.algebra.divergences import Generator
+from pg_quotsel.kernels.algebra.families import JEFFREYS, KULLBACK_LEIBLER, POWER
 from pg_quotsel.operators.elementwise import Floats, apply, compiled, finite, one_number, real
 
 _GENERATORS = {

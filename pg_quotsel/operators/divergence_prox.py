@@ -14,8 +14,8 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pg_quotsel.kernels.divergences import LOG_LIMIT, Generator, offset, slope, slope_rate
-from pg_quotsel.kernels.entry import scalar
+from pg_quotsel.kernels.algebra.divergences import LOG_LIMIT, Generator, offset, slope, slope_rate
+from pg_quotsel.kernels.primitives.entry import scalar
 from pg_quotsel.operators.divergence import Divergence, as_divergence
 from pg_quotsel.operators.elementwise import Floats, apply, compiled, positive, real
 

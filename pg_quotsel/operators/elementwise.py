@@ -7,6 +7,7 @@ import numba
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from pg_quotsel.checks import refuse_masked
 from pg_quotsel.errors import InvalidInput
 
 Floats = NDArray[np.float64]
@@ -20,6 +21,7 @@ def compiled(loop: Function) -> Function:
 
 def real(values: ArrayLike, name: str) -> Floats:
     """Return the values as an array of floats."""
+    refuse_masked(values, name)
     try:
         result = np.asarray(values)
     except ValueError as error:

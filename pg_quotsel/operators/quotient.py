@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pg_quotsel.kernels import quotient as scalars
+from pg_quotsel.kernels.algebra import quotient as scalars
 from pg_quotsel.operators.elementwise import Floats, apply, broadcast, compiled, positive, real
 
 

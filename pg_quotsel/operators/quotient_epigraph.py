@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pg_quotsel.errors import InvalidInput
-from pg_quotsel.kernels.quotient import project_epigraph
+from pg_quotsel.kernels.algebra.quotient import project_epigraph
 from pg_quotsel.operators.elementwise import Floats, apply, compiled, positive, real
 
 

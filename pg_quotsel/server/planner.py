@@ -6,6 +6,7 @@ import plpy
 
 from pg_quotsel.estimator import messages
 from pg_quotsel.estimator.factors import only_whole
+from pg_quotsel.estimator.repairs import Repairs
 from pg_quotsel.estimator.scan import estimate_scan
 from pg_quotsel.synopsis.format import DamagedSynopsis, Synopsis
 
@@ -30,13 +31,16 @@ def load_synopsis(number: int, data: bytes, forget_others: bool) -> bytes | None
 
 def estimate(method: str, data: bytes) -> bytes:
     request = messages.Request(data, _synopses)
+    repairs = Repairs(method, request.algorithm, request.max_predicates)
     if request.keys:
         from pg_quotsel.estimator.joins import estimate_join
 
-        factors, matches = estimate_join(request, method)
-        return messages.write_reply(factors, matches)
+        factors, matches = estimate_join(request, repairs)
+        return messages.write_reply(factors, repairs.describe() if repairs.ran else "", matches)
 
-    factors, facts = estimate_scan(request.scans[0], method, request.max_predicates)
+    factors, facts = estimate_scan(request.scans[0], repairs)
     if not request.wants_subsets:
         factors = only_whole(factors, request.scans[0].whole)
-    return messages.write_reply(factors, facts=facts if request.wants_details else None)
+    return messages.write_reply(
+        factors, repairs.describe(), facts=facts if request.wants_details else None
+    )

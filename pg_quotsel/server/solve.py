@@ -6,20 +6,23 @@ import math
 
 import plpy
 
-from pg_quotsel import devices
+from pg_quotsel.checks import stopping_rule
 from pg_quotsel.errors import InvalidInput
-from pg_quotsel.native import solve
-from pg_quotsel.native.arguments import Facts, pack, stopping_rule
-from pg_quotsel.native.bounds import bounds as find_bounds
 from pg_quotsel.server.runtime import check_for_interrupts, require, sql_function
+from pg_quotsel.solvers.arguments import Facts, pack
+from pg_quotsel.solvers.bounds import bounds as find_bounds
+from pg_quotsel.solvers.combine import combine as repair_and_fit
+from pg_quotsel.solvers.methods import AUTO
+from pg_quotsel.solvers.repair import labelled, repair_problems
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Iterable, Iterator
 
-    from pg_quotsel.native.results import Outcome, Repair
+    from pg_quotsel.solvers.results import Outcome, Repair
 
-    RepairRow = tuple[int, float, float, float, str, float]
+    # PL/Python picks the columns by name, so the functions of version 1.0 can return these too.
+    Row = dict[str, object]
 
 # Python gets through this many facts of a batch in a few milliseconds.
 _POLL_INTERVAL = 2048
@@ -39,17 +42,26 @@ def _warn_unless_converged(outcomes: Iterable[Outcome]) -> None:
         plpy.warning(f"{which} did not converge: {worst.status}, with a gap of {worst.gap:.3g}")
 
 
-def _row(facts: Facts, result: Repair, k: int) -> RepairRow:
+def _row(facts: Facts, result: Repair, k: int, problem: int | None = None) -> Row:
     given, repaired = facts.selectivities[k], result.repaired[k]
-    return facts.conjuncts[k], given, repaired, quotient(given, repaired), result.status, result.gap
+    return {
+        "problem": problem,
+        "conjunct": facts.conjuncts[k],
+        "given": given,
+        "repaired": repaired,
+        "quotient": quotient(given, repaired),
+        "status": result.status,
+        "gap": result.gap,
+        "algorithm": result.algorithm,
+    }
 
 
 def _repair_all(
-    problems: dict[int | None, Facts], method: str, tolerance: float, device: str
+    problems: dict[int | None, Facts], method: str, tolerance: float, device: str, algorithm: str
 ) -> list[Repair]:
-    require(method=method, tolerance=tolerance, device=device)
+    require(method=method, tolerance=tolerance, device=device, algorithm=algorithm)
     rule = stopping_rule(tolerance, None)
-    results = devices.repair_problems(problems, method, rule, device, check_for_interrupts)
+    results = repair_problems(problems, method, algorithm, rule, device, check_for_interrupts)
     _warn_unless_converged(results)
     return results
 
@@ -62,10 +74,11 @@ def repair(
     tolerance: float,
     weights: list[float] | None,
     device: str,
-) -> Iterator[RepairRow]:
+    algorithm: str = AUTO,
+) -> Iterator[Row]:
     require(conjuncts=conjuncts, selectivities=selectivities, weights=weights or [])
     facts = Facts(conjuncts, selectivities, weights)
-    (result,) = _repair_all({None: facts}, method, tolerance, device)
+    (result,) = _repair_all({None: facts}, method, tolerance, device, algorithm)
     return (_row(facts, result, k) for k in range(len(conjuncts)))
 
 
@@ -85,7 +98,7 @@ def _split(
     for label, indices in members.items():
         check_for_interrupts()
         own = (list(map(column.__getitem__, indices)) for column in columns)
-        problems[label] = devices.labelled(label, Facts, *own)
+        problems[label] = labelled(label, Facts, *own)
     return problems, places
 
 
@@ -98,7 +111,8 @@ def repair_batch(
     tolerance: float,
     weights: list[float] | None,
     device: str,
-) -> Iterator[tuple[int, *RepairRow]]:
+    algorithm: str = AUTO,
+) -> Iterator[Row]:
     require(problems=problems)
     columns: dict[str, list[int] | list[float]] = {
         "conjuncts": conjuncts,
@@ -111,17 +125,26 @@ def repair_batch(
         if len(column) != len(problems):
             raise InvalidInput(f"{len(problems)} problem numbers but {len(column)} {name}")
     facts, places = _split(pack("q", problems, "problem"), list(columns.values()))
-    results = dict(zip(facts, _repair_all(facts, method, tolerance, device), strict=True))
+    results = dict(
+        zip(facts, _repair_all(facts, method, tolerance, device, algorithm), strict=True)
+    )
     return (
-        (label, *_row(facts[label], results[label], k))
+        _row(facts[label], results[label], k, label)
         for label, k in zip(problems, places, strict=True)
     )
 
 
 @sql_function
-def combine(conjuncts: list[int], selectivities: list[float], target: int, method: str) -> float:
+def combine(
+    conjuncts: list[int],
+    selectivities: list[float],
+    target: int,
+    method: str,
+    algorithm: str = AUTO,
+) -> float:
     require(conjuncts=conjuncts, selectivities=selectivities, target=target, method=method)
-    result = solve.combine(conjuncts, selectivities, target, method)
+    require(algorithm=algorithm)
+    result = repair_and_fit(conjuncts, selectivities, target, method, algorithm)
     _warn_unless_converged([result])
     return result.selectivity
 

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from pg_quotsel.checks import refuse_masked
 from pg_quotsel.errors import InvalidInput
-from pg_quotsel.native.arguments import Facts
+from pg_quotsel.solvers.arguments import Facts, zeros
 
 Floats = NDArray[np.float64]
 
@@ -16,6 +17,7 @@ def numeric_array(
     values: ArrayLike, name: str, dimensions: int, kinds: str = "iuf"
 ) -> NDArray[Any]:
     """Return the values as an array of one of NumPy's kinds, with that many dimensions."""
+    refuse_masked(values, name)
     try:
         result = np.asarray(values)
     except ValueError as error:
@@ -44,10 +46,10 @@ def packed_facts(
     )
 
 
-def starting_vector(previous: Floats | None, length: int, name: str) -> Floats:
+def starting_vector(previous: Floats | None, length: int, name: str) -> "array[float]":
     """Return a copy of an earlier solution's vector for a kernel to overwrite, or else zeros."""
     if previous is None:
-        return np.zeros(length)
+        return zeros(length)
     if previous.shape != (length,):
         raise InvalidInput(f"the start has {previous.size} {name}, and the problem has {length}")
-    return np.array(previous, dtype=np.float64)
+    return packed_floats(previous, name)

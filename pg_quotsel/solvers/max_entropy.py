@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pg_quotsel.native.arguments import predicate_count, stopping_rule
-from pg_quotsel.native.solve import DEFAULT_TOLERANCE, run_fit
+from pg_quotsel.checks import DEFAULT_TOLERANCE, stopping_rule
+from pg_quotsel.solvers.arguments import address, predicate_count
+from pg_quotsel.solvers.fit import run_fit
 from pg_quotsel.solvers.mask_facts import Floats, packed_facts, packed_floats, starting_vector
 
 
@@ -48,12 +49,12 @@ def max_entropy(
         facts,
         None if prior is None else packed_floats(prior, "prior"),
         stopping_rule(tolerance, max_iterations),
-        (atoms.ctypes.data, multipliers.ctypes.data),
+        (atoms.ctypes.data, address(multipliers)),
     )
     return EntropyFit(
         np.asarray(result.selectivities),
         atoms,
-        multipliers,
+        np.asarray(multipliers),
         result.status,
         result.gap,
         result.iterations,

@@ -2,32 +2,24 @@
 
 import operator
 import os
+from array import array
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import reduce
-from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from pg_quotsel.checks import DEFAULT_TOLERANCE, one_of, refuse_masked, stopping_rule, whole_number
 from pg_quotsel.errors import InvalidInput
 from pg_quotsel.kernels import codes
-from pg_quotsel.native.arguments import (
-    Facts,
-    address,
-    predicate_count,
-    stopping_rule,
-    whole_number,
-)
-from pg_quotsel.native.library import WATCH, kernel
-from pg_quotsel.native.solve import DEFAULT_TOLERANCE, run_repair
+from pg_quotsel.solvers.arguments import Facts, predicate_count
+from pg_quotsel.solvers.cpu_repair import minimise_quotients
 from pg_quotsel.solvers.mask_facts import Floats, numeric_array, packed_facts, starting_vector
+from pg_quotsel.solvers.methods import AUTO, QUOTIENT_METHODS, Method, algorithm_for
+from pg_quotsel.solvers.repair import labelled
+from pg_quotsel.solvers.results import Repair
 
-Norm = Literal["q1", "qinf"]
-Algorithm = Literal["auto", "pdhg", "interior_point"]
-
-_NORMS = {"q1": codes.Q1, "qinf": codes.QINF}
-_ALGORITHMS = {"auto": codes.AUTO, "pdhg": codes.PDHG, "interior_point": codes.INTERIOR_POINT}
 # Several chunks for each thread even out problems of unequal difficulty.
 _CHUNKS_PER_THREAD = 8
 
@@ -44,6 +36,7 @@ class QuotientRepair:
     status: str
     gap: float
     iterations: int
+    algorithm: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,19 +48,23 @@ class QuotientRepairs:
     status: NDArray[np.str_]
     gap: Floats
     iterations: NDArray[np.int64]
+    algorithm: NDArray[np.str_]
 
 
-def _code(table: dict[str, int], name: str, kind: str) -> int:
-    if not isinstance(name, str) or name not in table:
-        raise InvalidInput(f"unknown {kind} {name!r}: use one of {', '.join(table)}")
-    return table[name]
+def _method(method: str | None, norm: str | None) -> Method:
+    """Return the method that either of the two names for the argument gives."""
+    if norm is None:
+        return one_of(QUOTIENT_METHODS, "q1" if method is None else method, "method")
+    if method not in (None, norm):
+        raise InvalidInput(f"method {method!r} and norm {norm!r} differ: give one of them")
+    return one_of(QUOTIENT_METHODS, norm, "norm")
 
 
 def _weight_scale(
-    norm: Norm, conjuncts: ArrayLike, selectivities: ArrayLike, weights: ArrayLike | None
+    method: Method, conjuncts: ArrayLike, selectivities: ArrayLike, weights: ArrayLike | None
 ) -> Floats:
     """Return what the kernel divided Q1 by: the largest weight of a fact that counts."""
-    if norm != "q1" or weights is None:
+    if method.norm != codes.Q1 or weights is None:
         return np.ones(())
     counted = np.not_equal(conjuncts, 0) & np.greater(selectivities, 0)
     return np.asarray(np.where(counted, weights, 0.0).max(axis=-1, initial=0.0))
@@ -78,19 +75,21 @@ def repair_quotients(
     selectivities: ArrayLike,
     weights: ArrayLike | None = None,
     *,
-    norm: Norm = "q1",
-    algorithm: Algorithm = "auto",
+    method: str | None = None,
+    norm: str | None = None,
+    algorithm: str = AUTO,
     tolerance: float = DEFAULT_TOLERANCE,
     max_iterations: int | None = None,
     start: QuotientRepair | None = None,
 ) -> QuotientRepair:
     """Return the consistent selectivities nearest to the given ones in quotient error.
 
-    "q1" minimises sum(w q), and "qinf" minimises 1 + max(w (q - 1)) / max(w). `start` is an earlier
-    result for the same conjuncts, from which PDHGMp goes on.
+    The method "q1", which is the default, minimises sum(w q), and "qinf" minimises
+    1 + max(w (q - 1)) / max(w). `norm` is another name for `method`. `start` is an earlier result
+    for the same conjuncts, from which PDHGMp goes on.
     """
     facts = packed_facts(conjuncts, selectivities, weights)
-    choices = _code(_NORMS, norm, "norm"), _code(_ALGORITHMS, algorithm, "algorithm")
+    chosen, rule = _method(method, norm), stopping_rule(tolerance, max_iterations)
     # A negative conjunct is left for the kernel to refuse.
     used = max(reduce(operator.or_, facts.conjuncts, 0), 0)
     predicates = tuple(bit for bit in range(used.bit_length()) if used >> bit & 1)
@@ -99,19 +98,19 @@ def repair_quotients(
     multipliers = starting_vector(
         start.multipliers if start else None, len(facts.conjuncts), "facts"
     )
-    solution = atoms.ctypes.data, multipliers.ctypes.data, start is not None
-    result, objective = run_repair(
-        facts, *choices, stopping_rule(tolerance, max_iterations), solution
+    result, objective = minimise_quotients(
+        facts, chosen, algorithm_for(chosen, algorithm), rule, (atoms, multipliers, bool(start))
     )
     return QuotientRepair(
         np.asarray(result.repaired),
         predicates,
-        atoms,
-        multipliers,
-        objective * float(_weight_scale(norm, conjuncts, selectivities, weights)),
+        np.asarray(atoms),
+        np.asarray(multipliers),
+        objective * float(_weight_scale(chosen, conjuncts, selectivities, weights)),
         result.status,
         result.gap,
         result.iterations,
+        result.algorithm,
     )
 
 
@@ -120,8 +119,9 @@ def repair_quotients_batch(
     selectivities: ArrayLike,
     weights: ArrayLike | None = None,
     *,
-    norm: Norm = "q1",
-    algorithm: Algorithm = "auto",
+    method: str | None = None,
+    norm: str | None = None,
+    algorithm: str = AUTO,
     tolerance: float = DEFAULT_TOLERANCE,
     max_iterations: int | None = None,
     threads: int | None = None,
@@ -134,48 +134,37 @@ def repair_quotients_batch(
     problems, count = given.shape
     masks = packed_facts(conjuncts, np.zeros(count), None).conjuncts
     by_row = _weights_by_row(weights, given.shape)
-    settings = (_code(_NORMS, norm, "norm"), _code(_ALGORITHMS, algorithm, "algorithm"))
-    rule = stopping_rule(tolerance, max_iterations)
+    chosen, rule = _method(method, norm), stopping_rule(tolerance, max_iterations)
+    algorithm = algorithm_for(chosen, algorithm)
     threads = len(os.sched_getaffinity(0)) if threads is None else whole_number(threads, "threads")
     if threads == 0:
         raise InvalidInput("threads must be at least 1, not 0")
-    repaired, reports = np.empty_like(given), np.zeros((problems, codes.REPORT_LENGTH))
-    statuses = np.zeros(problems, np.int64)
-    solve = kernel("repair_quotients")
-    inputs, row_weights, outputs, row_reports = map(
-        _row_addresses, (given, by_row, repaired, reports)
-    )
 
-    def solve_rows(rows: range) -> None:
-        # The kernel runs without the GIL, so this loop must do little else.
+    def solve_rows(rows: range) -> list[tuple[Repair, float]]:
+        # The kernels run without the GIL.
+        solved = []
         for row in rows:
-            statuses[row] = status = solve(
-                address(masks), inputs[row], row_weights[row], count, *settings, *rule,
-                outputs[row], None, None, 0, row_reports[row], WATCH,
-            )  # fmt: skip
-            if status < 0:
-                error = Facts(masks, given[row].tolist(), by_row[row].tolist()).refusal(
-                    status, reports[row].tolist()
-                )
-                raise (
-                    type(error)(f"problem {row}: {error}")
-                    if isinstance(error, InvalidInput)
-                    else error
-                )
+            facts = Facts(
+                masks, array("d", given[row].tobytes()), array("d", by_row[row].tobytes())
+            )
+            solved.append(labelled(row, minimise_quotients, facts, chosen, algorithm, rule))
+        return solved
 
     if threads == 1:
-        solve_rows(range(problems))
+        solved = solve_rows(range(problems))
     else:
         length = 1 + problems // (threads * _CHUNKS_PER_THREAD)
         chunks = (range(problems)[first : first + length] for first in range(0, problems, length))
         with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(solve_rows, chunks))
+            solved = [pair for chunk in pool.map(solve_rows, chunks) for pair in chunk]
+    results, objectives = [result for result, _ in solved], [value for _, value in solved]
     return QuotientRepairs(
-        repaired,
-        reports[:, codes.OBJECTIVE] * _weight_scale(norm, masks, given, by_row),
-        np.array(codes.STATUS_NAMES)[statuses],
-        reports[:, codes.GAP],
-        reports[:, codes.ITERATIONS].astype(np.int64),
+        np.array([result.repaired for result in results]).reshape(given.shape),
+        np.array(objectives) * _weight_scale(chosen, masks, given, by_row),
+        np.array([result.status for result in results], np.str_),
+        np.array([result.gap for result in results]),
+        np.array([result.iterations for result in results], np.int64),
+        np.array([result.algorithm for result in results], np.str_),
     )
 
 
@@ -183,6 +172,7 @@ def _weights_by_row(weights: ArrayLike | None, shape: tuple[int, ...]) -> Floats
     """Return a view of that shape whose rows are contiguous."""
     if weights is None:
         weights = np.ones(shape[1])
+    refuse_masked(weights, "weights")
     try:
         rows = np.atleast_2d(np.asarray(weights, np.float64))
         rows = np.ascontiguousarray(np.broadcast_to(rows, (len(rows), shape[1])))
@@ -191,8 +181,3 @@ def _weights_by_row(weights: ArrayLike | None, shape: tuple[int, ...]) -> Floats
         raise InvalidInput(
             f"the weights do not fit selectivities of shape {shape}: {error}"
         ) from None
-
-
-def _row_addresses(matrix: Floats) -> list[int]:
-    first, stride = matrix.ctypes.data, matrix.strides[0]
-    return [first + row * stride for row in range(len(matrix))]

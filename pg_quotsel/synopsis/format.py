@@ -7,7 +7,7 @@ from binascii import crc32
 from struct import Struct, pack, unpack_from
 
 from pg_quotsel.errors import QuotselError
-from pg_quotsel.kernels import layout
+from pg_quotsel.kernels.synopsis import layout
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:

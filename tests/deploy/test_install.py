@@ -59,7 +59,7 @@ def test_kernel_sources_keep_the_times_that_spare_backends_from_hashing(prefix):
     recorded = manifest.read(str(package / "native" / "_built"))["source"]
     assert recorded
     for name, _, modified, _ in recorded:
-        assert (package / "kernels" / name).stat().st_mtime_ns == int(modified)
+        assert (package / name).stat().st_mtime_ns == int(modified)
 
 
 def test_upgrade_spares_the_mapped_library_and_drops_old_files(prefix):

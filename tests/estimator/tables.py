@@ -3,7 +3,7 @@
 import numpy as np
 
 from pg_quotsel.estimator import messages
-from pg_quotsel.kernels import layout
+from pg_quotsel.kernels.synopsis import layout
 from pg_quotsel.synopsis.build import build_synopsis
 from pg_quotsel.synopsis.format import address_of
 from pg_quotsel.synopsis.sample import Column, Sample

@@ -9,6 +9,7 @@ import pytest
 from pg_quotsel.estimator.factors import selectivity
 from pg_quotsel.estimator.facts import Fact
 from pg_quotsel.estimator.joins import estimate_join
+from pg_quotsel.estimator.repairs import Repairs
 from pg_quotsel.estimator.scan import estimate_scan
 from pg_quotsel.estimator.split import combine
 from pg_quotsel.native.library import kernel
@@ -30,7 +31,7 @@ def test_pairs_and_their_marginals_are_counted(seed):
     columns = [base, base + rng.integers(0, 500, ROWS), base // 300, rng.integers(0, 9, ROWS)]
     limits = [np.quantile(column, rng.uniform(0.3, 0.7)) for column in columns]
     tests = {i: lambda values, limit=limit: values <= limit for i, limit in enumerate(limits)}
-    factors, _ = estimate_scan(Filtered(synopsis_of(*columns), tests), "q1", 10)
+    factors, _ = estimate_scan(Filtered(synopsis_of(*columns), tests), Repairs("q1"))
     # All four together depend on the row sample, and on its luck.
     for size, tolerance in ((1, 0.005), (2, 0.03), (4, 0.08)):
         for chosen in itertools.combinations(range(4), size):
@@ -51,14 +52,16 @@ def test_a_markov_chain_is_exact_however_it_is_split(seed, limit):
         facts.append(fact(before | mask, single * if_true))
         single, expected = single * if_true + (1 - single) * if_false, expected * if_true
         facts.append(fact(mask, single))
-    assert selectivity(combine(facts, "q1", 1e-9, limit), 4095) == pytest.approx(expected, rel=0.01)
+    assert selectivity(
+        combine(facts, Repairs("q1", max_predicates=limit), 1e-9), 4095
+    ) == pytest.approx(expected, rel=0.01)
 
 
 def test_the_most_trusted_fact_leads_and_the_rest_are_made_consistent(seed):
     rng = np.random.default_rng(seed)
     rare = rng.uniform(1e-4, 1e-2)
     facts = [fact(1, rare, 1e5), fact(1, rare / 1e3, 10), fact(2, 0.5, 1e5), fact(3, 5 * rare, 10)]
-    factors = combine(facts, "q1", 1e-9, 10)
+    factors = combine(facts, Repairs("q1"), 1e-9)
     assert facts[0].repaired == facts[1].repaired >= facts[3].repaired
     assert facts[0].repaired == pytest.approx(rare, rel=0.5)
     assert selectivity(factors, 3) <= selectivity(factors, 1)

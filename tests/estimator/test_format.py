@@ -9,8 +9,9 @@ import pytest
 from pg_quotsel.errors import InvalidInput
 from pg_quotsel.estimator import messages
 from pg_quotsel.estimator.joins import estimate_join
+from pg_quotsel.estimator.repairs import Repairs
 from pg_quotsel.estimator.scan import estimate_scan
-from pg_quotsel.kernels import layout
+from pg_quotsel.kernels.synopsis import layout
 from pg_quotsel.synopsis.format import DamagedSynopsis, Synopsis
 from tests.estimator.fuzzing import damage
 from tests.estimator.tables import Filtered, Join, synopsis_of
@@ -48,7 +49,7 @@ def test_damage_under_a_right_checksum_is_refused_or_harmless(sound):
             continue
         try:
             scan = Filtered(synopsis, tests, 0.1)
-            estimate_scan(scan, "q1", 10)
+            estimate_scan(scan, Repairs("q1"))
             for width in (1, 2):
                 estimate_join(Join(scan, Filtered(sound, {}), width=width), "q1")
             outcomes["estimated"] += 1

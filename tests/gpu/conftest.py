@@ -5,7 +5,7 @@ import pytest
 def host_as_gpu(monkeypatch):
     """Make the CPU stand in for a GPU, and return the list of the solves that it is given."""
     pytest.importorskip("numba_cuda")
-    from pg_quotsel.gpu import choice, launch
+    from pg_quotsel.solvers.pdhgmp.gpu import choice, launch
     from tests.gpu.host import HostSolve
 
     solves = []

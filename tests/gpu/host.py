@@ -2,8 +2,8 @@
 
 import numba
 
-from pg_quotsel.gpu.layout import GAP, TOLERANCE
-from pg_quotsel.gpu.phases import run_phase
+from pg_quotsel.solvers.pdhgmp.gpu.layout import GAP, TOLERANCE
+from pg_quotsel.solvers.pdhgmp.gpu.phases import run_phase
 
 _THREADS = 3
 

@@ -4,7 +4,7 @@ import json
 import sys
 
 from pg_quotsel import repair_batch
-from pg_quotsel.gpu import launch
+from pg_quotsel.solvers.pdhgmp.gpu import launch
 
 # The simulator starts a Python thread for each CUDA thread, and spins while it waits for them.
 launch.THREADS_PER_BLOCK = 2

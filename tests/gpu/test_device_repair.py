@@ -3,9 +3,10 @@ import sys
 import numpy as np
 import pytest
 
-from pg_quotsel import DeviceUnavailable, InvalidInput, devices, repair, repair_batch
-from pg_quotsel.gpu import choice
-from pg_quotsel.native.arguments import Facts
+from pg_quotsel import DeviceUnavailable, InvalidInput, repair, repair_batch
+from pg_quotsel.solvers.arguments import Facts
+from pg_quotsel.solvers.pdhgmp.gpu import choice
+from pg_quotsel.solvers.repair import repair_problems
 from tests.mathematics.loss_oracles import PAPER_B, PAPER_MASKS, consistent_facts, noisy_facts
 
 both_norms = pytest.mark.parametrize("method", ["q1", "qinf"])
@@ -63,7 +64,7 @@ def test_a_poll_that_raises_stops_the_solve(host_as_gpu):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        devices.repair_problems({0: Facts(PAPER_MASKS, PAPER_B)}, "q1", (1e-6, -1), "cuda", poll)
+        repair_problems({0: Facts(PAPER_MASKS, PAPER_B)}, "q1", "auto", (1e-6, -1), "cuda", poll)
 
 
 def test_auto_takes_a_gpu_only_for_large_work_that_it_can_do(host_as_gpu, monkeypatch):

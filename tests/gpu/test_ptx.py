@@ -7,14 +7,14 @@ from types import SimpleNamespace
 import numba
 import pytest
 
-from pg_quotsel.native.arguments import Facts
+from pg_quotsel.solvers.arguments import Facts
 
 pytest.importorskip("numba_cuda")
 
 from numba import cuda
 
-from pg_quotsel.gpu import launch
-from pg_quotsel.gpu.packing import pack
+from pg_quotsel.solvers.pdhgmp.gpu import launch
+from pg_quotsel.solvers.pdhgmp.gpu.packing import pack
 
 
 def find_ptxas():

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from pg_quotsel import InvalidInput, MaskMatrix, TooLarge, pdhgmp, repair, repair_matrix
-from pg_quotsel.solvers.matrices import as_matrix
+from pg_quotsel.solvers.matrix.matrices import as_matrix
 from tests.mathematics.loss_oracles import (
     EL_GHECHE,
     MOERKOTTE,

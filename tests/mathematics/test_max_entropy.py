@@ -2,7 +2,7 @@ import mpmath
 import numpy as np
 import pytest
 
-from pg_quotsel.native.solve import combine, fit, repair
+from pg_quotsel import combine, fit, repair
 from pg_quotsel.solvers.max_entropy import max_entropy
 from tests.mathematics import mask_problems as problems
 from tests.mathematics.mask_problems import EXAMPLE_CONJUNCTS, EXAMPLE_SELECTIVITIES

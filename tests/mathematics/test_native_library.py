@@ -10,13 +10,15 @@ from pathlib import Path
 import pytest
 
 import pg_quotsel
-from pg_quotsel.native import cpu, jit, library, manifest, solve
-from pg_quotsel.native.build import build_library
+from pg_quotsel import fit, repair
+from pg_quotsel.kernels import KERNEL_MODULES
+from pg_quotsel.native import cpu, jit, library, manifest
+from pg_quotsel.native.build.shared_library import build_library
 from tests.mathematics.mask_problems import EXAMPLE_CONJUNCTS, EXAMPLE_SELECTIVITIES
 
 PACKAGE = Path(pg_quotsel.__file__).parent
 KERNEL = """
-from pg_quotsel.kernels.entry import entry_point
+from pg_quotsel.kernels.primitives.entry import entry_point
 from pg_quotsel.kernels.{name}_factor import FACTOR
 
 @entry_point("f64*", "i64", returns="f64")
@@ -51,7 +53,7 @@ def pristine(tmp_path_factory):
     root = tmp_path_factory.mktemp("native")
     shutil.copytree(PACKAGE, root / "pg_quotsel", ignore=shutil.ignore_patterns("_built", "__py*"))
     kernels = root / "pg_quotsel/kernels"
-    (kernels / "__init__.py").write_text('KERNEL_MODULES = ("first", "second")')
+    (kernels / "__init__.py").write_text('KERNEL_MODULES = ("kernels.first", "kernels.second")')
     for name in ("first", "second"):
         (kernels / f"{name}.py").write_text(KERNEL.format(name=name))
         (kernels / f"{name}_factor.py").write_text("FACTOR = 2")
@@ -76,7 +78,7 @@ def test_a_change_falls_back_to_the_jit_until_its_module_is_rebuilt(root):
     )
     assert list((root / "cache/pg_quotsel").rglob("*.nbc"))
     after = build(root)
-    assert [name.split("-")[0] for name, _ in before.items() & after.items()] == ["second"]
+    assert [name.split("-")[0] for name, _ in before.items() & after.items()] == ["kernels.second"]
     assert len(after) == len(before)
     assert python(root, "-c", PROBE).startswith("21.0 compiled ahead of time")
 
@@ -121,7 +123,7 @@ combine([1, 2, 3], [0.1, 0.2, 0.3], 7)
 print(*sys.modules)
 """
     imported = set(python(PACKAGE.parent, "-S", "-c", script).split())
-    assert "pg_quotsel.native.solve" in imported
+    assert "pg_quotsel.solvers.combine" in imported
     assert not imported & {
         "numpy",
         "numba",
@@ -136,9 +138,9 @@ print(*sys.modules)
 
 @needs_built_kernels
 @pytest.mark.skipif(not {"avx2", "fma"} <= cpu.features(), reason="the CPU has no AVX2")
-@pytest.mark.parametrize("module", ["entropy", "repair"])
+@pytest.mark.parametrize("module", ["entropy", "pdhgmp", "interior_point"])
 def test_the_kernels_are_vector_code(module):
-    (code,) = Path(library.BUILT_FOLDER).glob(f"{module}-*.o")
+    (code,) = Path(library.BUILT_FOLDER).glob(f"solvers.{module}.entry-*.o")
     assembly = subprocess.check_output(["objdump", "-d", code], text=True)
     wide = re.findall(r"\bv(?:fn?m(?:add|sub)\d+|add|sub|mul|div)pd .*%[yz]mm", assembly)
     narrow = re.findall(r"\bv(?:fn?m(?:add|sub)\d+|add|sub|mul|div)sd ", assembly)
@@ -150,13 +152,14 @@ def test_the_kernels_are_vector_code(module):
 def test_every_way_of_compiling_gives_the_same_answers(llvm_cpu, tmp_path, monkeypatch):
     def answers():
         facts = EXAMPLE_CONJUNCTS, EXAMPLE_SELECTIVITIES
-        return [*solve.repair(*facts).repaired, *solve.fit(3, *facts, [30] * 6).selectivities]
+        return [*repair(*facts).repaired, *fit(3, *facts, [30] * 6).selectivities]
 
     expected = answers()
     if llvm_cpu:
-        build_library(tmp_path, ("entropy", "repair"), (llvm_cpu, ()))
+        build_library(tmp_path, KERNEL_MODULES, (llvm_cpu, ()))
     other = library.Library(str(tmp_path))
     assert other.ahead_of_time == bool(llvm_cpu)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setattr(solve, "kernel", other.kernel)
+    monkeypatch.setattr(library, "_library", other)
+    monkeypatch.setattr(library, "_kernels", {})
     assert answers() == pytest.approx(expected, rel=1e-6)

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from pg_quotsel import repair_batch
-from pg_quotsel.native.solve import repair
+from pg_quotsel import repair, repair_batch
 from pg_quotsel.solvers.quotient_repair import repair_quotients, repair_quotients_batch
 from tests.mathematics import mask_problems as problems
 from tests.mathematics.mask_problems import EXAMPLE_CONJUNCTS, EXAMPLE_SELECTIVITIES, quotients

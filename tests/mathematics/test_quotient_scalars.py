@@ -4,7 +4,7 @@ import mpmath
 import numpy as np
 import pytest
 
-from pg_quotsel.kernels.quotient import project_epigraph, q_shrink, quotient
+from pg_quotsel.kernels.algebra.quotient import project_epigraph, q_shrink, quotient
 
 MAGNITUDES = [1e-12, 1e-5, 0.3, 1.0, 7.0, 1e12]
 SIGNED = [0.0, *MAGNITUDES, *(-m for m in MAGNITUDES)]

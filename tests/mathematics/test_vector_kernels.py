@@ -4,9 +4,10 @@ import numba
 import numpy as np
 import pytest
 
-from pg_quotsel.kernels import cholesky, elementary, transforms
-from pg_quotsel.kernels.lanes import WIDTH, load, store
-from pg_quotsel.kernels.memory import floats_at, integers_at
+from pg_quotsel.kernels.algebra import cholesky, transforms
+from pg_quotsel.kernels.primitives import elementary
+from pg_quotsel.kernels.primitives.lanes import WIDTH, load, store
+from pg_quotsel.kernels.primitives.memory import floats_at, integers_at
 from pg_quotsel.native.library import WATCH
 from tests.mathematics.mask_problems import mask_matrix
 

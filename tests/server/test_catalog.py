@@ -2,7 +2,7 @@
 
 import pytest
 
-from pg_quotsel.native.solve import METHODS
+from pg_quotsel.solvers.methods import METHODS
 from tests.server.plans import (
     CORRELATED,
     PAIR,

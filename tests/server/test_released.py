@@ -1,11 +1,13 @@
 """What a release stored or dumped still opens."""
 
+import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
-from tests.server.plans import estimate
+from tests.fixtures.database import fresh_database
+from tests.server.plans import CORRELATED, PAIR, assert_mended, estimate, explained, prepare, value
 
 RELEASED = Path(__file__).with_name("released")
 DECLARED = "SELECT * FROM t WHERE c IN (0.5, 1.5) AND (lower(b) LIKE 'v%' OR a IS NULL) AND id > 9"
@@ -23,3 +25,31 @@ def test_it_opens_whole(plain_db, path):
     assert estimate(db, "SELECT * FROM t WHERE a = 2 AND b = 'v2'") == 20
     assert estimate(db, "SELECT * FROM t x JOIN t y USING (id) WHERE x.a = 1 AND y.a = 2") == 1
     assert estimate(db, DECLARED) == 77
+
+
+def test_an_update_keeps_views_and_privileges_on_the_functions_that_it_replaces(server, plain_db):
+    db = plain_db
+    db.execute("""CREATE EXTENSION pg_quotsel VERSION '1.0' CASCADE;
+        CREATE VIEW v AS SELECT * FROM quotsel.repair('{1, 3}', '{0.1, 0.4}');
+        REVOKE ALL ON FUNCTION quotsel.explain FROM PUBLIC;
+        GRANT ALL ON FUNCTION quotsel.explain TO pg_monitor WITH GRANT OPTION""")
+    privileges = "SELECT proacl::text FROM pg_proc WHERE oid = 'quotsel.explain'::regproc"
+    before = db.execute("TABLE v").fetchall(), value(db, privileges)
+    db.execute("ALTER EXTENSION pg_quotsel UPDATE")
+    assert (db.execute("TABLE v").fetchall(), value(db, privileges)) == before
+
+    dump = subprocess.check_output(["pg_dump", db.info.dbname], env=server.environment())
+    with fresh_database(server, "template0") as copy:
+        restore = ["psql", "--no-psqlrc", "--set=ON_ERROR_STOP=1", copy.info.dbname]
+        subprocess.run(restore, input=dump, env=server.environment(), check=True)
+        assert (copy.execute("TABLE v").fetchall(), value(copy, privileges)) == before
+
+
+def test_a_database_that_is_not_yet_updated_works(plain_db):
+    db = plain_db
+    db.execute("CREATE EXTENSION pg_quotsel VERSION '1.0' CASCADE")
+    prepare(db, CORRELATED)
+    assert_mended(db, PAIR)
+    assert explained(db, PAIR, "method") == ["q1"]
+    assert value(db, "SELECT quotsel.combine('{1, 2}', '{0.5, 0.2}', 3)") == pytest.approx(0.1)
+    assert value(db, "SELECT problem FROM quotsel.repair_batch('{7}', '{1}', '{0.5}')") == 7

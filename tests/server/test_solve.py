@@ -5,8 +5,8 @@ import psycopg
 import pytest
 
 import pg_quotsel
-from pg_quotsel.gpu.choice import missing_gpu
-from pg_quotsel.native.solve import METHODS
+from pg_quotsel.solvers.methods import METHODS
+from pg_quotsel.solvers.pdhgmp.gpu.choice import missing_gpu
 from tests.fixtures.database import fresh_database
 
 MASKS = [1, 2, 4, 3, 5, 6]
@@ -55,7 +55,10 @@ def test_every_method_gives_what_the_library_gives(db, warnings, method):
     weights = [5.0, 1.0, 1.0, 0.5, 0.1, 2.0]
     expected = pg_quotsel.repair(MASKS, GIVEN, weights, method)
     result = rows(db, f"repair({FACTS}, '{method}', weights => ARRAY{weights}, device => 'cpu')")
-    conjuncts, given, repaired, quotients, statuses, gaps = map(list, zip(*result, strict=True))
+    conjuncts, given, repaired, quotients, statuses, gaps, ran = map(
+        list, zip(*result, strict=True)
+    )
+    assert set(ran) == {"pdhgmp" if method in ("q1", "qinf") else "interior_point"}
     assert (conjuncts, given) == (MASKS, GIVEN)
     assert repaired == pytest.approx(list(expected.repaired), rel=1e-9)
     assert quotients == pytest.approx(
@@ -195,7 +198,7 @@ from pg_quotsel.server.runtime import use_dependencies
 os.environ["NUMBA_ENABLE_CUDASIM"] = "1"
 sys.setswitchinterval(1e-5)
 use_dependencies()
-from pg_quotsel.gpu import launch
+from pg_quotsel.solvers.pdhgmp.gpu import launch
 assert "numba_cuda" in launch.cuda.__file__
 launch.THREADS_PER_BLOCK = 1
 $$ LANGUAGE plpython3u""")

@@ -1,0 +1,43 @@
+"""How one request wants its facts repaired, and which algorithms that took."""
+
+from __future__ import annotations
+
+from pg_quotsel.solvers.arguments import Facts
+from pg_quotsel.solvers.cpu_repair import repair_on_cpu
+from pg_quotsel.solvers.methods import METHODS, NONE_NEEDED, PDHGMP
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+NO_REPAIR = "none"
+
+# The planner needs two digits, soon. At the iteration limit, the facts are still consistent.
+_RULE = 1e-2, 300
+
+
+class Repairs:
+    """The settings `method`, `algorithm` and `max_predicates`, and the algorithms that have run."""
+
+    __slots__ = ("algorithm", "max_predicates", "method", "ran")
+
+    def __init__(self, method: str, algorithm: str = PDHGMP, max_predicates: int = 10) -> None:
+        self.method = method
+        self.algorithm = algorithm
+        self.max_predicates = max_predicates
+        self.ran: set[str] = set()
+
+    def run(
+        self, conjuncts: Sequence[int], given: list[float], weights: list[float]
+    ) -> list[float]:
+        """Return the repaired selectivities."""
+        facts = Facts(conjuncts, given, weights)
+        result = repair_on_cpu(facts, METHODS[self.method], self.algorithm, _RULE)
+        self.ran.add(result.algorithm)
+        return list(result.repaired)
+
+    def describe(self) -> str:
+        """Name the algorithms that have run, or return nothing if repairs are turned off."""
+        if self.method == NO_REPAIR:
+            return ""
+        return ", ".join(sorted(self.ran - {NONE_NEEDED})) or NONE_NEEDED

@@ -1,0 +1,34 @@
+"""An experiment from start to end, as the commands and the benchmarks run it."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from rich.console import Console
+
+from pg_quotsel.deploy.signals import signals_deferred
+from pg_quotsel.experiment.analysis import Analysis, analyze
+from pg_quotsel.experiment.export import write_results, write_workload
+from pg_quotsel.experiment.runner import Design, Experiment
+from pg_quotsel.experiment.session import Connect
+from pg_quotsel.experiment.terminal import print_summary, run_with_progress, say
+from pg_quotsel.experiment.workload import Query
+
+
+def run_and_report(
+    connect: Connect, title: str, queries: Sequence[Query], design: Design, folder: Path
+) -> Analysis:
+    """Measure, write the files and print the summary. After Ctrl-C, do so for what is finished."""
+    with Experiment(connect, title, queries, design) as experiment:
+        try:
+            run_with_progress(experiment)
+        finally:
+            # An impatient second Ctrl-C must not lose what the first one keeps.
+            with signals_deferred():
+                analysis = analyze(experiment.results)
+                report = write_results(analysis, folder)
+                if all(query.file is None for query in queries):
+                    write_workload(analysis, folder)
+            console = Console()
+            print_summary(console, analysis)
+            say(console, f"\nReport: {report}")
+    return analysis

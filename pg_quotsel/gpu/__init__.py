@@ -1,1 +1,0 @@
-"""Q1 and Qinf repair on a CUDA device. It needs the extra `gpu`."""

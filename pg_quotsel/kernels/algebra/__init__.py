@@ -1,0 +1,1 @@
+"""Products with the mask matrix, Cholesky's factorisation, and the losses' formulas."""

@@ -1,0 +1,1 @@
+"""What every kernel is made of: compilation, memory, records, vectors and interrupts."""

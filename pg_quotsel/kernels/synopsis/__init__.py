@@ -1,0 +1,1 @@
+"""Counting and joining on a synopsis, which is read in place."""

@@ -1,0 +1,56 @@
+"""Weighing a count from a sample against what a model expected."""
+
+import math
+
+from pg_quotsel.kernels.primitives.entry import Pointer, entry_point
+from pg_quotsel.kernels.primitives.memory import advance
+from pg_quotsel.kernels.synopsis import layout
+from pg_quotsel.kernels.synopsis.sections import header_of
+
+
+@entry_point("f64", "f64", "f64", returns="f64")
+def blend(expected: float, observed: float, strength: float) -> float:
+    """Move an expected count towards an observed one, by how much they contradict each other.
+
+    It goes half way, in quotient, when their Poisson deviance equals `strength`. So sampling noise
+    hardly moves a model that is right, and a model that is far off is all but dropped.
+    """
+    if expected <= 0.0:
+        return observed
+    deviance = 2.0 * (expected - observed)
+    if observed > 0.0:
+        deviance += 2.0 * observed * math.log(observed / expected)
+    # Seeing no row says "less than one", not "none".
+    target = max(observed, min(expected, 0.5))
+    weight = deviance * deviance / (deviance * deviance + strength * strength)
+    return expected * math.exp(weight * math.log(target / expected))
+
+
+@entry_point("i64", "f64*", "i64", "i64", "f64*", "f64", "f64", "f64", returns="void")
+def restate_pairs(
+    synopsis: int, observed: Pointer, count: int, pair_count: int, singles: Pointer,
+    strength: float, lag: float, floor: float,
+) -> None:  # fmt: skip
+    """Replace each pair's rows in what `observe` wrote by a selectivity, or by 0 if it has none.
+
+    A pair is read as a lift over its predicates, so that it agrees with whatever `singles` says
+    of them. A share `lag` of the rows is new, and taken to be independent.
+    """
+    header, own, pairs = header_of(synopsis), advance(observed, 1), advance(observed, 1 + 3 * count)
+    rows = header[layout.SCANNED_ROWS]
+    # An empty cell still holds about this many rows, unless the scan saw the whole table.
+    unseen = 0.05 + 0.45 * (1 - rows / header[layout.TABLE_ROWS])
+    for k in range(pair_count):
+        a, b, both = int(pairs[4 * k]), int(pairs[4 * k + 1]), pairs[4 * k + 2]
+        if pairs[4 * k + 3] == 0.0:
+            expected = own[3 * a + 2] * own[3 * b + 2] / header[layout.UNIFORM_ROWS]
+            lift = blend(expected, both, strength) / expected
+        elif own[3 * a] * own[3 * b] > 0.01:
+            if_empty = unseen / (unseen + own[3 * a + 1] * own[3 * b + 1] / rows)
+            lift = max(both * rows / (own[3 * a] * own[3 * b]), if_empty)
+        else:
+            pairs[4 * k + 2] = 0.0
+            continue
+        one, other = singles[a], singles[b]
+        given = min((lift + (1 - lift) * lag) * one * other, one, other)
+        pairs[4 * k + 2] = max(given, one + other - 1, floor * one * other)

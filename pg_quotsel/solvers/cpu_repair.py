@@ -1,0 +1,109 @@
+"""Running one repair on the CPU: the calls of the kernels, and what `auto` does."""
+
+from __future__ import annotations
+
+from pg_quotsel.kernels import codes
+from pg_quotsel.native.library import WATCH, kernel
+from pg_quotsel.solvers.arguments import Facts, address, zeros
+from pg_quotsel.solvers.methods import AUTO, INTERIOR_POINT, NONE_NEEDED, PDHGMP, Method
+from pg_quotsel.solvers.results import Repair
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from array import array
+
+    # The arrays for the atoms and the multipliers, and whether to start from them.
+    Solution = tuple[array[float], array[float], bool]
+
+_ENTRY_POINTS = {PDHGMP: "repair_by_pdhgmp", INTERIOR_POINT: "repair_by_interior_point"}
+# The iterations that `auto` gives PDHGMp. Past these, the interior-point method is the quicker way.
+_AUTO_ITERATIONS = 2_000
+
+
+def _read_report(
+    facts: Facts, repaired: array[float], status: int, report: array[float], algorithm: str
+) -> Repair:
+    if status < 0:
+        raise facts.refusal(status, report)
+    gap, iterations = report[codes.GAP], int(report[codes.ITERATIONS])
+    if not iterations and status == codes.CONVERGED:
+        # A gap on a sum lets one fact take the whole of it.
+        allowed = 1e-12 + len(repaired) * gap
+        pairs = zip(facts.selectivities, repaired, strict=True)
+        if all(abs(y - b) <= allowed * b for b, y in pairs):
+            algorithm = NONE_NEEDED
+    return Repair(repaired, codes.STATUS_NAMES[status], gap, iterations, algorithm)
+
+
+def minimise_loss(
+    facts: Facts,
+    method: Method,
+    rule: tuple[float, int],
+    target: int = 0,
+    sign: float = 0.0,
+    gap_scale: float = 0.0,
+) -> tuple[Repair, array[float]]:
+    """Return a repair under a norm or a divergence, and the kernel's report.
+
+    `sign` times the selectivity of `target` is added to the objective, and the gap is then relative
+    to `gap_scale`.
+    """
+    repaired, report = zeros(len(facts.conjuncts)), zeros(codes.REPORT_LENGTH)
+    status = kernel("minimise_loss")(
+        *facts.pointers(), method.family, method.alpha, target, sign, gap_scale, *rule,
+        address(repaired), address(report), WATCH,
+    )  # fmt: skip
+    return _read_report(facts, repaired, status, report, INTERIOR_POINT), report
+
+
+def _run(
+    facts: Facts, method: Method, algorithm: str, rule: tuple[float, int], solution: Solution | None
+) -> tuple[Repair, float]:
+    repaired, report = zeros(len(facts.conjuncts)), zeros(codes.REPORT_LENGTH)
+    atoms, multipliers, warm = solution or (None, None, False)
+    status = kernel(_ENTRY_POINTS[algorithm])(
+        *facts.pointers(), method.norm, *rule,
+        address(repaired), address(atoms), address(multipliers), warm, address(report), WATCH,
+    )  # fmt: skip
+    return _read_report(facts, repaired, status, report, algorithm), report[codes.OBJECTIVE]
+
+
+def minimise_quotients(
+    facts: Facts,
+    method: Method,
+    algorithm: str,
+    rule: tuple[float, int],
+    solution: Solution | None = None,
+) -> tuple[Repair, float]:
+    """Return a Q1 or Qinf repair, and its objective under weights scaled to a largest of 1."""
+    if algorithm != AUTO:
+        return _run(facts, method, algorithm, rule, solution)
+    tolerance, limit = rule
+    many = len(facts.conjuncts) > codes.MAX_NEWTON_CONJUNCTS
+    if many and facts.distinct() > codes.MAX_NEWTON_CONJUNCTS:
+        return _run(facts, method, PDHGMP, rule, solution)
+    share = tolerance, limit if 0 <= limit < _AUTO_ITERATIONS else _AUTO_ITERATIONS
+    first, first_objective = _run(facts, method, PDHGMP, share, solution)
+    if first.status == "converged":
+        return first, first_objective
+
+    spare = solution and (solution[0][:], solution[1][:], False)
+    second, second_objective = _run(facts, method, INTERIOR_POINT, rule, spare)
+    # Each bound holds whichever algorithm found it.
+    first_lower = first_objective / (1.0 + first.gap)
+    second_lower = second_objective / (1.0 + second.gap)
+    best = second if second_objective <= first_objective else first
+    objective = min(first_objective, second_objective)
+    if solution and spare:
+        solution[0][:] = (spare if best is second else solution)[0]
+        solution[1][:] = (spare if second_lower >= first_lower else solution)[1]
+    best.gap = min(best.gap, max(objective / max(first_lower, second_lower) - 1.0, 0.0))
+    best.status = "converged" if min(best.gap, second.gap) <= tolerance else second.status
+    return best, objective
+
+
+def repair_on_cpu(facts: Facts, method: Method, algorithm: str, rule: tuple[float, int]) -> Repair:
+    """Repair packed facts. A method that is not on quotients has one algorithm, which is used."""
+    if method.norm is None:
+        return minimise_loss(facts, method, rule)[0]
+    return minimise_quotients(facts, method, algorithm, rule)[0]

@@ -1,0 +1,1 @@
+"""The maximum-entropy fit, by Newton's method on the dual."""

@@ -1,0 +1,1 @@
+"""The papers' first-order algorithms on any matrix, in NumPy."""

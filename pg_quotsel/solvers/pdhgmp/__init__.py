@@ -1,0 +1,1 @@
+"""Q1 and Qinf repair by PDHGMp, the planner's algorithm."""

@@ -1,0 +1,1 @@
+"""PDHGMp on a CUDA device. It needs the extra `gpu`."""

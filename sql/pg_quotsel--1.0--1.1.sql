@@ -1,0 +1,105 @@
+\echo Use "ALTER EXTENSION pg_quotsel UPDATE" to load this file. \quit
+
+-- Functions that gain an argument or a column.
+--
+-- A view or a function body holds on to the function that it calls, so dropping one could block the
+-- update. Each is kept under an internal name instead, which a dump of such a view then calls.
+
+ALTER FUNCTION repair RENAME TO _repair_1_0;
+ALTER FUNCTION repair_batch RENAME TO _repair_batch_1_0;
+ALTER FUNCTION combine RENAME TO _combine_1_0;
+ALTER FUNCTION explain RENAME TO _explain_1_0;
+
+CREATE FUNCTION repair(
+    conjuncts integer[], selectivities float8[], method text DEFAULT 'q1',
+    tolerance float8 DEFAULT 1e-6, weights float8[] DEFAULT NULL, device text DEFAULT 'auto',
+    algorithm text DEFAULT 'auto'
+)
+RETURNS TABLE (
+    conjunct integer, given float8, repaired float8, quotient float8, status text, gap float8,
+    algorithm text
+) LANGUAGE plpython3u AS $$
+if "quotsel" not in GD: plpy.execute("SELECT quotsel._start()")
+return GD["quotsel"]("solve").repair(*args)
+$$;
+COMMENT ON FUNCTION repair IS
+    'The consistent selectivities nearest to the given ones.';
+
+CREATE FUNCTION repair_batch(
+    problems integer[], conjuncts integer[], selectivities float8[], method text DEFAULT 'q1',
+    tolerance float8 DEFAULT 1e-6, weights float8[] DEFAULT NULL, device text DEFAULT 'auto',
+    algorithm text DEFAULT 'auto'
+)
+RETURNS TABLE (
+    problem integer, conjunct integer, given float8, repaired float8, quotient float8,
+    status text, gap float8, algorithm text
+) LANGUAGE plpython3u AS $$
+if "quotsel" not in GD: plpy.execute("SELECT quotsel._start()")
+return GD["quotsel"]("solve").repair_batch(*args)
+$$;
+COMMENT ON FUNCTION repair_batch IS
+    'Repairs many problems in one call. Fact i belongs to problems[i].';
+
+CREATE FUNCTION combine(
+    conjuncts integer[], selectivities float8[], target integer, method text DEFAULT 'q1',
+    algorithm text DEFAULT 'auto'
+)
+RETURNS float8 LANGUAGE plpython3u AS $$
+if "quotsel" not in GD: plpy.execute("SELECT quotsel._start()")
+return GD["quotsel"]("solve").combine(*args)
+$$;
+COMMENT ON FUNCTION combine IS
+    'Repairs facts, and returns the maximum-entropy selectivity of a conjunct.';
+
+CREATE FUNCTION explain(query text, all_joins boolean DEFAULT false)
+RETURNS TABLE (
+    relation text, postgres_rows float8, quotsel_rows float8, method text, reason text,
+    aliases text[], count_query text, facts jsonb, algorithm text
+) LANGUAGE plpython3u AS $$
+if "quotsel" not in GD: plpy.execute("SELECT quotsel._start()")
+return GD["quotsel"]("inspect").explain(*args)
+$$;
+COMMENT ON FUNCTION explain IS
+    'For each scan and join of a query: PostgreSQL''s rows, ours, and the method or the reason for none.';
+
+-- Each new function may be called by whoever could call the old one.
+DO $$
+DECLARE
+    old pg_proc;
+    new pg_proc;
+    entry record;
+BEGIN
+    FOR old IN
+        SELECT * FROM pg_proc WHERE pronamespace = 'quotsel'::regnamespace AND proname ~ '_1_0$'
+    LOOP
+        SELECT * INTO STRICT new FROM pg_proc
+        WHERE pronamespace = old.pronamespace AND old.proname = '_' || proname || '_1_0';
+        EXECUTE format('COMMENT ON FUNCTION %s IS %L', old.oid::regprocedure,
+                       format('Version 1.0 of %s(), for the views that call it.', new.proname));
+        CONTINUE WHEN old.proacl IS NOT DISTINCT FROM new.proacl;
+
+        FOR entry IN
+            SELECT 'REVOKE ALL ON FUNCTION %s FROM %s' AS command, grantee, 1 AS step
+            FROM aclexplode(coalesce(new.proacl, acldefault('f', new.proowner)))
+            UNION ALL
+            SELECT 'GRANT EXECUTE ON FUNCTION %s TO %s'
+                || CASE WHEN is_grantable THEN ' WITH GRANT OPTION' ELSE '' END, grantee, 2
+            FROM aclexplode(coalesce(old.proacl, acldefault('f', old.proowner)))
+            ORDER BY step
+        LOOP
+            EXECUTE format(entry.command, new.oid::regprocedure,
+                           coalesce(nullif(entry.grantee, 0)::regrole::text, 'PUBLIC'));
+        END LOOP;
+        -- These are the DBA's privileges and not the extension's, so pg_dump must save them.
+        DELETE FROM pg_init_privs WHERE classoid = 'pg_proc'::regclass AND objoid = new.oid;
+    END LOOP;
+END $$;
+
+DROP FUNCTION _trace;
+CREATE FUNCTION _trace(query text, all_joins boolean)
+RETURNS TABLE (
+    relation text, aliases text[], postgres_rows float8, quotsel_rows float8, method text,
+    reason text, count_query text, predicates text[], details text, algorithm text
+) LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'qs_trace';
+COMMENT ON FUNCTION _trace IS
+    'Plans a query, and returns what was done for each scan and join.';
