@@ -161,29 +161,32 @@ def if_less(_typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> A
     )
 
 
-def _vector_address(builder: Any, args: Any) -> Any:
-    return builder.bitcast(builder.gep(args[0], [args[1]]), _FLOATS.as_pointer())
+def _vector_address(builder: Any, element: Any, args: Any) -> Any:
+    kind = ir.VectorType(ir.DoubleType() if element.bitwidth == 64 else ir.FloatType(), WIDTH)
+    return builder.bitcast(builder.gep(args[0], [args[1]]), kind.as_pointer()), kind
 
 
 @intrinsic
-def load(_typing: Any, _pointer: Any, _index: Any) -> Any:
-    """Return pointer[index : index + 8]."""
+def load(_typing: Any, pointer: Any, _index: Any) -> Any:
+    """Return pointer[index : index + 8], from floats of 32 or 64 bits."""
 
     def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        return builder.load(_vector_address(builder, args), align=8)
+        address, _ = _vector_address(builder, pointer.dtype, args)
+        return builder.fpext(builder.load(address, align=4), _FLOATS)
 
-    return LANES(types.CPointer(types.float64), types.int64), generate
+    return LANES(pointer, types.int64), generate
 
 
 @intrinsic
-def store(_typing: Any, _pointer: Any, _index: Any, _value: Any) -> Any:
+def store(_typing: Any, pointer: Any, _index: Any, _value: Any) -> Any:
     """Set pointer[index : index + 8]."""
 
     def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        builder.store(args[2], _vector_address(builder, args), align=8)
+        address, kind = _vector_address(builder, pointer.dtype, args)
+        builder.store(builder.fptrunc(args[2], kind), address, align=4)
         return context.get_dummy_value()
 
-    return types.void(types.CPointer(types.float64), types.int64, LANES), generate
+    return types.void(pointer, types.int64, LANES), generate
 
 
 @kernel

@@ -32,6 +32,12 @@ def address_of(_typing: Any, pointer: Any) -> Any:
     return types.int64(pointer), lambda _c, builder, _s, args: builder.ptrtoint(args[0], _WORD)
 
 
+@intrinsic
+def count_bits(_typing: Any, _word: Any) -> Any:
+    """Return how many bits of an integer are set."""
+    return types.int64(types.int64), lambda _c, builder, _s, args: builder.ctpop(args[0])
+
+
 def pointer_cast(element: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.inttoptr(args[0], context.get_value_type(signature.return_type))

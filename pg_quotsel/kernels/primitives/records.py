@@ -6,9 +6,11 @@
 
 In a kernel, `pair = record_at(Pair, pointer, i)` is the i-th such record in the memory, and
 `pair.rows` reads or writes its field in place. A field is a float, an int or `Lanes`.
+
+A NamedTuple names several arrays of one length, which `take_arrays` allocates together.
 """
 
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, TypeAlias, TypeVar
 
 import numpy as np
 from llvmlite import ir
@@ -18,9 +20,14 @@ from numba.extending import models, register_model, typeof_impl
 
 from pg_quotsel.kernels.primitives.entry import Pointer, intrinsic
 from pg_quotsel.kernels.primitives.lanes import LANES, WIDTH, Lanes
+from pg_quotsel.kernels.primitives.memory import take_floats
 
 _WORD_BYTES = 8
 _FIELD_TYPES: dict[object, Any] = {float: types.float64, int: types.int64, Lanes: LANES}
+
+# Pointers to other elements than 64-bit floats, for the fields that `take_arrays` fills.
+Int32s: TypeAlias = Annotated[Pointer, types.int32]
+Float32s: TypeAlias = Annotated[Pointer, types.float32]
 
 
 class _Layout(type):
@@ -59,12 +66,14 @@ register_model(_RecordType)(models.RecordModel)
 typeof_impl.register(_Layout)(lambda layout, _context: types.TypeRef(layout.numba_type))
 
 Fields = TypeVar("Fields", bound=Record)
+Arrays = TypeVar("Arrays")
 
 if TYPE_CHECKING:
 
     def record_at(layout: type[Fields], pointer: Pointer, index: int) -> Fields: ...
     def local_record(layout: type[Fields]) -> Fields: ...
     def words_in(layout: type[Record]) -> int: ...
+    def take_arrays(arena: Pointer, layout: type[Arrays], length: int) -> Arrays: ...
 
 else:
 
@@ -95,3 +104,24 @@ else:
         """Return a record's size in words of 64 bits."""
         words = layout.instance_type.size // _WORD_BYTES
         return types.int64(layout), lambda *_: ir.IntType(64)(words)
+
+    @intrinsic
+    def take_arrays(_typing, arena, layout, _length):
+        """Return a NamedTuple of uninitialised arrays, each of that length."""
+        fields = layout.instance_class.__annotations__.values()
+        kinds = [types.CPointer(getattr(f, "__metadata__", [types.float64])[0]) for f in fields]
+        result = types.BaseTuple.from_types(kinds, layout.instance_class)
+
+        def generate(context, builder, _signature, args):
+            word, count = ir.IntType(64), len(kinds)
+            block = context.compile_internal(
+                builder,
+                lambda arena, length: take_floats(arena, count * length),
+                types.CPointer(types.float64)(arena, types.int64),
+                [args[0], args[2]],
+            )
+            starts = [builder.gep(block, [builder.mul(args[2], word(i))]) for i in range(count)]
+            typed = map(builder.bitcast, starts, map(context.get_value_type, kinds))
+            return context.make_tuple(builder, result, list(typed))
+
+        return result(arena, layout, types.int64), generate

@@ -1,33 +1,33 @@
-"""Q1 and Qinf repair by PDHGMp (Moerkotte et al. 2015, Algorithms 2 and 3), tuned.
+"""Q1 and Qinf repair by PDHGMp (Moerkotte et al. 2015), in epochs.
 
-The iteration is the paper's, on the scaled facts, with the total mass as one more row in place of a
-projection onto the simplex. It runs in epochs. Each restarts from the mean of the last, on a
-renewed working set of atoms, and with new diagonal steps
-
-    tau_i = X_i / sum_k (Y_k A_ki / b_k)        sigma_k = Y_k / sum_i (X_i A_ki / b_k)
-
-which meet the step condition for any positive X and Y. Here X and Y follow the sizes of x and p.
+Each epoch restarts from a mean of the last. One transform then prices every atom, which gives both
+the lower bound and the atoms that join the working set.
 """
 
 import math
-from typing import NamedTuple
 
 from pg_quotsel.kernels import codes
-from pg_quotsel.kernels.algebra.quotient import project_epigraph, q_shrink
+from pg_quotsel.kernels.algebra.tested_sums import BLOCK
 from pg_quotsel.kernels.algebra.transforms import transposed_product
 from pg_quotsel.kernels.primitives.entry import Pointer, kernel
 from pg_quotsel.kernels.primitives.interrupts import interrupted
-from pg_quotsel.kernels.primitives.lanes import WIDTH, load, store
-from pg_quotsel.kernels.primitives.memory import (
-    copy,
-    exhausted,
-    fill,
-    split,
-    take_floats,
-    take_integers,
+from pg_quotsel.kernels.primitives.lanes import (
+    WIDTH,
+    if_less,
+    load,
+    maximum,
+    minimum,
+    padded,
+    store,
 )
-from pg_quotsel.solvers.pdhgmp import working_set
-from pg_quotsel.solvers.pdhgmp.working_set import WorkingSet
+from pg_quotsel.kernels.primitives.memory import copy, exhausted, fill, take_floats
+from pg_quotsel.kernels.primitives.records import local_record, take_arrays
+from pg_quotsel.solvers.pdhgmp.iteration import iterate
+from pg_quotsel.solvers.pdhgmp.polish import guess_multipliers, meet_targets
+from pg_quotsel.solvers.pdhgmp.products import TESTS_PER_ATOM, multiply
+from pg_quotsel.solvers.pdhgmp.restart import begin_epoch, end_epoch, end_members, renew_members
+from pg_quotsel.solvers.pdhgmp.schedule import epoch_length
+from pg_quotsel.solvers.pdhgmp.state import Duals, Members, Scalars, State, describe_facts
 from pg_quotsel.solvers.problems.quotient import (
     Problem,
     known_bounds,
@@ -35,229 +35,140 @@ from pg_quotsel.solvers.problems.quotient import (
     lower_bound,
     objective,
     record_gap,
-    sum_by_row,
 )
 
-# An epoch is this long, plus this share of all iterations so far.
-_FIRST_EPOCH = 16
-_EPOCH_GROWTH = 1 / 16
-# X and Y are at least these shares of an atom's cap and of a fact's weight.
-_LEAST_MASS = 0.5
-_LEAST_PRICE = 0.5
-# How far the ratio of dual to primal steps may drift from 1.
-_BALANCE_RANGE = 30.0
-# The slots of the scalar variables: the level xi of Qinf, and the multiplier of the total mass.
-XI, MEAN_XI, XI_STEP, NU, LEADING_NU, MEAN_NU, NU_STEP, BALANCE, _SCALARS = range(9)
-
-
-class Duals(NamedTuple):
-    """Arrays by fact. p is the multiplier of u, and r that of the level 1 + xi / w in Qinf."""
-
-    p: Pointer
-    r: Pointer
-    leading_p: Pointer  # extrapolated
-    leading_r: Pointer
-    mean_p: Pointer
-    mean_r: Pointer
-    p_step: Pointer
-    r_step: Pointer
-    u: Pointer
-    by_row: Pointer
-    scalars: Pointer
+# A warm start keeps the atoms that hold at least this share of their cap.
+_WARM_SHARE = 1e-6
 
 
 @kernel
-def _set_steps(problem: Problem, members: WorkingSet, count: int, duals: Duals) -> None:
-    """Choose the steps, and clear the extrapolation."""
-    scalars, balance = duals.scalars, duals.scalars[BALANCE]
-    share = _LEAST_PRICE if problem.norm == codes.Q1 else _LEAST_PRICE / problem.facts
-    xi_size, xi_column, worth = scalars[XI] + _LEAST_MASS, 0.0, 0.0
-    for k in range(problem.facts):
-        w = problem.weight[k]
-        duals.p_step[k] = abs(duals.p[k]) + share * w
-        duals.r_step[k] = balance * (abs(duals.r[k]) + share * w) * w / xi_size
-        xi_column += (abs(duals.r[k]) + share * w) / w
-        worth += share * w
-    scalars[XI_STEP] = xi_size / (balance * xi_column)
-    sum_by_row(problem, duals.by_row, problem.rows, duals.p_step)
-    duals.by_row[0] = nu_size = abs(scalars[NU]) + worth / problem.facts
-    working_set.price(problem, members, count, duals.by_row)
-    for i in range(count):
-        members.mean_x[i] = members.x[i] + _LEAST_MASS * problem.cap[members.atoms[i]]
-        members.step[i] = members.mean_x[i] / (balance * members.cost[i])
-    working_set.multiply(problem, members, count, members.mean_x, duals.by_row)
-    scalars[NU_STEP] = balance * nu_size / duals.by_row[0]
-    for k in range(problem.facts):
-        reach = max(duals.by_row[problem.row_of[k]] * problem.scale[k], 1e-30)
-        duals.p_step[k] *= balance / reach
-    copy(duals.leading_p, duals.p, problem.facts)
-    copy(duals.leading_r, duals.r, problem.facts)
-    scalars[LEADING_NU] = scalars[NU]
+def _measure(s: State) -> None:
+    """Set u from x."""
+    duals = s.duals
+    multiply(s, duals.sums, s.members.x, s.scalars.members)
+    for k in range(0, s.problem.facts + 1, WIDTH):
+        scale = load(duals.scale, k)
+        store(duals.u, k, if_less(0.0, scale, load(duals.sums, k) * scale, 1.0))
 
 
 @kernel
-def _iterate(problem: Problem, members: WorkingSet, count: int, duals: Duals, share: float) -> None:
-    """Take one step, and give it this share of the running means."""
-    scalars = duals.scalars
-    sum_by_row(problem, duals.by_row, problem.rows, duals.leading_p)
-    duals.by_row[0] = scalars[LEADING_NU]
-    working_set.price(problem, members, count, duals.by_row)
-    for i in range(count):
-        members.x[i] = max(0.0, members.x[i] - members.step[i] * members.cost[i])
-        members.mean_x[i] = (1.0 - share) * members.mean_x[i] + share * members.x[i]
-    if problem.norm == codes.QINF:
-        slope = 1.0
-        for k in range(problem.facts):
-            slope += duals.leading_r[k] / problem.weight[k]
-        scalars[XI] = max(0.0, scalars[XI] - scalars[XI_STEP] * slope)
-        scalars[MEAN_XI] = (1.0 - share) * scalars[MEAN_XI] + share * scalars[XI]
-
-    working_set.multiply(problem, members, count, members.x, duals.by_row)
-    change = scalars[NU_STEP] * (duals.by_row[0] - 1.0)
-    scalars[NU] += change
-    scalars[LEADING_NU] = scalars[NU] + change
-    scalars[MEAN_NU] = (1.0 - share) * scalars[MEAN_NU] + share * scalars[NU]
-    for k in range(problem.facts):
-        sigma, w = duals.p_step[k], problem.weight[k]
-        u = duals.by_row[problem.row_of[k]] * problem.scale[k] + duals.p[k] / sigma
-        if problem.norm == codes.Q1:
-            p = min(w, sigma * (u - q_shrink(u, w / sigma, 1.0)))
-        else:
-            # Stretching u by b makes the metric of the two steps Euclidean.
-            b = math.sqrt(sigma / duals.r_step[k])
-            level = 1.0 + scalars[XI] / w + duals.r[k] / duals.r_step[k]
-            near_u, near_level = project_epigraph(b * u, level, b)
-            p, r = sigma * (b * u - near_u) / b, duals.r_step[k] * (level - near_level)
-            duals.r[k], duals.leading_r[k] = r, 2.0 * r - duals.r[k]
-            duals.mean_r[k] = (1.0 - share) * duals.mean_r[k] + share * r
-        duals.p[k], duals.leading_p[k] = p, 2.0 * p - duals.p[k]
-        duals.mean_p[k] = (1.0 - share) * duals.mean_p[k] + share * p
-
-
-@kernel
-def _rebalance(
-    problem: Problem, members: WorkingSet, count: int, duals: Duals, x: Pointer, p: Pointer
-) -> None:
-    """Shift the steps towards whichever side moved further from (x, p) in the epoch."""
-    primal = dual = 0.0
-    for i in range(count):
-        primal += (members.mean_x[i] - x[i]) ** 2 / members.step[i]
-    for k in range(problem.facts):
-        dual += (duals.mean_p[k] - p[k]) ** 2 / duals.p_step[k]
-    if primal > 0.0 and dual > 0.0:
-        balance = duals.scalars[BALANCE] * (dual / primal) ** 0.25
-        duals.scalars[BALANCE] = min(max(balance, 1.0 / _BALANCE_RANGE), _BALANCE_RANGE)
-
-
-@kernel
-def _improve(
-    problem: Problem, members: WorkingSet, count: int, duals: Duals, best: Pointer, upper: float
-) -> float:
-    """Make a distribution of the mean x, keep it if it is the best so far, and return the best."""
-    working_set.multiply(problem, members, count, members.mean_x, duals.by_row)
-    # Atom 0 is in no fact, so it can take up the error in the total mass.
-    rest = duals.by_row[0] - members.mean_x[0]
-    mass = max(1.0, rest)
-    for k in range(problem.facts):
-        duals.u[k] = duals.by_row[problem.row_of[k]] * problem.scale[k] / mass
-    value = objective(problem, duals.u)
+def _keep_if_better(s: State, x: Pointer, u: Pointer, upper: float) -> float:
+    """Make a distribution of x, keep it if it is the best so far, and return the best objective."""
+    members, count, mass = s.members, s.scalars.members, s.problem.facts
+    # Atom 0 is in no fact but the mass, so it takes up as much of that one's error as it can.
+    rest = u[mass] - x[mass]
+    shrink = 1.0 / max(1.0, rest)
+    for k in range(0, mass, WIDTH):
+        store(s.duals.scratch, k, load(u, k) * shrink)
+    value = objective(s.problem, s.duals.scratch)
     if not value < upper:
         return upper
-    fill(best, problem.size, 0.0)
-    for i in range(count):
-        best[members.atoms[i]] = members.mean_x[i]
-    best[0] = mass - rest
+    copy(members.best, x, count)
+    copy(members.best_lacking, members.lacking, count)
+    members.best[mass], s.scalars.best_members = max(0.0, 1.0 - rest), count
     return value
 
 
 @kernel
-def _certify(problem: Problem, duals: Duals, upper: float, violation: Pointer) -> float:
-    """Return a lower bound from p, and set how far each atom's reduced cost is below zero."""
-    sum_by_row(problem, duals.by_row, problem.rows, duals.p)
-    duals.by_row[0] = duals.scalars[NU]
-    transposed_product(violation, problem.size, problem.masks, duals.by_row, problem.rows)
-    floor = least_cost(problem, violation, upper) - duals.scalars[NU]
-    for i in range(0, problem.size, WIDTH):
-        store(violation, i, 0.0 - load(violation, i) * load(problem.inverse_load, i))
+def _improve(s: State, upper: float) -> float:
+    """Try x as it is, and polished. The iteration goes on from the former."""
+    duals, x, u = s.duals, s.members.mean, s.duals.mean
+    upper = _keep_if_better(s, s.members.x, duals.u, upper)
+    copy(x, s.members.x, padded(s.scalars.members))
+    copy(u, duals.u, padded(s.problem.facts + 1))
+    if s.problem.norm == codes.QINF:
+        for k in range(0, s.problem.facts, WIDTH):
+            high = 1.0 + s.scalars.level * load(duals.reach, k)
+            store(duals.target, k, minimum(maximum(load(u, k), 1.0 / high), high))
+    meet_targets(s, x, u)
+    return _keep_if_better(s, x, u, upper)
+
+
+@kernel
+def _certify(s: State, upper: float) -> float:
+    """Return the lower bound that p gives, and leave each atom's cost in `dense`."""
+    problem, duals = s.problem, s.duals
+    for k in range(0, problem.facts + 1, WIDTH):
+        if problem.norm == codes.Q1:
+            store(duals.p, k, minimum(load(duals.p, k), load(duals.weight, k)))
+        store(duals.scratch, k, load(duals.p, k) * load(duals.scale, k))
+    transposed_product(s.dense, problem.size, duals.masks, duals.scratch, problem.facts + 1)
+    floor = least_cost(problem, s.dense, upper) - duals.p[problem.facts]
     return lower_bound(problem, duals.p, floor, upper)
 
 
 @kernel
-def _start(problem: Problem, members: WorkingSet, duals: Duals, x: Pointer, p: Pointer) -> int:
-    """Make members of the atoms that have mass, and derive the other variables from x and p."""
-    count = 0
+def _start(s: State, warm: bool, x: Pointer, p: Pointer) -> float:
+    """Start from the given x and p, or else from the facts as given. Return the objective."""
+    problem, duals, members, mass = s.problem, s.duals, s.members, s.problem.facts
+    describe_facts(s)
+    fill(duals.anchor, mass + WIDTH, 0.0)
+    _measure(s)
+    meet_targets(s, members.x, duals.u)
+    upper = _keep_if_better(s, members.x, duals.u, math.inf)
+    s.scalars.level = min(upper - 1.0, 1.0)
+    if not warm:
+        guess_multipliers(s)
+        return upper
+    for k in range(mass + 1):
+        if duals.size[k] >= 0.0:
+            members.x[k], x[duals.masks[k]] = x[duals.masks[k]], 0.0
+    count = mass + 1
     for atom in range(problem.size):
-        if atom == 0 or x[atom] > 1e-6 * problem.cap[atom] > 0.0:
-            members.atoms[count], members.x[count], members.mean_x[count] = atom, x[atom], x[atom]
+        if x[atom] > _WARM_SHARE * problem.cap[atom] > 0.0:
+            members.lacking[count], members.x[count] = ~atom, x[atom]
             count += 1
-    working_set.multiply(problem, members, count, members.x, duals.by_row)
-    for k in range(problem.facts):
-        u, w = duals.by_row[problem.row_of[k]] * problem.scale[k], problem.weight[k]
-        duals.p[k] = min(p[k], w) if problem.norm == codes.Q1 else p[k]
-        duals.r[k] = -abs(p[k]) * min(1.0, u * u)
-        duals.scalars[NU] -= duals.p[k] * u
-        if p[k] != 0.0 and u > 0.0:
-            duals.scalars[XI] += abs(duals.r[k]) * (max(u, 1.0 / u) - 1.0)
-    duals.scalars[BALANCE] = 1.0
-    return count
+    end_members(s, count)
+    _measure(s)
+    for k in range(mass):
+        duals.p[k] = p[k]
+        duals.p[mass] -= p[k] * duals.u[k]
+    return _keep_if_better(s, members.x, duals.u, upper)
 
 
 @kernel
 def solve(
-    arena: Pointer,
-    problem: Problem,
-    best: Pointer,
-    multipliers: Pointer,
-    tolerance: float,
-    limit: int,
-    report: Pointer,
-    watch: Pointer,
-) -> int:
-    """Improve the distribution `best` and the multipliers until their gap is within tolerance.
-
-    The report holds the objective, gap and iterations of any earlier solve that found them.
-    """
-    size, facts = problem.size, problem.facts
-    # Only the pages that the members reach are ever touched.
-    by_atom = split(take_floats(arena, 6 * size), size, 6)
-    members = WorkingSet(take_integers(arena, size), *by_atom[:5])
-    epoch_x = by_atom[5]
-    stride = facts + WIDTH + _SCALARS
-    by_fact = split(take_floats(arena, 12 * stride), stride, 12)
-    duals, epoch_p = Duals(*by_fact[:11]), by_fact[11]
+    arena: Pointer, problem: Problem, warm: bool, best: Pointer, multipliers: Pointer,
+    tolerance: float, limit: int, report: Pointer, watch: Pointer,
+) -> int:  # fmt: skip
+    """Find a distribution `best` and multipliers whose gap is within the tolerance."""
+    # There is room for every atom to be a member. Only the pages in use are ever touched.
+    duals = take_arrays(arena, Duals, problem.facts + BLOCK)
+    members = take_arrays(arena, Members, problem.facts + problem.size + 2 * BLOCK + WIDTH)
+    s = State(
+        problem, local_record(Scalars), duals, members, take_floats(arena, problem.size + WIDTH)
+    )
     if exhausted(arena):
         return codes.OUT_OF_MEMORY
-    fill(duals.p, 12 * stride, 0.0)
-    count = _start(problem, members, duals, best, multipliers)
-
-    upper, lower = known_bounds(problem, report)
-    earlier, done = report[codes.ITERATIONS], 0
-    while not interrupted(watch):
-        upper = _improve(problem, members, count, duals, best, upper)
-        interrupted(watch)
-        bound = _certify(problem, duals, upper, members.dense)
+    lower = known_bounds(problem, report)[1]
+    upper, done, status = _start(s, warm, best, multipliers), 0, codes.CONVERGED
+    while record_gap(report, upper, lower) > tolerance and not interrupted(watch):
+        bound = _certify(s, upper)
         if bound > lower:
             lower = bound
-            copy(multipliers, duals.p, facts)
-        report[codes.ITERATIONS] = earlier + done
-        if record_gap(report, upper, lower) <= tolerance:
-            return codes.CONVERGED
-        if done == limit:
-            return codes.ITERATION_LIMIT
-        interrupted(watch)
-        count = working_set.renew(problem, members, count, members.dense)
-        interrupted(watch)
-        _set_steps(problem, members, count, duals)
-        copy(epoch_x, members.x, count)
-        copy(epoch_p, duals.p, facts)
-        length = min(_FIRST_EPOCH + int(done * _EPOCH_GROWTH), limit - done)
+            copy(multipliers, s.duals.p, problem.facts)
+        if record_gap(report, upper, lower) <= tolerance or interrupted(watch):
+            break
+        if done == limit or not abs(bound) < math.inf:
+            status = codes.ITERATION_LIMIT if done == limit else codes.STALLED
+            break
+        renew_members(s, s.dense)
+        begin_epoch(s)
+        # With many atoms, an epoch lasts at least about as long as the pricing that follows it.
+        pricing = TESTS_PER_ATOM * problem.size // (4 * s.scalars.members * problem.facts)
+        length = min(epoch_length(done) + pricing, limit - done)
+        # The mean leans towards the later iterates, in proportion to their age.
+        unit = 2.0 / (length * (length + 1.0))
         for step in range(length):
             if interrupted(watch):
                 break
-            _iterate(problem, members, count, duals, 1.0 / (step + 1))
+            iterate(s, unit * (step + 1))
         done += length
-        _rebalance(problem, members, count, duals, epoch_x, epoch_p)
-        copy(duals.p, duals.mean_p, facts)
-        copy(duals.r, duals.mean_r, facts)
-        duals.scalars[XI], duals.scalars[NU] = duals.scalars[MEAN_XI], duals.scalars[MEAN_NU]
-    return codes.INTERRUPTED
+        end_epoch(s)
+        _measure(s)
+        upper = _improve(s, upper)
+    report[codes.ITERATIONS] = done
+    fill(best, problem.size, 0.0)
+    for i in range(s.scalars.best_members):
+        best[~s.members.best_lacking[i]] += s.members.best[i]
+    return status

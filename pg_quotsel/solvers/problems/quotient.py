@@ -71,18 +71,33 @@ def least_cost(problem: Problem, costs: Pointer, upper: float) -> float:
     """Bound costs'x from below, over the distributions whose objective is at most `upper`.
 
     The least cost of any atom is one bound. Atoms of rare conjuncts have huge and noisy costs but
-    can hold little mass, so the other bound spends a budget of load in place of a mass of 1.
+    can hold little mass. So a second bound spends a budget of load in place of a mass of 1, and a
+    third, which is best when few costs are negative, fills each such atom up to its cap.
     """
     by_mass, by_load = spread(math.inf), spread(0.0)
+    all_capped, worst_capped = spread(0.0), spread(0.0)
     for i in range(0, problem.size, WIDTH):
         cost, inverse_load = load(costs, i), load(problem.inverse_load, i)
         by_mass = minimum(by_mass, if_less(0.0, inverse_load, cost, math.inf))
         by_load = minimum(by_load, cost * inverse_load)
+        capped = minimum(0.0, cost * load(problem.cap, i))
+        all_capped, worst_capped = all_capped + capped, minimum(worst_capped, capped)
     # A NaN spreads to the last atom, which is in every conjunct.
     if not abs(costs[problem.size - 1]) < math.inf:
         return -math.inf
-    budget = upper * (1 if problem.norm == Q1 else problem.facts) + 1.0
-    return float(max(smallest(by_mass), smallest(by_load) * budget))
+    weights, lightest = spread(0.0), spread(1.0)
+    for k in range(0, problem.facts, WIDTH):
+        weights += load(problem.weight, k)
+        lightest = minimum(lightest, load(problem.weight, k))
+    # The weighted excesses w (u - 1) are at most `excess`: in sum for Q1, and each for Qinf.
+    if problem.norm == Q1:
+        excess = max(upper - total(weights), 0.0)
+        budget, overfill = upper, smallest(worst_capped)
+    else:
+        excess = upper - 1.0
+        budget, overfill = total(weights) + excess * problem.facts, total(all_capped)
+    by_caps = total(all_capped) + overfill * excess / smallest(lightest)
+    return float(max(smallest(by_mass), smallest(by_load) * (budget + 1.0), by_caps))
 
 
 @kernel

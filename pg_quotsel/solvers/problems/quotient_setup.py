@@ -14,6 +14,7 @@ from pg_quotsel.kernels.primitives.memory import (
     advance,
     close_arena,
     copy,
+    count_bits,
     exhausted,
     fill,
     open_arena,
@@ -117,18 +118,21 @@ def repair_by(solve: Callable[..., int], factors_a_matrix: bool) -> Callable[...
             return codes.TOO_MANY_PREDICATES
         facts = Facts(conjuncts, given.selectivities, given.weights, count)
         atoms, size = 1 << predicates, max(1 << predicates, WIDTH)
-        x, cap, loads = split(take_floats(arena, 3 * size), size, 3)
+        cap, x, loads = split(take_floats(arena, 3 * size), size, 3)
         if exhausted(arena):
             return codes.OUT_OF_MEMORY
         rows = assign_rows(facts, row_of, masks, x)
         if factors_a_matrix and too_many_for_newton(rows, report):
             return codes.TOO_MANY_CONJUNCTS
 
-        kept = 0
+        # The largest conjuncts go first, which gives PDHGMp's matrix a diagonal block.
+        kept, largest = 0, 0
         for k in range(count):
-            if row_of[k] > 0:
+            largest = max(largest, count_bits(masks[row_of[k]]))
+        for is_largest in (True, False):
+            for k in range(count):
                 origin[kept] = k
-                kept += 1
+                kept += (row_of[k] > 0) & ((count_bits(conjuncts[k]) == largest) == is_largest)
         for k in range(kept, padded(kept)):
             origin[k] = origin[0]
         problem = Problem(

@@ -8,6 +8,7 @@ import operator
 import os
 
 from pg_quotsel.errors import DeviceUnavailable, InvalidInput
+from pg_quotsel.kernels.codes import MAX_PREDICATES
 from pg_quotsel.solvers.methods import INTERIOR_POINT, Method
 
 TYPE_CHECKING = False
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 # The entries of all the matrices from which "auto" takes a GPU. Starting CUDA and compiling the
 # kernels takes seconds, in which the CPU gets through about this much.
 _WORTHWHILE_ENTRIES = 1 << 30
+FEWEST_GPU_FACTS = _WORTHWHILE_ENTRIES >> MAX_PREDICATES
 
 
 def predicates_in(conjuncts: Iterable[int]) -> int:
