@@ -6,7 +6,7 @@ from pathlib import Path
 PACKAGE = Path(__file__).parent.parent / "pg_quotsel"
 LAYERS = (
     *("cli", "experiment", "deploy", "server", "estimator", "synopsis"),
-    *("solvers", "operators", "native", "kernels", "checks", "errors"),
+    *("solvers", "operators", "native", "kernels", "arrays", "checks", "errors"),
 )
 # These only pass on names from the layers.
 OUTSIDE = ("__init__.py", "devices.py", "native/solve.py")

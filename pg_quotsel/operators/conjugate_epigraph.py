@@ -5,10 +5,11 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pg_quotsel.arrays import Floats, real
 from pg_quotsel.kernels.algebra.divergences import Generator, offset, slope
 from pg_quotsel.operators.divergence import Divergence, as_divergence
 from pg_quotsel.operators.divergence_prox import unit_prox
-from pg_quotsel.operators.elementwise import Floats, apply, compiled, real
+from pg_quotsel.operators.elementwise import apply, compiled
 
 
 @compiled

@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pg_quotsel.operators.elementwise import Floats, apply, positive, real
+from pg_quotsel.arrays import Floats, positive, real
+from pg_quotsel.operators.elementwise import apply
 
 Prox = Callable[[Floats, Floats], Floats]
 

@@ -7,11 +7,13 @@ from functools import cached_property, partial
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pg_quotsel.arrays import Floats, finite, one_number, real
+from pg_quotsel.checks import one_of
 from pg_quotsel.errors import InvalidInput
 from pg_quotsel.kernels.algebra import divergences
 from pg_quotsel.kernels.algebra.divergences import Generator
 from pg_quotsel.kernels.algebra.families import JEFFREYS, KULLBACK_LEIBLER, POWER
-from pg_quotsel.operators.elementwise import Floats, apply, compiled, finite, one_number, real
+from pg_quotsel.operators.elementwise import apply, compiled
 
 _GENERATORS = {
     "kl": Generator(KULLBACK_LEIBLER, 1.0, 1.0, 1.0),
@@ -67,9 +69,7 @@ class Divergence:
     kappa: float | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.name, str) or self.name not in _GENERATORS:
-            names = ", ".join(_GENERATORS)
-            raise InvalidInput(f"unknown divergence {self.name!r}: use one of {names}")
+        one_of(_GENERATORS, self.name, "divergence")
         for parameter, owners in (("alpha", _ORDERS), ("kappa", _WITH_KAPPA)):
             value = getattr(self, parameter)
             if value is not None and self.name not in owners:

@@ -14,10 +14,11 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pg_quotsel.arrays import Floats, positive, real
 from pg_quotsel.kernels.algebra.divergences import LOG_LIMIT, Generator, offset, slope, slope_rate
 from pg_quotsel.kernels.primitives.entry import scalar
 from pg_quotsel.operators.divergence import Divergence, as_divergence
-from pg_quotsel.operators.elementwise import Floats, apply, compiled, positive, real
+from pg_quotsel.operators.elementwise import apply, compiled
 
 _EPSILON = 2.0**-52
 _STEP_LIMIT = 200

@@ -3,8 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pg_quotsel.arrays import Floats, broadcast, positive, real
 from pg_quotsel.kernels.algebra import quotient as scalars
-from pg_quotsel.operators.elementwise import Floats, apply, broadcast, compiled, positive, real
+from pg_quotsel.operators.elementwise import apply, compiled
 
 
 def quotient(x: ArrayLike, b: ArrayLike = 1.0) -> Floats:

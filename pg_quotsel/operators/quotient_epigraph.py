@@ -5,9 +5,10 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pg_quotsel.errors import InvalidInput
+from pg_quotsel.arrays import Floats, positive, real
+from pg_quotsel.checks import one_of
 from pg_quotsel.kernels.algebra.quotient import project_epigraph
-from pg_quotsel.operators.elementwise import Floats, apply, compiled, positive, real
+from pg_quotsel.operators.elementwise import apply, compiled
 
 
 @compiled
@@ -70,8 +71,7 @@ def project_quotient_epigraph(
 
     On the hyperbola level = b / t, the methods are two ways to solve t⁴ - u t³ + ζ b t = b².
     """
-    if method not in ("newton", "closed_form"):
-        raise InvalidInput(f"unknown method {method!r}: use newton or closed_form")
-    loop = project_rows if method == "newton" else _project_rows_in_closed_form
+    loops = {"newton": project_rows, "closed_form": _project_rows_in_closed_form}
+    loop = one_of(loops, method, "method")
     t, level = apply(loop, real(u, "u"), real(zeta, "zeta"), positive(b, "b"))
     return t, level

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from pg_quotsel.arrays import Floats, broadcast, finite, positive, real
 from pg_quotsel.checks import stopping_rule
 from pg_quotsel.errors import InvalidInput
-from pg_quotsel.operators.elementwise import Floats, apply, broadcast, finite, positive, real
+from pg_quotsel.operators.elementwise import apply
 from pg_quotsel.operators.quotient_epigraph import project_rows
 
 _HIGHEST_LEVEL = 1e150

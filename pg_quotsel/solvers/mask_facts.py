@@ -1,33 +1,13 @@
 """Packing NumPy arrays of facts on masks for the kernels."""
 
 from array import array
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from pg_quotsel.checks import refuse_masked
+from pg_quotsel.arrays import Floats, numeric_array
 from pg_quotsel.errors import InvalidInput
 from pg_quotsel.solvers.arguments import Facts, zeros
-
-Floats = NDArray[np.float64]
-
-
-def numeric_array(
-    values: ArrayLike, name: str, dimensions: int, kinds: str = "iuf"
-) -> NDArray[Any]:
-    """Return the values as an array of one of NumPy's kinds, with that many dimensions."""
-    refuse_masked(values, name)
-    try:
-        result = np.asarray(values)
-    except ValueError as error:
-        raise InvalidInput(f"{name} must form an array: {error}") from None
-    if result.size and result.dtype.kind not in kinds:
-        wanted = "real numbers" if "f" in kinds else "integers"
-        raise InvalidInput(f"{name} must be {wanted}, not {result.dtype}")
-    if result.ndim != dimensions:
-        raise InvalidInput(f"{name} must have {dimensions} dimension(s), not shape {result.shape}")
-    return result
 
 
 def packed_floats(values: ArrayLike, name: str) -> "array[float]":

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pg_quotsel.arrays import Floats
 from pg_quotsel.checks import DEFAULT_TOLERANCE, stopping_rule
 from pg_quotsel.solvers.arguments import address, predicate_count
 from pg_quotsel.solvers.fit import run_fit
-from pg_quotsel.solvers.mask_facts import Floats, packed_facts, packed_floats, starting_vector
+from pg_quotsel.solvers.mask_facts import packed_facts, packed_floats, starting_vector
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,12 +10,13 @@ from functools import reduce
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from pg_quotsel.arrays import Floats, numeric_array
 from pg_quotsel.checks import DEFAULT_TOLERANCE, one_of, refuse_masked, stopping_rule, whole_number
 from pg_quotsel.errors import InvalidInput
 from pg_quotsel.kernels import codes
 from pg_quotsel.solvers.arguments import Facts, predicate_count
 from pg_quotsel.solvers.cpu_repair import minimise_quotients
-from pg_quotsel.solvers.mask_facts import Floats, numeric_array, packed_facts, starting_vector
+from pg_quotsel.solvers.mask_facts import packed_facts, starting_vector
 from pg_quotsel.solvers.methods import AUTO, QUOTIENT_METHODS, Method, algorithm_for
 from pg_quotsel.solvers.repair import labelled
 from pg_quotsel.solvers.results import Repair

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import softmax
 
+from pg_quotsel.arrays import Floats, finite
 from pg_quotsel.checks import DEFAULT_TOLERANCE, stopping_rule
-from pg_quotsel.operators.elementwise import Floats, finite
 from pg_quotsel.solvers.matrix.matrices import Matrix, MatrixLike, as_matrix
 from pg_quotsel.solvers.matrix.repair import repair_matrix
 from pg_quotsel.solvers.matrix.simplex_problem import Solution

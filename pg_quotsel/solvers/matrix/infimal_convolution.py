@@ -8,9 +8,10 @@ convolution's derivative. So one sweep over the 2N sorted breakpoints gives ever
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from pg_quotsel.arrays import Floats, broadcast, finite, positive, real
 from pg_quotsel.errors import InvalidInput
 from pg_quotsel.kernels.primitives.entry import scalar
-from pg_quotsel.operators.elementwise import Floats, broadcast, compiled, finite, positive, real
+from pg_quotsel.operators.elementwise import compiled
 
 _EPSILON = 2.0**-52
 

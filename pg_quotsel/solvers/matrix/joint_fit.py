@@ -5,10 +5,10 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pg_quotsel.arrays import finite, nonnegative, one_number
 from pg_quotsel.checks import DEFAULT_TOLERANCE
 from pg_quotsel.errors import InvalidInput
 from pg_quotsel.operators.divergence import Divergence, as_divergence
-from pg_quotsel.operators.elementwise import finite, nonnegative, one_number
 from pg_quotsel.solvers.matrix.losses import DivergenceToBall, SquaredError
 from pg_quotsel.solvers.matrix.matrices import MatrixLike, as_matrix
 from pg_quotsel.solvers.matrix.primal_dual import checked_rule

@@ -8,9 +8,9 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from pg_quotsel.arrays import Floats
 from pg_quotsel.operators import conjugate_epigraph, quotient_epigraph
 from pg_quotsel.operators.divergence import Divergence
-from pg_quotsel.operators.elementwise import Floats
 from pg_quotsel.operators.quotient import quotient, shrink_rows
 from pg_quotsel.solvers.matrix.primal_dual import Pair
 from pg_quotsel.solvers.matrix.projections import project_ball

@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, svds
 
+from pg_quotsel.arrays import Floats, finite, numeric_array
 from pg_quotsel.errors import InvalidInput
 from pg_quotsel.kernels.algebra.transforms import subset_minima, subset_sums, superset_sums
 from pg_quotsel.kernels.primitives.lanes import WIDTH
 from pg_quotsel.kernels.primitives.memory import floats_at
-from pg_quotsel.operators.elementwise import Floats, compiled, finite
+from pg_quotsel.operators.elementwise import compiled
 from pg_quotsel.solvers.arguments import predicate_count
-from pg_quotsel.solvers.mask_facts import numeric_array
 
 # A Matrix, a two-dimensional array, or a SciPy sparse matrix.
 MatrixLike: TypeAlias = Any

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pg_quotsel.arrays import Floats
 from pg_quotsel.checks import stopping_rule
-from pg_quotsel.operators.elementwise import Floats
 from pg_quotsel.solvers.matrix.matrices import Matrix
 
 _DEFAULT_LIMIT = 100_000

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import wrightomega
 
-from pg_quotsel.operators.elementwise import Floats
+from pg_quotsel.arrays import Floats
 from pg_quotsel.solvers.matrix.infimal_convolution import InfimalConvolution
 
 _NEWTON_LIMIT = 100

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pg_quotsel.arrays import Floats, finite, one_number, positive
 from pg_quotsel.checks import DEFAULT_TOLERANCE, one_of
 from pg_quotsel.errors import InvalidInput
-from pg_quotsel.operators.elementwise import Floats, finite, one_number, positive
 from pg_quotsel.solvers.matrix import losses
 from pg_quotsel.solvers.matrix.matrices import Matrix, MatrixLike, as_matrix
 from pg_quotsel.solvers.matrix.primal_dual import Pair, checked_rule, iterate

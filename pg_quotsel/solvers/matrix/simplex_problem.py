@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp, xlogy
 
-from pg_quotsel.operators.elementwise import Floats
+from pg_quotsel.arrays import Floats
 from pg_quotsel.solvers.matrix.losses import Loss
 from pg_quotsel.solvers.matrix.matrices import Matrix
 from pg_quotsel.solvers.matrix.primal_dual import (
