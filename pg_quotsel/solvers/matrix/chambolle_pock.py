@@ -1,6 +1,7 @@
 """Chambolle-Pock for linear programmes and in its general form (Davis 2016)."""
 
 import math
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,7 +12,8 @@ from numpy.typing import ArrayLike
 from pg_quotsel.arrays import Floats, finite, one_number, positive
 from pg_quotsel.checks import DEFAULT_TOLERANCE
 from pg_quotsel.errors import InvalidInput
-from pg_quotsel.solvers.matrix.matrices import Matrix, MatrixLike, as_matrix
+from pg_quotsel.solvers.matrix.feasibility import out_of_reach
+from pg_quotsel.solvers.matrix.matrices import Matrix, MatrixLike, StoredMatrix, as_matrix
 from pg_quotsel.solvers.matrix.primal_dual import (
     Pair,
     Saddle,
@@ -24,6 +26,8 @@ from pg_quotsel.solvers.matrix.primal_dual import (
 _EQUILIBRATIONS = 8
 # A ray counts as proof once it rules out every solution up to this multiple of the iterate's size.
 _RAY_REACH = 1e8
+# HiGHS is asked once |Ax - b| has not halved in this many checks. Fewer would slow more solves.
+_PATIENCE = 32
 
 
 class ConvexFunction(NamedTuple):
@@ -99,6 +103,20 @@ class _LinearProgramme(_Programme):
     def __init__(self, c: ArrayLike, matrix: Matrix, b: ArrayLike, tolerance: float) -> None:
         super().__init__(matrix, b, tolerance)
         self._c = matrix.vector(finite(c, "c"), 1, "c")
+        self._violations: deque[float] = deque(maxlen=_PATIENCE)
+        self._asked = False
+
+    def _is_infeasible(self, violation: float, drifts: bool) -> bool:
+        """Small entries can fake a drift, and a true one is slow to show, so ask for a proof."""
+        if not isinstance(self.matrix, StoredMatrix):
+            return drifts
+        seen = self._violations
+        seen.append(violation)
+        stuck = len(seen) == _PATIENCE and min(seen) > max(0.5 * seen[0], self.tolerance)
+        if self._asked or not (drifts or stuck):
+            return False
+        self._asked = True
+        return out_of_reach(self.matrix, self.b)
 
     def tuned_steps(self) -> Pair:
         # Each round takes the rows and columns of the scaled matrix half way to sums of 1.
@@ -118,16 +136,16 @@ class _LinearProgramme(_Programme):
         slack = self._c + self.transposed_times(p)
         self.objective = float(self._c @ x)
         self.gap = float(x @ np.maximum(slack, 0.0)) / max(abs(self.objective), 1.0)
-        self.residual = max(
-            _relative(self.multiply(x) - self.b, self.b), _relative(np.minimum(slack, 0.0), self._c)
-        )
+        violation = _relative(self.multiply(x) - self.b, self.b)
+        self.residual = max(violation, _relative(np.minimum(slack, 0.0), self._c))
         if max(self.gap, self.residual) <= self.tolerance:
             return "converged"
         # With no solution, the iterates drift along a ray of Farkas's lemma.
         dx, dp = np.maximum(x - before.x, 0.0), p - before.p
         error = np.maximum(-self.transposed_times(dp), 0.0).max()
         rounding = 1e-12 * (np.abs(self.b) @ np.abs(dp))
-        if -self.b @ dp > _RAY_REACH * error * (1.0 + x.sum()) + rounding:
+        drifts = -self.b @ dp > _RAY_REACH * error * (1.0 + x.sum()) + rounding
+        if self._is_infeasible(violation, drifts):
             return "infeasible"
         error, rounding = np.abs(self.multiply(dx)).max(), 1e-12 * (np.abs(self._c) @ dx)
         if -self._c @ dx > _RAY_REACH * error * (1.0 + np.abs(p).sum()) + rounding:

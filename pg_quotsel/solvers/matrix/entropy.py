@@ -4,7 +4,7 @@ The solution is x = softmax(A'p), where p minimises the convex F(p) = logsumexp(
 such x is the exact solution for the facts Ax, so its distance from b certifies it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -97,4 +97,5 @@ def repair_then_fit(
     """Return the Q1 repair (129), and the distribution of maximum entropy for its facts."""
     facts = as_matrix(matrix)
     repair = repair_matrix(facts, b, tolerance=tolerance, max_iterations=max_iterations)
-    return repair, max_entropy_matrix(facts, repair.selectivities, tolerance=tolerance)
+    fit = max_entropy_matrix(facts, repair.selectivities, tolerance=tolerance)
+    return repair, replace(fit, status="infeasible") if repair.status == "infeasible" else fit

@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from pg_quotsel.arrays import finite, nonnegative, one_number
@@ -36,7 +35,7 @@ def fit_divergence(
     weight = one_number(nonnegative, entropy_weight, "entropy_weight")
     if ball not in (1, 2, math.inf):
         raise InvalidInput(f"ball must be 1, 2 or infinity, not {ball!r}")
-    if radius == 0.0 and not np.isfinite(divergence(1.0, b)).all():
+    if radius == 0.0 and not b.all() and divergence.name not in ("hellinger", "ialpha"):
         raise InvalidInput(f"{divergence.name} is infinite at a b of 0: give a radius")
     loss = DivergenceToBall(b, divergence, radius, ball)
     return SimplexProblem(facts, loss, tolerance, weight).solve(limit)

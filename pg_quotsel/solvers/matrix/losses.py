@@ -12,6 +12,8 @@ from pg_quotsel.arrays import Floats
 from pg_quotsel.operators import conjugate_epigraph, quotient_epigraph
 from pg_quotsel.operators.divergence import Divergence
 from pg_quotsel.operators.quotient import quotient, shrink_rows
+from pg_quotsel.solvers.matrix.feasibility import always_negative, zero_rows
+from pg_quotsel.solvers.matrix.matrices import Matrix
 from pg_quotsel.solvers.matrix.primal_dual import Pair
 from pg_quotsel.solvers.matrix.projections import project_ball
 
@@ -23,6 +25,10 @@ class Loss(ABC):
 
     def __init__(self, b: Floats) -> None:
         self.b = b
+
+    def is_infeasible(self, matrix: Matrix) -> bool:
+        """Tell whether the loss of Ax is certainly infinite for every distribution x."""
+        return False
 
     def sizes(self) -> tuple[Floats, Floats]:
         """Return the expected size of each y, and of its multiplier."""
@@ -96,6 +102,9 @@ class SquaredError(Loss):
 
 
 class _QuotientLoss(Loss):
+    def is_infeasible(self, matrix: Matrix) -> bool:
+        return any(zero.any() for zero in zero_rows(matrix))
+
     def sizes(self) -> tuple[Floats, Floats]:
         return self.b, 1.0 / self.b
 
@@ -160,6 +169,12 @@ class DivergenceToBall(Loss):
     def __init__(self, b: Floats, divergence: Divergence, radius: float, order: float) -> None:
         super().__init__(b)
         self._divergence, self._radius, self._order = divergence, radius, order
+
+    def is_infeasible(self, matrix: Matrix) -> bool:
+        # Every Φ is infinite at a negative y. Jeffreys's is at y = 0 too, unless e is 0 there.
+        forced = zero_rows(matrix) if self._divergence.name == "jeffreys" else ()
+        distances = (np.linalg.norm(self.b * zero, self._order) for zero in forced)
+        return any(distance > self._radius for distance in distances) or always_negative(matrix)
 
     def sizes(self) -> tuple[Floats, Floats]:
         reach = self.b + self._radius

@@ -76,22 +76,22 @@ class StoredMatrix(Matrix):
 
     def __init__(self, entries: Any) -> None:
         self.shape = entries.shape
-        self._entries, self._transposed = entries, entries.T
+        self.entries, self._transposed = entries, entries.T
 
     def __matmul__(self, x: Floats) -> Floats:
-        return np.asarray(self._entries @ x)
+        return np.asarray(self.entries @ x)
 
     def transposed_times(self, p: Floats) -> Floats:
         return np.asarray(self._transposed @ p)
 
     def __abs__(self) -> Matrix:
-        return StoredMatrix(abs(self._entries))
+        return StoredMatrix(abs(self.entries))
 
     def column_maxima(self, row_factors: Floats) -> Floats:
         return _dense(abs(self._transposed * row_factors).max(axis=1)).ravel()
 
     def gram(self, x: Floats) -> Floats:
-        return _dense((self._entries * x) @ self._transposed)
+        return _dense((self.entries * x) @ self._transposed)
 
 
 def _dense(entries: Any) -> Floats:

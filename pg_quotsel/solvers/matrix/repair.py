@@ -86,6 +86,8 @@ def pdhgmp(
     x = _start(1.0 / facts.shape[1] if x0 is None else x0, facts, 1, "x0")
     x = np.concatenate([x, loss.own_start()])
     p = sigma * np.resize(_start(p0, facts, 0, "p0"), len(problem.multiply(x)))
+    if loss.is_infeasible(facts):
+        return problem.no_solution()
     steps = Pair(np.full_like(x, mu), np.full_like(p, sigma))
     first = problem.primal_prox(x - mu * problem.transposed_times(p), steps.x)
     ending = iterate(problem, Pair(first, p), steps, limit, theta)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import logsumexp, xlogy
@@ -51,8 +52,6 @@ class SimplexProblem(Saddle):
         self._entropy_weight, self._subprobability = entropy_weight, subprobability
         self._rows, self._atoms = facts.shape
         self._mass_price = -math.inf
-        own = loss.own_start()
-        self._yardstick = abs(loss(1.01 * loss.b, own) - loss(loss.b, own)) + entropy_weight
         self._best, self._upper, self._lower = np.zeros(0), math.inf, -math.inf
 
     def multiply(self, x: Floats) -> Floats:
@@ -94,10 +93,15 @@ class SimplexProblem(Saddle):
             floor = prices.min(initial=0.0 if self._subprobability else math.inf)
         self._lower = max(self._lower, self.loss.lower_bound(p, float(floor)))
 
+    @cached_property
+    def _least_divisor(self) -> float:
+        b, own = self.loss.b, self.loss.own_start()
+        return abs(self.loss(1.01 * b, own) - self.loss(b, own)) + self._entropy_weight
+
     def _gap(self) -> float:
         if self._upper <= self._lower:
             return 0.0
-        divisor = max(abs(self._upper), self._yardstick)
+        divisor = max(abs(self._upper), self._least_divisor)
         return (self._upper - self._lower) / divisor if 0.0 < divisor < math.inf else math.inf
 
     def judge(self, before: Pair, after: Pair, steps: Pair) -> str | None:
@@ -119,8 +123,17 @@ class SimplexProblem(Saddle):
             iterations,
         )
 
+    def no_solution(self) -> Solution:
+        """Return the result of an infeasible problem, where one x is as bad as another."""
+        x = np.full(self._atoms, 1.0 / self._atoms)
+        return Solution(
+            x, self.facts @ x, self.loss.b, math.inf, math.inf, "infeasible", math.inf, 0
+        )
+
     def solve(self, limit: int) -> Solution:
         """Run the restarted iteration, with an atom's size set by the rarest fact that it is in."""
+        if self.loss.is_infeasible(self.facts):
+            return self.no_solution()
         y_sizes, p_sizes = self.loss.sizes()
         caps = 1.0 / np.maximum(self.facts.column_maxima(1.0 / y_sizes), 1.0)
         tau, sigma = diagonal_steps(self.facts, Pair(caps, p_sizes))
