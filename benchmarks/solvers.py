@@ -40,7 +40,7 @@ def repair_task(predicates: int, seed: int, norm: str) -> Task:
         return float(quotients.sum() if norm == "q1" else quotients.max())
 
     def solve(tolerance: float = ACCURACY) -> Any:
-        return repair(conjuncts, facts, method=norm, tolerance=tolerance)
+        return repair(conjuncts, facts, method=norm, tolerance=tolerance, algorithm="pdhgmp")
 
     optimum = objective(solve(1e-7).repaired)
     assert objective(solve().repaired) <= optimum * (1 + ACCURACY)
@@ -58,11 +58,11 @@ def entropy_task(predicates: int, seed: int, soft: bool) -> Task:
     contains, weights = incidence(predicates, conjuncts), planner_weights(conjuncts)
     optimum = max_entropy(predicates, conjuncts, facts, weights, tolerance=1e-9)
     fitted = optimum.selectivities[conjuncts]
-    facts, firmness = (facts, weights) if soft else (fitted.tolist(), None)
+    facts, soft_weights = (facts, weights) if soft else (fitted.tolist(), None)
     given = np.array(facts)
 
     def solve() -> Any:
-        return fit(predicates, conjuncts, facts, firmness, tolerance=ACCURACY)
+        return fit(predicates, conjuncts, facts, soft_weights, tolerance=ACCURACY)
 
     def error(selectivities: Any) -> float:
         return float(np.abs(np.log(selectivities / fitted)).max())

@@ -2,9 +2,8 @@
 
 # The package's modules that declare entry points. Each becomes one object of the shared library.
 KERNEL_MODULES = (
-    "solvers.pdhgmp.entry",
+    "solvers.pdhgmp.driver",
     "solvers.interior_point.entry",
-    "solvers.interior_point.loss_repair",
     "solvers.entropy.entry",
     "kernels.synopsis.evidence",
     "kernels.synopsis.key_class",

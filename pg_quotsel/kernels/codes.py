@@ -28,4 +28,5 @@ GAP, ITERATIONS, OBJECTIVE, RESIDUAL, DETAIL, REPORT_LENGTH = range(6)
 # The slots of the record through which a kernel notices interrupts.
 FLAG_ADDRESS, HANDLER_ADDRESS, CANCELLED, WATCH_LENGTH = range(4)
 
-Q1, QINF = range(2)
+# What a repair minimises: a norm of the quotients, or a sum of other losses.
+Q1, QINF, LOSS = range(3)

@@ -62,9 +62,9 @@ def pack(typecode: str, values: Any, name: str) -> array[Any]:
         raise InvalidInput(f"expected a sequence with each {name}, not {values!r}") from error
 
 
-def address(values: array[Any] | None) -> int | None:
+def address(values: array[Any] | None) -> int:
     """Return the pointer argument for an array, or null for None."""
-    return None if values is None else values.buffer_info()[0]
+    return 0 if values is None else values.buffer_info()[0]
 
 
 class Facts:
@@ -91,7 +91,7 @@ class Facts:
         if count > codes.MAX_FACTS:
             raise TooLarge(f"{count} facts are too many: the limit is {codes.MAX_FACTS}")
 
-    def pointers(self) -> tuple[int, int, int | None, int]:
+    def pointers(self) -> tuple[int, int, int, int]:
         """Return the four arguments with which a solver's entry point begins."""
         start, count = self.conjuncts.buffer_info()
         return start, self.selectivities.buffer_info()[0], address(self.weights), count

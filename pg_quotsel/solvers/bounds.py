@@ -55,7 +55,7 @@ def _extreme(
     iterations, bound = 0, -1.0
     for penalty in _PENALTIES:
         facts = Facts(list(known), list(known.values()), [penalty] * len(known))
-        result, report = minimise_loss(facts, METHODS["l1"], rule, target, sign, gap_scale)
+        result, report = minimise_loss(facts, METHODS["l1"], rule, (target, sign, gap_scale))
         iterations += result.iterations
         bound = max(bound, report[codes.OBJECTIVE])
         violation = report[codes.RESIDUAL] / gap_scale

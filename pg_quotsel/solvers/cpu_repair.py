@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import struct
+
 from pg_quotsel.kernels import codes
 from pg_quotsel.native.library import WATCH, kernel
 from pg_quotsel.solvers.arguments import Facts, address, zeros
@@ -14,58 +16,53 @@ if TYPE_CHECKING:
 
     # The arrays for the atoms and the multipliers, and whether to start from them.
     Solution = tuple[array[float], array[float], bool]
+    # A conjunct, the sign with which it joins the objective, and the scale of the gap.
+    Goal = tuple[int, float, float]
 
+# The layout of `problems.quotient.Request`.
+_pack_request = struct.Struct("3Pq dq Pq 2Pq qd qdd").pack
+_NO_GOAL = 0, 0.0, 0.0
 _ENTRY_POINTS = {PDHGMP: "repair_by_pdhgmp", INTERIOR_POINT: "repair_by_interior_point"}
 # The iterations that `auto` gives PDHGMp. Past these, the interior-point method is the quicker way.
 _AUTO_ITERATIONS = 2_000
 
 
-def _read_report(
-    facts: Facts, repaired: array[float], status: int, report: array[float], algorithm: str
-) -> Repair:
+def _run(
+    entry_point: str, facts: Facts, rule: tuple[float, int], *options: object
+) -> tuple[Repair, array[float]]:
+    """Call a kernel with the fields of a request that follow `repaired`. Return its report too."""
+    repaired, report = zeros(len(facts.conjuncts)), zeros(codes.REPORT_LENGTH)
+    request = _pack_request(*facts.pointers(), *rule, address(repaired), *options)
+    status = kernel(entry_point)(request, address(report), WATCH)
     if status < 0:
         raise facts.refusal(status, report)
     gap, iterations = report[codes.GAP], int(report[codes.ITERATIONS])
+    algorithm = PDHGMP if entry_point == _ENTRY_POINTS[PDHGMP] else INTERIOR_POINT
     if not iterations and status == codes.CONVERGED:
         # A gap on a sum lets one fact take the whole of it.
         allowed = 1e-12 + len(repaired) * gap
         pairs = zip(facts.selectivities, repaired, strict=True)
         if all(abs(y - b) <= allowed * b for b, y in pairs):
             algorithm = NONE_NEEDED
-    return Repair(repaired, codes.STATUS_NAMES[status], gap, iterations, algorithm)
+    return Repair(repaired, codes.STATUS_NAMES[status], gap, iterations, algorithm), report
 
 
 def minimise_loss(
-    facts: Facts,
-    method: Method,
-    rule: tuple[float, int],
-    target: int = 0,
-    sign: float = 0.0,
-    gap_scale: float = 0.0,
+    facts: Facts, method: Method, rule: tuple[float, int], goal: Goal = _NO_GOAL
 ) -> tuple[Repair, array[float]]:
-    """Return a repair under a norm or a divergence, and the kernel's report.
-
-    `sign` times the selectivity of `target` is added to the objective, and the gap is then relative
-    to `gap_scale`.
-    """
-    repaired, report = zeros(len(facts.conjuncts)), zeros(codes.REPORT_LENGTH)
-    status = kernel("minimise_loss")(
-        *facts.pointers(), method.family, method.alpha, target, sign, gap_scale, *rule,
-        address(repaired), address(report), WATCH,
-    )  # fmt: skip
-    return _read_report(facts, repaired, status, report, INTERIOR_POINT), report
+    """Return a repair under a norm or a divergence, and the kernel's report."""
+    return _run(
+        "minimise_loss", facts, rule, codes.LOSS, 0, 0, 0, method.family, method.alpha, *goal
+    )
 
 
-def _run(
+def _run_quotients(
     facts: Facts, method: Method, algorithm: str, rule: tuple[float, int], solution: Solution | None
 ) -> tuple[Repair, float]:
-    repaired, report = zeros(len(facts.conjuncts)), zeros(codes.REPORT_LENGTH)
-    atoms, multipliers, warm = solution or (None, None, False)
-    status = kernel(_ENTRY_POINTS[algorithm])(
-        *facts.pointers(), method.norm, *rule,
-        address(repaired), address(atoms), address(multipliers), warm, address(report), WATCH,
-    )  # fmt: skip
-    return _read_report(facts, repaired, status, report, algorithm), report[codes.OBJECTIVE]
+    arrays = (address(solution[0]), address(solution[1]), solution[2]) if solution else (0, 0, 0)
+    options = method.norm, *arrays, 0, 0.0, *_NO_GOAL
+    result, report = _run(_ENTRY_POINTS[algorithm], facts, rule, *options)
+    return result, report[codes.OBJECTIVE]
 
 
 def minimise_quotients(
@@ -77,18 +74,18 @@ def minimise_quotients(
 ) -> tuple[Repair, float]:
     """Return a Q1 or Qinf repair, and its objective under weights scaled to a largest of 1."""
     if algorithm != AUTO:
-        return _run(facts, method, algorithm, rule, solution)
+        return _run_quotients(facts, method, algorithm, rule, solution)
     tolerance, limit = rule
     many = len(facts.conjuncts) > codes.MAX_NEWTON_CONJUNCTS
     if many and facts.distinct() > codes.MAX_NEWTON_CONJUNCTS:
-        return _run(facts, method, PDHGMP, rule, solution)
+        return _run_quotients(facts, method, PDHGMP, rule, solution)
     share = tolerance, limit if 0 <= limit < _AUTO_ITERATIONS else _AUTO_ITERATIONS
-    first, first_objective = _run(facts, method, PDHGMP, share, solution)
+    first, first_objective = _run_quotients(facts, method, PDHGMP, share, solution)
     if first.status == "converged":
         return first, first_objective
 
     spare = solution and (solution[0][:], solution[1][:], False)
-    second, second_objective = _run(facts, method, INTERIOR_POINT, rule, spare)
+    second, second_objective = _run_quotients(facts, method, INTERIOR_POINT, rule, spare)
     # Each bound holds whichever algorithm found it.
     first_lower = first_objective / (1.0 + first.gap)
     second_lower = second_objective / (1.0 + second.gap)

@@ -5,7 +5,7 @@
         column: int
 
 In a kernel, `pair = record_at(Pair, pointer, i)` is the i-th such record in the memory, and
-`pair.rows` reads or writes its field in place. A field is a float, an int or `Lanes`.
+`pair.rows` reads or writes its field in place. A field is a number, `Lanes` or a pointer.
 
 A NamedTuple names several arrays of one length, which `take_arrays` allocates together.
 """
@@ -25,7 +25,9 @@ from pg_quotsel.kernels.primitives.memory import take_floats
 _WORD_BYTES = 8
 _FIELD_TYPES: dict[object, Any] = {float: types.float64, int: types.int64, Lanes: LANES}
 
-# Pointers to other elements than 64-bit floats, for the fields that `take_arrays` fills.
+# Pointers that name their elements. To `take_arrays`, a plain one is to 64-bit floats.
+Floats: TypeAlias = Annotated[Pointer, types.float64]
+Integers: TypeAlias = Annotated[Pointer, types.int64]
 Int32s: TypeAlias = Annotated[Pointer, types.int32]
 Float32s: TypeAlias = Annotated[Pointer, types.float32]
 
@@ -44,7 +46,7 @@ class Record(metaclass=_Layout):
     def __init_subclass__(cls) -> None:
         fields, offset = [], 0
         for name, annotation in cls.__annotations__.items():
-            kind = _FIELD_TYPES[annotation]
+            kind = _FIELD_TYPES.get(annotation) or types.CPointer(annotation.__metadata__[0])
             fields.append((name, {"type": kind, "offset": _WORD_BYTES * offset}))
             offset += WIDTH if kind == LANES else 1
         cls.words = offset

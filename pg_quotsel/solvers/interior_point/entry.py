@@ -1,48 +1,21 @@
-"""The entry point of Q1 and Qinf repair by the interior-point method."""
+"""The entry points of the interior-point method. Each takes a `Request` and returns the status."""
 
-from pg_quotsel.kernels.primitives.entry import Pointer, entry_point, kernel
-from pg_quotsel.solvers.interior_point import quotients
-from pg_quotsel.solvers.problems.facts import Facts
-from pg_quotsel.solvers.problems.quotient import Problem
-from pg_quotsel.solvers.problems.quotient_setup import Request, repair_by
+from pg_quotsel.kernels.primitives.entry import Pointer, entry_point
+from pg_quotsel.solvers.interior_point import loss_terms, quotient_terms
+from pg_quotsel.solvers.interior_point.driver import solver_for
+from pg_quotsel.solvers.problems.quotient_setup import repair_by
 
-_DEFAULT_LIMIT = 400
-
-
-@kernel
-def _solve(
-    arena: Pointer, problem: Problem, request: Request, atoms: int, x: Pointer, p: Pointer,
-    report: Pointer, watch: Pointer,
-) -> int:  # fmt: skip
-    limit = request.limit if request.limit >= 0 else _DEFAULT_LIMIT
-    return quotients.solve(arena, problem, x, p, request.tolerance, limit, report, watch)
+_repair = repair_by(solver_for(quotient_terms), by_newton=True)
+_minimise = repair_by(solver_for(loss_terms), by_newton=True)
 
 
-_repair = repair_by(_solve, factors_a_matrix=True)
+@entry_point("i64*", "f64*", "i64*")
+def repair_by_interior_point(request: Pointer, report: Pointer, watch: Pointer) -> int:
+    """Repair under Q1 or Qinf."""
+    return _repair(request, report, watch)
 
 
-@entry_point(
-    "i64*", "f64*", "f64*", "i64", "i64", "f64", "i64", *["f64*"] * 3, "i64", "f64*", "i64*"
-)
-def repair_by_interior_point(
-    conjuncts: Pointer,
-    selectivities: Pointer,
-    weights: Pointer,
-    count: int,
-    norm: int,
-    tolerance: float,
-    limit: int,
-    repaired: Pointer,
-    atoms: Pointer,
-    multipliers: Pointer,
-    warm: int,
-    report: Pointer,
-    watch: Pointer,
-) -> int:
-    """Write each fact's repaired selectivity, and return the status.
-
-    Unless both are null, `atoms` (over the predicates that the facts mention) and `multipliers` (by
-    fact) receive the solution, and if `warm` is set PDHGMp starts from them.
-    """
-    request = Request(norm, tolerance, limit, repaired, atoms, multipliers, warm)
-    return _repair(Facts(conjuncts, selectivities, weights, count), request, report, watch)
+@entry_point("i64*", "f64*", "i64*")
+def minimise_loss(request: Pointer, report: Pointer, watch: Pointer) -> int:
+    """Repair under a loss. The report's objective is a lower bound, and its residual the loss."""
+    return _minimise(request, report, watch)

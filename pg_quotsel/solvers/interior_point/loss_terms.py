@@ -1,120 +1,192 @@
-"""Each fact's share of the interior-point method in `loss_barrier`.
+"""The facts' terms under a norm or a divergence. A fact costs f(u), for a factor m of its own.
 
-Fact k costs f(y) at the selectivity y = (Ax)_k, and has the multiplier p. Linearising its own
-optimality conditions leaves dy = drift + compliance dp, which is all that the method needs of it.
-
-    smooth    f = scale φ(y / b), with the condition p = f'(y)
-    absolute  f = w |y - b|, with y - b = over - under, whose multipliers are w - p and w + p
+smooth    f = m φ(u), with the condition p = f'(u)
+absolute  f = m |u - 1|, with u - 1 = over - under, whose multipliers are m - p and m + p
 """
 
 import math
-from typing import NamedTuple
 
+from pg_quotsel.kernels import codes
 from pg_quotsel.kernels.algebra import divergences
 from pg_quotsel.kernels.algebra.divergences import LOG_LIMIT, Generator
-from pg_quotsel.kernels.algebra.families import ABSOLUTE
+from pg_quotsel.kernels.algebra.families import ABSOLUTE, POWER, SQUARED
 from pg_quotsel.kernels.primitives.entry import Pointer, kernel
-from pg_quotsel.kernels.primitives.memory import advance
+from pg_quotsel.kernels.primitives.interrupts import interrupted
+from pg_quotsel.kernels.primitives.lanes import (
+    WIDTH,
+    Lanes,
+    if_less,
+    largest,
+    load,
+    maximum,
+    minimum,
+    smallest,
+    spread,
+    store,
+)
+from pg_quotsel.kernels.primitives.records import Record
+from pg_quotsel.solvers.interior_point.newton import State, block_of, measure
 
-# The fields of a fact's record. The four positive variables of an absolute loss have their steps
-# STEP further on.
-GIVEN, SCALE, Y, P, DY, DP, DRIFT, COMPLIANCE, OVER, UNDER, OVER_DUAL, UNDER_DUAL = range(12)
-STEP = 4
-FIELDS = 16
-
-# Newton's method recovers slowly from the pole of φ' at 0, so y may only fall by this much a step.
+# Newton's method recovers slowly from the pole of φ' at 0, so u may only fall by this much a step.
 _LARGEST_FALL = 0.9
+# The damping is shaped like the loss's own curvature, and far below it. A linear programme has no
+# curvature, and needs more to get through degenerate optima.
+_SMOOTH_DAMPING, _LINEAR_DAMPING = 1e-12, 1e-5
 
 
-class Terms(NamedTuple):
-    """The facts that have a loss."""
+class Sides(Record):
+    """The two parts of eight absolute losses, or their multipliers. Smooth losses leave them 0."""
 
-    phi: Generator
-    length: int
-    row_of: Pointer
-    records: Pointer
+    over: Lanes
+    under: Lanes
 
 
-@kernel
-def record(terms: Terms, k: int) -> Pointer:
-    """Return the fields of fact k."""
-    return advance(terms.records, k * FIELDS)
-
-
-@kernel
-def loss(phi: Generator, fact: Pointer) -> float:
-    """Return f(y)."""
-    if phi.family == ABSOLUTE:
-        return float(fact[SCALE] * abs(fact[Y] / fact[GIVEN] - 1.0))
-    return float(fact[SCALE] * divergences.value(phi, math.log(fact[Y] / fact[GIVEN])))
+WORDS = Sides.words // WIDTH
 
 
 @kernel
-def least_lagrangian(phi: Generator, fact: Pointer) -> float:
-    """Return the least of f(y) - p y over 0 <= y <= 1, which is finite for any p."""
-    b, p = fact[GIVEN], fact[P]
-    if phi.family == ABSOLUTE:
-        return float(min(-p * b, fact[SCALE], fact[SCALE] * (1.0 - b) / b - p))
-    t = divergences.log_ratio_at_slope(phi, p * b / fact[SCALE])
-    if t > -math.log(b):
-        return float(fact[SCALE] * divergences.value(phi, -math.log(b)) - p)
-    return float(-fact[SCALE] * divergences.offset(phi, max(t, -LOG_LIMIT), 0.0))
+def _sides(s: State, primal: Pointer, dual: Pointer, k: int) -> tuple[Sides, Sides]:
+    return block_of(s, Sides, primal, k), block_of(s, Sides, dual, k)
 
 
 @kernel
-def centre(phi: Generator, fact: Pointer, mu: float) -> None:
-    """Start a fact with p = 0, and its complementary products at mu or above."""
-    if phi.family == ABSOLUTE:
-        weight, excess = fact[SCALE] / fact[GIVEN], fact[Y] - fact[GIVEN]
-        fact[OVER], fact[UNDER] = max(excess, 0.0) + mu / weight, max(-excess, 0.0) + mu / weight
-        fact[OVER_DUAL], fact[UNDER_DUAL] = weight, weight
+def _generator(s: State) -> Generator:
+    family, alpha = s.problem.request.family, s.problem.request.alpha
+    return Generator(
+        POWER if family == SQUARED else family, alpha, math.copysign(1, alpha - 1), 1.0
+    )
 
 
 @kernel
-def linearise(phi: Generator, fact: Pointer, mu: float) -> None:
-    """Set the drift and the compliance for the target mu, corrected by the steps in the record."""
-    if phi.family != ABSOLUTE:
-        t, weight = math.log(fact[Y] / fact[GIVEN]), fact[SCALE] / fact[GIVEN]
-        fact[COMPLIANCE] = fact[Y] / (weight * divergences.slope_rate(phi, t))
-        fact[DRIFT] = (fact[P] - weight * divergences.slope(phi, t, 0.0)) * fact[COMPLIANCE]
+def _factor(s: State, k: int) -> float:
+    """Return m. A squared difference is b² times the generator of chi-square."""
+    scale = s.problem.scale[k]
+    return float(
+        s.problem.weight[k] / (scale * scale if s.problem.request.family == SQUARED else scale)
+    )
+
+
+@kernel
+def _cost(s: State, k: int, u: float) -> float:
+    if s.problem.request.family == ABSOLUTE:
+        return _factor(s, k) * abs(u - 1.0)
+    return _factor(s, k) * divergences.value(_generator(s), math.log(u))
+
+
+@kernel
+def start(s: State, _value: float, mu: float) -> tuple[int, float]:
+    """Start with p = 0, and the complementary products at mu or above."""
+    problem, loss, lightest = s.problem, s.problem.request, 1e30 if s.problem.facts else 1.0
+    for k in range(problem.facts):
+        lightest = min(lightest, problem.weight[k])
+    damping = lightest * (_LINEAR_DAMPING if loss.family == ABSOLUTE else _SMOOTH_DAMPING)
+    if loss.family == SQUARED:
+        s.scalars.mass_damping = damping
+    else:
+        s.scalars.damping = damping
+    if loss.family != ABSOLUTE:
+        return 0, 0.0
+    for k in range(0, problem.facts, WIDTH):
+        x, z = _sides(s, s.variables.x, s.variables.z, k)
+        m, excess = load(problem.weight, k) / load(problem.scale, k), load(s.facts.u, k) - 1.0
+        x.over, x.under = maximum(0.0, excess) + mu / m, maximum(0.0, 0.0 - excess) + mu / m
+        z.over, z.under = m, m
+    return 2, min(0.0, loss.sign * loss.gap_scale)
+
+
+@kernel
+def _losses(s: State) -> tuple[float, float]:
+    summed, worst = 0.0, 1.0
+    for k in range(s.problem.facts):
+        if interrupted(s.watch):
+            break
+        u = s.facts.u[k]
+        summed, worst = summed + _cost(s, k, u), max(worst, u, 1.0 / u)
+    return summed, worst - 1.0
+
+
+@kernel
+def evaluate(s: State) -> tuple[float, float, float]:
+    """With a target, facts that barely moved do not end the solve."""
+    sign, sums = s.problem.request.sign, s.variables.scratch
+    summed, misfit = _losses(s)
+    return summed + sign * sums[s.problem.target] / sums[0], math.inf if sign else misfit, 0.0
+
+
+@kernel
+def _least_lagrangian(s: State, k: int) -> float:
+    """Return the least of f(u) - p u over selectivities from 0 to 1, which is finite for any p."""
+    m, p, highest = _factor(s, k), s.facts.p[k], s.problem.scale[k]
+    if s.problem.request.family == ABSOLUTE:
+        return float(min(m, -p, _cost(s, k, highest) - p * highest))
+    t = divergences.log_ratio_at_slope(_generator(s), p / m)
+    if t > math.log(highest):
+        return float(_cost(s, k, highest) - p * highest)
+    return -m * divergences.offset(_generator(s), max(t, -LOG_LIMIT), 0.0)
+
+
+@kernel
+def bound(s: State, _upper: float) -> float:
+    """Return the Lagrangian's minimum at p."""
+    cheapest = spread(math.inf)
+    for i in range(0, s.problem.size, WIDTH):
+        cost = if_less(0.0, load(s.problem.cap, i), load(s.variables.costs, i), math.inf)
+        cheapest = minimum(cheapest, cost)
+    least = float(smallest(cheapest)) - s.scalars.nu
+    for k in range(s.problem.facts):
+        if interrupted(s.watch):
+            break
+        least += _least_lagrangian(s, k)
+    return least
+
+
+@kernel
+def linearise(s: State) -> None:
+    """A smooth loss has no products, so its offset is set here too."""
+    if s.problem.request.family == ABSOLUTE:
+        for k in range(0, s.problem.facts, WIDTH):
+            x, z = _sides(s, s.variables.x, s.variables.z, k)
+            store(s.facts.curvature, k, 1.0 / (x.over / z.over + x.under / z.under))
         return
-    for side in range(2):
-        slack, dual = OVER + side, OVER_DUAL + side
-        fact[STEP + slack] = (mu - fact[STEP + slack] * fact[STEP + dual]) / fact[dual]
-    fact[COMPLIANCE] = fact[OVER] / fact[OVER_DUAL] + fact[UNDER] / fact[UNDER_DUAL]
-    fact[DRIFT] = (fact[GIVEN] - fact[Y]) + (fact[STEP + OVER] - fact[STEP + UNDER])
+    for k in range(s.problem.facts):
+        if interrupted(s.watch):
+            break
+        phi, m, t = _generator(s), _factor(s, k), math.log(s.facts.u[k])
+        s.facts.curvature[k] = m * divergences.slope_rate(phi, t) / s.facts.u[k]
+        s.facts.offset[k] = m * divergences.slope(phi, t, 0.0) - s.facts.p[k]
 
 
 @kernel
-def set_steps(phi: Generator, fact: Pointer) -> tuple[float, float]:
-    """Finish the steps from DY and DP. Return the inverses of the longest primal and dual ones."""
-    if phi.family != ABSOLUTE:
-        pole = phi.alpha < 2.0
-        return -fact[DY] / (fact[Y] * _LARGEST_FALL) if pole else 0.0, 0.0
-    primal, dual = 0.0, 0.0
-    for side in range(2):
-        slack, change = fact[OVER + side], (2 * side - 1) * fact[DP]
-        growth = change / fact[OVER_DUAL + side]
-        fact[STEP + OVER_DUAL + side] = change
-        fact[STEP + OVER + side] -= slack * (1.0 + growth)
-        primal, dual = max(primal, -fact[STEP + OVER + side] / slack), max(dual, -growth)
-    return primal, dual
+def aim(s: State, mu: float) -> None:
+    """Start the steps of an absolute loss's two parts."""
+    v = s.variables
+    for k in range(0, s.problem.facts if s.problem.request.family == ABSOLUTE else 0, WIDTH):
+        (_, z), (dx, dz) = _sides(s, v.x, v.z, k), _sides(s, v.dx, v.dz, k)
+        dx.over, dx.under = (mu - dx.over * dz.over) / z.over, (mu - dx.under * dz.under) / z.under
+        excess = (load(s.facts.u, k) - 1.0) - (dx.over - dx.under)
+        store(s.facts.offset, k, load(s.facts.curvature, k) * excess)
 
 
 @kernel
-def complementarity(fact: Pointer, primal: float, dual: float) -> float:
-    """Return the fact's complementary products after steps of these lengths."""
-    products = 0.0
-    for side in range(2):
-        slack = fact[OVER + side] + primal * fact[STEP + OVER + side]
-        products += slack * (fact[OVER_DUAL + side] + dual * fact[STEP + OVER_DUAL + side])
-    return products
+def set_steps(s: State) -> tuple[float, float]:
+    """Finish the steps from du and dp."""
+    v, facts, primal, dual = s.variables, s.facts, spread(0.0), spread(0.0)
+    for k in range(0, s.problem.facts, WIDTH):
+        dp = load(facts.dp, k)
+        if s.problem.request.family == ABSOLUTE:
+            (x, z), (dx, dz) = _sides(s, v.x, v.z, k), _sides(s, v.dx, v.dz, k)
+            dz.over, dz.under = 0.0 - dp, dp
+            dx.over -= x.over * (1.0 - dp / z.over)
+            dx.under -= x.under * (1.0 + dp / z.under)
+            primal = maximum(primal, 0.0 - minimum(dx.over / x.over, dx.under / x.under))
+            dual = maximum(dual, maximum(dp / z.over, 0.0 - dp / z.under))
+        elif s.problem.request.alpha < 2.0:
+            primal = maximum(primal, load(facts.du, k) / (-_LARGEST_FALL * load(facts.u, k)))
+    return largest(primal), largest(dual)
 
 
 @kernel
-def take_step(fact: Pointer, primal: float, dual: float) -> None:
-    """Move along the steps, and clear them for the next predictor."""
-    fact[P] += dual * fact[DP]
-    for field in range(OVER, OVER + STEP):
-        fact[field] += (primal if field < OVER_DUAL else dual) * fact[STEP + field]
-        fact[STEP + field] = 0.0
+def finish(s: State, best: Pointer, _upper: float, lower: float, report: Pointer) -> None:
+    """Report the lower bound, and the loss without the target."""
+    measure(s, best)
+    report[codes.OBJECTIVE], report[codes.RESIDUAL] = lower, _losses(s)[0]

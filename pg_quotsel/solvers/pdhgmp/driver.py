@@ -9,7 +9,7 @@ import math
 from pg_quotsel.kernels import codes
 from pg_quotsel.kernels.algebra.tested_sums import BLOCK
 from pg_quotsel.kernels.algebra.transforms import transposed_product
-from pg_quotsel.kernels.primitives.entry import Pointer, kernel
+from pg_quotsel.kernels.primitives.entry import Pointer, entry_point, kernel
 from pg_quotsel.kernels.primitives.interrupts import interrupted
 from pg_quotsel.kernels.primitives.lanes import (
     WIDTH,
@@ -30,13 +30,15 @@ from pg_quotsel.solvers.pdhgmp.schedule import epoch_length
 from pg_quotsel.solvers.pdhgmp.state import Duals, Members, Scalars, State, describe_facts
 from pg_quotsel.solvers.problems.quotient import (
     Problem,
-    known_bounds,
     least_cost,
+    least_objective,
     lower_bound,
     objective,
     record_gap,
 )
+from pg_quotsel.solvers.problems.quotient_setup import repair_by
 
+_DEFAULT_LIMIT = 200_000
 # A warm start keeps the atoms that hold at least this share of their cap.
 _WARM_SHARE = 1e-6
 
@@ -93,8 +95,10 @@ def _certify(s: State, upper: float) -> float:
             store(duals.p, k, minimum(load(duals.p, k), load(duals.weight, k)))
         store(duals.scratch, k, load(duals.p, k) * load(duals.scale, k))
     transposed_product(s.dense, problem.size, duals.masks, duals.scratch, problem.facts + 1)
-    floor = least_cost(problem, s.dense, upper) - duals.p[problem.facts]
-    return lower_bound(problem, duals.p, floor, upper)
+    mass_price, duals.p[problem.facts] = duals.p[problem.facts], 0.0
+    bound = lower_bound(problem, duals.p, least_cost(problem, s.dense, upper) - mass_price, upper)
+    duals.p[problem.facts] = mass_price
+    return bound
 
 
 @kernel
@@ -127,9 +131,9 @@ def _start(s: State, warm: bool, x: Pointer, p: Pointer) -> float:
 
 
 @kernel
-def solve(
-    arena: Pointer, problem: Problem, warm: bool, best: Pointer, multipliers: Pointer,
-    tolerance: float, limit: int, report: Pointer, watch: Pointer,
+def _solve(
+    arena: Pointer, problem: Problem, best: Pointer, multipliers: Pointer, report: Pointer,
+    watch: Pointer,
 ) -> int:  # fmt: skip
     """Find a distribution `best` and multipliers whose gap is within the tolerance."""
     # There is room for every atom to be a member. Only the pages in use are ever touched.
@@ -140,8 +144,9 @@ def solve(
     )
     if exhausted(arena):
         return codes.OUT_OF_MEMORY
-    lower = known_bounds(problem, report)[1]
-    upper, done, status = _start(s, warm, best, multipliers), 0, codes.CONVERGED
+    request, done, status = problem.request, 0, codes.CONVERGED
+    tolerance, limit = request.tolerance, request.limit if request.limit >= 0 else _DEFAULT_LIMIT
+    upper, lower = _start(s, request.warm != 0, best, multipliers), least_objective(problem)
     while record_gap(report, upper, lower) > tolerance and not interrupted(watch):
         bound = _certify(s, upper)
         if bound > lower:
@@ -172,3 +177,12 @@ def solve(
     for i in range(s.scalars.best_members):
         best[~s.members.best_lacking[i]] += s.members.best[i]
     return status
+
+
+_repair = repair_by(_solve, by_newton=False)
+
+
+@entry_point("i64*", "f64*", "i64*")
+def repair_by_pdhgmp(request: Pointer, report: Pointer, watch: Pointer) -> int:
+    """Repair the facts of a `Request` under Q1 or Qinf, and return the status."""
+    return _repair(request, report, watch)

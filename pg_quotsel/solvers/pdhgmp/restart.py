@@ -83,7 +83,7 @@ def _size_duals(s: State) -> None:
     duals, facts = s.duals, s.problem.facts
     weights, movement = spread(0.0), spread(0.0)
     for k in range(0, facts, WIDTH):
-        weights += load(duals.weight, k)
+        weights += load(s.problem.weight, k)
     room = _PRICE_ROOM if s.problem.norm == codes.Q1 else _PRICE_ROOM / facts
     mass_weight = _MASS_WEIGHT * total(weights) / facts
     for k in range(0, facts + 1, WIDTH):

@@ -28,12 +28,38 @@ from pg_quotsel.kernels.primitives.lanes import (
     total,
 )
 from pg_quotsel.kernels.primitives.memory import fill
+from pg_quotsel.kernels.primitives.records import Floats, Integers, Record
+
+
+class Request(Record):
+    """The arguments of a repair, as `solvers.cpu_repair` packs them."""
+
+    conjuncts: Integers
+    selectivities: Floats
+    weights: Floats  # or null
+    count: int
+    tolerance: float
+    limit: int  # of the iterations, or negative for the algorithm's own
+    repaired: Floats
+    norm: int
+    # Unless both are null, these receive the solution, and if `warm` is set PDHGMp starts there.
+    atoms: Floats  # over the predicates that the facts mention
+    multipliers: Floats
+    warm: int
+    # The norm LOSS is the sum of the facts' losses, plus `sign` times the selectivity of `target`.
+    family: int
+    alpha: float  # the order of a power
+    target: int
+    sign: float
+    gap_scale: float  # with a target, the selectivity to which the gap is relative, and otherwise 0
 
 
 class Problem(NamedTuple):
-    """The positive facts, padded to whole lanes with copies of the first."""
+    """The positive facts. The arrays by fact are padded to whole lanes with a weight of 0."""
 
+    request: Request
     norm: int
+    target: int
     size: int  # atoms
     rows: int  # distinct conjuncts, with conjunct 0 as row 0
     facts: int
@@ -87,8 +113,8 @@ def least_cost(problem: Problem, costs: Pointer, upper: float) -> float:
         return -math.inf
     weights, lightest = spread(0.0), spread(1.0)
     for k in range(0, problem.facts, WIDTH):
-        weights += load(problem.weight, k)
-        lightest = minimum(lightest, load(problem.weight, k))
+        w = load(problem.weight, k)
+        weights, lightest = weights + w, minimum(lightest, if_less(0.0, w, w, 1.0))
     # The weighted excesses w (u - 1) are at most `excess`: in sum for Q1, and each for Qinf.
     if problem.norm == Q1:
         excess = max(upper - total(weights), 0.0)
@@ -102,7 +128,10 @@ def least_cost(problem: Problem, costs: Pointer, upper: float) -> float:
 
 @kernel
 def lower_bound(problem: Problem, p: Pointer, floor: float, upper: float) -> float:
-    """Bound the optimum from below, given that p'u >= floor at an optimum. Q1 needs p <= w."""
+    """Bound the optimum from below, given that p'u >= floor at an optimum.
+
+    p must be 0 on the padding, and for Q1 at most w.
+    """
     if problem.norm == Q1:
         # The least of w q(u) - p u is at the kink, or on the hyperbola when p < -w.
         least = spread(0.0)
@@ -116,7 +145,8 @@ def lower_bound(problem: Problem, p: Pointer, floor: float, upper: float) -> flo
     for _ in range(2):
         value, slope = spread(0.0), spread(0.0)
         for k in range(0, problem.facts, WIDTH):
-            price, reach = load(p, k), 1.0 / load(problem.weight, k)
+            price, w = load(p, k), load(problem.weight, k)
+            reach = if_less(0.0, w, 1.0 / w, 0.0)
             quotient = 1.0 + reach * level
             inverse = 1.0 / quotient
             value += price * if_less(price, 0.0, inverse, quotient)
@@ -128,16 +158,12 @@ def lower_bound(problem: Problem, p: Pointer, floor: float, upper: float) -> flo
 
 
 @kernel
-def known_bounds(problem: Problem, report: Pointer) -> tuple[float, float]:
-    """Return the upper and lower bounds in the report, whose objective is infinite at first."""
-    upper = report[OBJECTIVE]
-    if upper < math.inf:
-        return upper, upper / (1.0 + report[GAP])
-    # No repair beats the objective of consistent facts.
+def least_objective(problem: Problem) -> float:
+    """Return the objective of consistent facts, which no repair beats."""
     weights = spread(0.0)
     for k in range(0, problem.facts, WIDTH):
         weights += load(problem.weight, k)
-    return upper, total(weights) if problem.norm == Q1 else 1.0
+    return float(total(weights)) if problem.norm == Q1 else 1.0
 
 
 @kernel

@@ -1,8 +1,6 @@
-"""Setting up a Q1 or Qinf repair for either algorithm, and writing out its solution."""
+"""Setting up a repair for either algorithm, and writing out its solution."""
 
-import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 from pg_quotsel.kernels import codes
 from pg_quotsel.kernels.algebra.transforms import subset_minima, subset_sums, superset_sums
@@ -22,6 +20,7 @@ from pg_quotsel.kernels.primitives.memory import (
     take_floats,
     take_integers,
 )
+from pg_quotsel.kernels.primitives.records import record_at
 from pg_quotsel.solvers.problems.facts import (
     Facts,
     assign_rows,
@@ -30,27 +29,17 @@ from pg_quotsel.solvers.problems.facts import (
     too_many_for_newton,
     weight_of,
 )
-from pg_quotsel.solvers.problems.quotient import Problem
+from pg_quotsel.solvers.problems.quotient import Problem, Request
 
 _HIGHEST_CONJUNCT = 2**63 - 1
-
-
-class Request(NamedTuple):
-    """The entry point's arguments, apart from the facts."""
-
-    norm: int
-    tolerance: float
-    limit: int
-    repaired: Pointer
-    atoms: Pointer
-    multipliers: Pointer
-    warm: int
+# A start beyond this could overflow.
+_LARGEST_MULTIPLIER = 1e100
 
 
 @kernel
-def _squeeze(conjuncts: Pointer, count: int, squeezed: Pointer) -> int:
-    """Renumber the predicates that the facts mention from 0, and return how many there are."""
-    used = 0
+def _squeeze(conjuncts: Pointer, count: int, target: int, squeezed: Pointer) -> int:
+    """Renumber the predicates in use from 0, and count them. The target follows the conjuncts."""
+    used, squeezed[count] = target, 0
     for k in range(count):
         used |= conjuncts[k]
         squeezed[k] = 0
@@ -59,6 +48,7 @@ def _squeeze(conjuncts: Pointer, count: int, squeezed: Pointer) -> int:
         bit = used & -used
         for k in range(count):
             squeezed[k] |= int(conjuncts[k] & bit != 0) << predicates
+        squeezed[count] |= int(target & bit != 0) << predicates
         used ^= bit
         predicates += 1
     return predicates
@@ -74,8 +64,10 @@ def _scale_facts(facts: Facts, row_of: Pointer, origin: Pointer, problem: Proble
         problem.weight[k] = weight_of(facts, origin[k])
         heaviest = max(heaviest, problem.weight[k])
         copies += origin[k] == origin[0]
+    if problem.norm == codes.LOSS:
+        heaviest = 1.0  # the weights are relative to the target's cost
     for k in range(problem.facts):
-        shared = problem.norm == codes.Q1 and origin[k] == origin[0]
+        shared = problem.norm != codes.QINF and origin[k] == origin[0]
         problem.weight[k] /= heaviest * copies if shared else heaviest
 
 
@@ -100,19 +92,46 @@ def _scale_atoms(problem: Problem, excluded: Pointer, watch: Pointer) -> None:
         store(loads, i, if_less(0.0, load(excluded, i), 0.0, 1.0 / load(loads, i)))
 
 
-def repair_by(solve: Callable[..., int], factors_a_matrix: bool) -> Callable[..., int]:
-    """Return a kernel that runs one algorithm on the caller's facts, and returns the status."""
+@kernel
+def _order_facts(facts: Facts, row_of: Pointer, origin: Pointer) -> int:
+    """List the facts that count. The largest conjuncts go first, which suits PDHGMp's products."""
+    kept, largest = 0, 0
+    for k in range(facts.length):
+        largest = max(largest, count_bits(facts.conjuncts[k]) * (row_of[k] > 0))
+    for is_largest in (True, False):
+        for k in range(facts.length):
+            origin[kept] = k
+            kept += (row_of[k] > 0) & ((count_bits(facts.conjuncts[k]) == largest) == is_largest)
+    return kept
+
+
+@kernel
+def _write_out(problem: Problem, facts: Facts, atoms: int, x: Pointer) -> None:
+    request, sums = problem.request, problem.cap
+    copy(sums, x, problem.size)
+    superset_sums(sums, problem.size)
+    for k in range(facts.length):
+        request.repaired[k] = sums[facts.conjuncts[k]] / sums[0]
+    for i in range(atoms if address_of(request.atoms) != 0 else 0):
+        request.atoms[i] = x[i] / sums[0]
+
+
+def repair_by(solve: Callable[..., int], by_newton: bool) -> Callable[..., int]:
+    """Return a kernel that runs one algorithm on a `Request`, and returns the status.
+
+    Newton's method limits the conjuncts. It also needs a weight in every lane, so for it the first
+    fact is shared out among the padding.
+    """
 
     @kernel
     def run(arena: Pointer, given: Facts, request: Request, report: Pointer, watch: Pointer) -> int:
         count, room = given.length, padded(given.length + 1)
-        conjuncts, row_of, masks, origin, kept_row_of = split(
-            take_integers(arena, 5 * room), room, 5
-        )
+        indices = take_integers(arena, 5 * room)
+        conjuncts, row_of, masks, origin, kept_row_of = split(indices, room, 5)
         scale, weight, p = split(take_floats(arena, 3 * room), room, 3)
         if exhausted(arena):
             return codes.OUT_OF_MEMORY
-        predicates = _squeeze(given.conjuncts, count, conjuncts)
+        predicates = _squeeze(given.conjuncts, count, request.target, conjuncts)
         if predicates > codes.MAX_PREDICATES:
             report[codes.DETAIL] = predicates
             return codes.TOO_MANY_PREDICATES
@@ -122,61 +141,48 @@ def repair_by(solve: Callable[..., int], factors_a_matrix: bool) -> Callable[...
         if exhausted(arena):
             return codes.OUT_OF_MEMORY
         rows = assign_rows(facts, row_of, masks, x)
-        if factors_a_matrix and too_many_for_newton(rows, report):
+        if by_newton and too_many_for_newton(rows, report):
             return codes.TOO_MANY_CONJUNCTS
 
-        # The largest conjuncts go first, which gives PDHGMp's matrix a diagonal block.
-        kept, largest = 0, 0
-        for k in range(count):
-            largest = max(largest, count_bits(masks[row_of[k]]))
-        for is_largest in (True, False):
-            for k in range(count):
-                origin[kept] = k
-                kept += (row_of[k] > 0) & ((count_bits(conjuncts[k]) == largest) == is_largest)
-        for k in range(kept, padded(kept)):
-            origin[k] = origin[0]
+        kept = _order_facts(facts, row_of, origin)
+        fill(advance(origin, kept), room - kept, origin[0])
         problem = Problem(
-            request.norm, size, rows, padded(kept), masks, kept_row_of, scale, weight, cap, loads
-        )
+            request, request.norm, conjuncts[count], size, rows, padded(kept) if by_newton else kept,
+            masks, kept_row_of, scale, weight, cap, loads,
+        )  # fmt: skip
+        fill(scale, 3 * room, 0.0)
         _scale_facts(facts, row_of, origin, problem)
         mark_excluded_atoms(facts, x, cap, size)
         fill(advance(x, atoms), size - atoms, 1.0)
         interrupted(watch)
         _scale_atoms(problem, x, watch)
         interrupted(watch)
-        copies = 1 + problem.facts - kept
-        for k in range(problem.facts):
-            known = request.warm and abs(request.multipliers[origin[k]]) < 1e100
-            p[k] = request.multipliers[origin[k]] if known else 0.0
-            p[k] /= copies if origin[k] == origin[0] else 1
+        for i in range(size if request.warm else 0):
+            x[i] = request.atoms[i] if i < atoms and 0.0 < request.atoms[i] <= 1.0 else 0.0
+        for k in range(kept if request.warm else 0):
+            start = request.multipliers[origin[k]]
+            p[k] = start if abs(start) < _LARGEST_MULTIPLIER else 0.0
 
         status = codes.CONVERGED
-        report[codes.OBJECTIVE] = report[codes.GAP] = report[codes.ITERATIONS] = 0.0
-        if kept == 0:
+        if kept == 0 and request.target == 0:
             copy(x, cap, size)
         else:
-            report[codes.OBJECTIVE] = math.inf
-            status = solve(arena, problem, request, atoms, x, p, report, watch)
+            status = solve(arena, problem, x, p, report, watch)
         if interrupted(watch):
             return codes.INTERRUPTED
         if status < 0:
             return status
-
-        copy(cap, x, size)
-        superset_sums(cap, size)
-        for k in range(count):
-            request.repaired[k] = cap[conjuncts[k]] / cap[0]
-        if address_of(request.atoms) != 0:
-            mass = cap[0]
-            for i in range(atoms):
-                request.atoms[i] = x[i] / mass
+        _write_out(problem, facts, atoms, x)
+        if address_of(request.multipliers) != 0:
             fill(request.multipliers, count, 0.0)
             for k in range(problem.facts):
                 request.multipliers[origin[k]] += p[k]
         return status
 
     @kernel
-    def repair(given: Facts, request: Request, report: Pointer, watch: Pointer) -> int:
+    def repair(packed: Pointer, report: Pointer, watch: Pointer) -> int:
+        request = record_at(Request, packed, 0)
+        given = Facts(request.conjuncts, request.selectivities, request.weights, request.count)
         status = check_facts(given, _HIGHEST_CONJUNCT, report)
         if status == 0:
             arena = open_arena()
