@@ -118,6 +118,19 @@ _handlers: list[Any] = []
 _cancellations: list[BaseException] = []
 
 
+def c_function(callback: Callable[[], object], watch: Any) -> Any:
+    """Return a callback for a kernel. An exception cannot unwind one, so it cancels the watch."""
+
+    def call() -> None:
+        try:
+            callback()
+        except BaseException as error:
+            _cancellations.append(error)
+            watch[CANCELLED] = 1
+
+    return ctypes.CFUNCTYPE(None)(call)
+
+
 def watch_interrupts(flag_address: int | None, callback: Callable[[], object] | None) -> None:
     """Have long kernels call `callback` whenever the int32 at `flag_address` is not zero.
 
@@ -127,16 +140,8 @@ def watch_interrupts(flag_address: int | None, callback: Callable[[], object] | 
     _watch[FLAG_ADDRESS] = 0
     if not flag_address or callback is None:
         return
-
-    def handle() -> None:
-        try:
-            callback()
-        except BaseException as error:  # It cannot unwind through the kernel's frames.
-            _cancellations.append(error)
-            _watch[CANCELLED] = 1
-
     # Earlier handlers are kept too, since one of them may be running.
-    _handlers.append(ctypes.CFUNCTYPE(None)(handle))
+    _handlers.append(c_function(callback, _watch))
     _watch[HANDLER_ADDRESS] = ctypes.cast(_handlers[-1], ctypes.c_void_p).value or 0
     _watch[FLAG_ADDRESS] = flag_address
 

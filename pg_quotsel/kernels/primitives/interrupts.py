@@ -21,7 +21,9 @@ def _read_flag(_typing: Any, _address: Any) -> Any:
 
 
 @intrinsic
-def _call_handler(_typing: Any, _address: Any) -> Any:
+def call_back(_typing: Any, _address: Any) -> Any:
+    """Call the C function at that address, which has no arguments and no result."""
+
     def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         handler = ir.FunctionType(ir.VoidType(), []).as_pointer()
         builder.call(builder.inttoptr(args[0], handler), [])
@@ -38,5 +40,5 @@ def interrupted(watch: Pointer) -> bool:
     Once true, this stays true until the kernel returns: an inner loop can just leave.
     """
     if watch[FLAG_ADDRESS] != 0 and not watch[CANCELLED] and _read_flag(watch[FLAG_ADDRESS]):
-        _call_handler(watch[HANDLER_ADDRESS])
+        call_back(watch[HANDLER_ADDRESS])
     return bool(watch[CANCELLED])

@@ -18,7 +18,7 @@ from pg_quotsel.kernels.algebra import cholesky
 from pg_quotsel.kernels.algebra.transforms import superset_sums, transposed_product
 from pg_quotsel.kernels.primitives.elementary import exp, log
 from pg_quotsel.kernels.primitives.entry import Pointer, kernel
-from pg_quotsel.kernels.primitives.interrupts import interrupted
+from pg_quotsel.kernels.primitives.interrupts import call_back, interrupted
 from pg_quotsel.kernels.primitives.lanes import (
     WIDTH,
     absolute,
@@ -31,7 +31,7 @@ from pg_quotsel.kernels.primitives.lanes import (
 )
 from pg_quotsel.kernels.primitives.memory import copy, fill
 
-# Added to s and t, so that a conjunct which firmer facts have emptied counts as fitted.
+# Added to s and t, so that a conjunct which heavier facts have emptied counts as fitted.
 _NEGLIGIBLE = 1e-40
 # Added to the Jacobian's diagonal, which is singular when predicates are perfectly correlated.
 _RIDGE = 1e-14
@@ -39,6 +39,7 @@ _RIDGE = 1e-14
 _FIRST_SLACK = 1e-2
 _LEAST_SLACK = 1e-13
 _NEAR = 0.3
+# A step that brings the residuals this close to Newton's prediction is taken, even if they grow.
 _TRUST = 0.5
 _SHORTEST_STEP = 1e-12
 
@@ -46,6 +47,9 @@ _SHORTEST_STEP = 1e-12
 class Dual(NamedTuple):
     """The problem and the iterate. Arrays by row are padded with facts that already hold."""
 
+    # For any other A than that of masks, the C functions that set `s` from `lam`, and `matrix` to
+    # A diag(x) A' for the same x. Otherwise zeros.
+    callbacks: tuple[int, int]
     size: int  # atoms
     rows: int  # distinct conjuncts, with conjunct 0 as row 0
     order: int  # rows, padded
@@ -84,6 +88,9 @@ def weigh_atoms(dual: Dual, watch: Pointer) -> None:
 @kernel
 def _distribute(dual: Dual, watch: Pointer) -> None:
     """Set the selectivities that the multipliers give."""
+    if dual.callbacks[0]:
+        call_back(dual.callbacks[0])
+        return
     weigh_atoms(dual, watch)
     sums = dual.sums
     superset_sums(sums, dual.size)
@@ -111,7 +118,10 @@ def _compare(dual: Dual, slack: float) -> tuple[float, float]:
 @kernel
 def _find_step(dual: Dual, watch: Pointer) -> None:
     # Eliminating row 0 turns the second moments A diag(x) A' into the covariance.
-    cholesky.gather_gram(dual.matrix, dual.order, dual.sums, dual.masks, dual.rows)
+    if dual.callbacks[1]:
+        call_back(dual.callbacks[1])
+    else:
+        cholesky.gather_gram(dual.matrix, dual.order, dual.sums, dual.masks, dual.rows)
     for j in range(1, dual.rows):
         mass = dual.sums[0] * (dual.s[j] + _NEGLIGIBLE)
         dual.matrix[j * dual.order + j] += mass * (dual.diagonal[j] + _RIDGE)
@@ -169,7 +179,7 @@ def _first_slack(dual: Dual, watch: Pointer) -> float:
 def solve(dual: Dual, tolerance: float, limit: int, report: Pointer, watch: Pointer) -> int:
     """Iterate from the given multipliers, and leave the selectivities in `dual.sums`.
 
-    Firm facts that disagree need multipliers as large as their weights, and a step of that size
+    Heavy facts that disagree need multipliers as large as their weights, and a step of that size
     revives atoms that Newton's model cannot see. So the weights are capped at 1 / slack, and the
     cap is lifted in stages, along which the multipliers grow almost linearly.
     """

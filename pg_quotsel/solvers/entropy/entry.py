@@ -1,4 +1,4 @@
-"""The entry point of the maximum-entropy fit: it merges the facts and prepares the prior."""
+"""The entry points of the maximum-entropy fit, which merge the facts and prepare the prior."""
 
 import math
 
@@ -14,6 +14,7 @@ from pg_quotsel.kernels.primitives.memory import (
     copy,
     exhausted,
     fill,
+    integers_at,
     open_arena,
     split,
     take_floats,
@@ -34,7 +35,7 @@ _DEFAULT_LIMIT = 500
 # The logarithm of zero, kept finite so that no sum becomes NaN.
 _IMPOSSIBLE = -1e300
 # The default prior leaves this much to the negation of a predicate that is said always to hold.
-_LEAST_DOUBT = 1e-12
+_LEAST_NEGATION = 1e-12
 
 
 @kernel
@@ -62,8 +63,8 @@ def _set_prior(dual: Dual, prior: Pointer, atoms: int) -> None:
         return
     for j in range(1, dual.rows):
         if dual.masks[j] & (dual.masks[j] - 1) == 0:
-            doubt = max(-math.expm1(dual.log_b[j]), _LEAST_DOUBT)
-            dual.log_prior[dual.masks[j]] = dual.log_b[j] - math.log(doubt)
+            negation = max(-math.expm1(dual.log_b[j]), _LEAST_NEGATION)
+            dual.log_prior[dual.masks[j]] = dual.log_b[j] - math.log(negation)
     subset_sums(dual.log_prior, dual.size)
 
 
@@ -126,7 +127,7 @@ def _fit(
     if exhausted(arena):
         return codes.OUT_OF_MEMORY
     fill(by_row, 10 * order, 0.0)
-    dual = Dual(size, rows, order, masks, log_prior, sums, *split(by_row, order, 11))
+    dual = Dual((0, 0), size, rows, order, masks, log_prior, sums, *split(by_row, order, 11))
     fill(dual.s, order, 1.0)
     _merge_facts(facts, row_of, dual)
     mark_excluded_atoms(facts, excluded, sums, size)
@@ -188,18 +189,20 @@ def fit_entropy(
             report[codes.DETAIL] = i
             return codes.BAD_PRIOR
     arena, limit = open_arena(), limit if limit >= 0 else _DEFAULT_LIMIT
-    status = _fit(
-        arena,
-        facts,
-        atoms,
-        prior,
-        tolerance,
-        limit,
-        selectivities,
-        masses,
-        multipliers,
-        report,
-        watch,
-    )
+    solution = selectivities, masses, multipliers
+    status = _fit(arena, facts, atoms, prior, tolerance, limit, *solution, report, watch)
     close_arena(arena)
     return status
+
+
+@entry_point("i64", "i64", "f64*", "i64", "f64", "i64", "f64*", "i64*")
+def fit_entropy_by_callbacks(
+    measure: int, form_gram: int, by_row: Pointer, rows: int, tolerance: float, limit: int,
+    report: Pointer, watch: Pointer,
+) -> int:  # fmt: skip
+    """Fit with the caller's own A. `by_row` holds the arrays of `Dual` from `log_b` on."""
+    arrays, limit = split(by_row, padded(rows), 11), limit if limit >= 0 else _DEFAULT_LIMIT
+    # Row 0 of s is the total mass, which is all that is read of `sums`.
+    s = arrays[5]
+    dual = Dual((measure, form_gram), 0, rows, padded(rows), integers_at(0), s, s, *arrays)
+    return dual_newton.solve(dual, tolerance, limit, report, watch)

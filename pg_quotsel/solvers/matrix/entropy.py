@@ -1,9 +1,9 @@
 """Maximum entropy on any matrix, alone and after a repair: (125) and (129) of El Gheche et al.
 
-The solution is x = softmax(A'p), where p minimises the convex F(p) = logsumexp(A'p) - b'p. Every
-such x is the exact solution for the facts Ax, so its distance from b certifies it.
+This runs the Newton driver of `solvers.entropy`, and makes the products with A for it.
 """
 
+import ctypes
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,16 +12,13 @@ from scipy.special import softmax
 
 from pg_quotsel.arrays import Floats, finite
 from pg_quotsel.checks import DEFAULT_TOLERANCE, stopping_rule
+from pg_quotsel.kernels import codes
+from pg_quotsel.kernels.primitives.lanes import WIDTH
+from pg_quotsel.native import library
+from pg_quotsel.solvers.entropy.dual_newton import Dual
 from pg_quotsel.solvers.matrix.matrices import Matrix, MatrixLike, as_matrix
 from pg_quotsel.solvers.matrix.repair import repair_matrix
 from pg_quotsel.solvers.matrix.simplex_problem import Solution
-
-_NEWTON_LIMIT = 200
-# On the boundary the Hessian is singular. This part of its diagonal is added to it.
-_RIDGE = 1e-13
-# The most that one step may raise the logarithm of an atom's mass.
-_TRUST = 5.0
-_SHORTEST_STEP = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,21 +32,50 @@ class MatrixEntropyFit:
     iterations: int
 
 
-def _newton_step(matrix: Matrix, b: Floats, x: Floats) -> Floats | None:
-    """Return a step in p that lowers F, or None if rounding error leaves none."""
-    y, moments = matrix @ x, matrix.gram(x)
-    units = np.sqrt(np.maximum(moments.diagonal(), 1e-200))
-    covariance = (moments - np.outer(y, y)) / np.outer(units, units)
-    step = np.linalg.solve(covariance + _RIDGE * np.eye(len(b)), (b - y) / units) / units
-    growth, descent = matrix.transposed_times(step) - y @ step, (b - y) @ step
-    length = min(1.0, _TRUST / max(growth.max(), 1e-300))
-    shortest = _SHORTEST_STEP * length
-    while length > shortest:
-        # The change in F, written so that it stays accurate when it is far smaller than F.
-        if np.log1p(x @ np.expm1(length * growth)) < 0.9 * length * descent:
-            return np.asarray(length * step)
-        length *= 0.5
-    return None
+class _ScaledFit:
+    """The fit with each row of A mapped onto [0, 1], as the driver needs. That changes no x."""
+
+    def __init__(self, matrix: Matrix, b: Floats, allowed: Floats) -> None:
+        self._matrix, self._count, order = matrix, len(b), (len(b) + WIDTH) & -WIDTH
+        self._low, high = matrix.row_ranges()
+        self._span = np.where(high > self._low, high - self._low, 1.0)
+        self.beyond_range = bool(((b < self._low - allowed) | (b > high + allowed)).any())
+        # The driver works on logarithms, so a fact at the low end aims just inside it.
+        wanted = np.maximum(b - self._low, 0.1 * allowed)
+        self._tolerance = 0.5 * min((allowed / wanted).min(), 1.0)
+        fields = Dual._fields[Dual._fields.index("log_b") : -1]
+        self._memory = np.zeros((len(fields) + order, order))
+        self._rows = dict(zip(fields, self._memory[:, 1 : len(b) + 1], strict=False))
+        self._gram = self._memory[len(fields) :]
+        self._memory[fields.index("s")] = 1.0
+        self._rows["log_b"][:] = np.log(wanted / self._span)
+        self.x: Floats = np.zeros(0)
+
+    def multipliers(self) -> Floats:
+        return np.asarray(self._rows["lam"] / self._span)
+
+    def _measure(self) -> None:
+        self.x = softmax(self._matrix.transposed_times(self.multipliers()))
+        self._rows["s"][:] = np.maximum(self._matrix @ self.x - self._low, 0.0) / self._span
+
+    def _form_gram(self) -> None:
+        y, s, own = self._matrix @ self.x, self._rows["s"], slice(1, self._count + 1)
+        covariance = (self._matrix.gram(self.x) - np.outer(y, y)) / np.outer(self._span, self._span)
+        self._gram[:] = np.eye(len(self._gram))
+        self._gram[0, own], self._gram[own, own] = s, covariance + np.outer(s, s)
+
+    def solve(self, limit: int) -> tuple[str, int]:
+        """Return the status if x turns out not to fit, and the iterations."""
+        watch, report = (ctypes.c_int64 * codes.WATCH_LENGTH)(), np.zeros(codes.REPORT_LENGTH)
+        callbacks = [library.c_function(each, watch) for each in (self._measure, self._form_gram)]
+        status = library.kernel("fit_entropy_by_callbacks")(
+            *(ctypes.cast(each, ctypes.c_void_p).value for each in callbacks),
+            self._memory.ctypes.data, self._count + 1, self._tolerance, limit, report.ctypes.data,
+            watch,
+        )  # fmt: skip
+        if watch[codes.CANCELLED]:
+            raise library.cancellation()
+        return codes.STATUS_NAMES[status or codes.STALLED], int(report[codes.ITERATIONS])
 
 
 def max_entropy_matrix(
@@ -66,25 +92,16 @@ def max_entropy_matrix(
     facts = as_matrix(matrix)
     b = facts.vector(finite(b, "b"), 0, "b")
     tolerance, limit = stopping_rule(tolerance, max_iterations)
-    limit = _NEWTON_LIMIT if limit < 0 else limit
-    p, status = np.zeros(len(b)), "iteration_limit"
-    for iteration in range(limit + 1):
-        exponents = facts.transposed_times(p)
-        x = softmax(exponents)
-        gap = float((np.abs(facts @ x - b) / np.where(b == 0.0, 1.0, np.abs(b))).max())
-        if gap <= tolerance:
-            status = "converged"
-        # Any distribution that fits would make b'p a mean of the exponents.
-        elif exponents.max() - b @ p < -1e-12 * (np.abs(b) @ np.abs(p) + 1.0):
-            status = "infeasible"
-        elif iteration < limit:
-            step = _newton_step(facts, b, x)
-            if step is not None:
-                p = p + step
-                continue
-            status = "stalled"
-        break
-    return MatrixEntropyFit(x, facts @ x, status, gap, iteration)
+    units = np.where(b == 0.0, 1.0, np.abs(b))
+    fit = _ScaledFit(facts, b, tolerance * units)
+    status, iterations = fit.solve(limit)
+    gap, p = float((np.abs(facts @ fit.x - b) / units).max()), fit.multipliers()
+    if gap <= tolerance:
+        status = "converged"
+    # Any distribution that fits would make b'p a mean of the exponents.
+    elif fit.beyond_range or facts.transposed_times(p).max() - b @ p < -1e-12 * (units @ abs(p)):
+        status = "infeasible"
+    return MatrixEntropyFit(fit.x, facts @ fit.x, status, gap, iterations)
 
 
 def repair_then_fit(

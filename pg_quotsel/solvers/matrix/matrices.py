@@ -47,6 +47,10 @@ class Matrix(ABC):
     def gram(self, x: Floats) -> Floats:
         """Return A diag(x) A'."""
 
+    def row_ranges(self) -> tuple[Floats, Floats]:
+        """Return numbers between which each row's entries lie."""
+        return np.zeros(self.shape[0]), np.ones(self.shape[0])
+
     def norm(self) -> float:
         """Return the largest singular value."""
         maxima = self.column_maxima(np.ones(self.shape[0]))
@@ -92,6 +96,9 @@ class StoredMatrix(Matrix):
 
     def gram(self, x: Floats) -> Floats:
         return _dense((self.entries * x) @ self._transposed)
+
+    def row_ranges(self) -> tuple[Floats, Floats]:
+        return _dense(self.entries.min(axis=1)).ravel(), _dense(self.entries.max(axis=1)).ravel()
 
 
 def _dense(entries: Any) -> Floats:
