@@ -6,6 +6,7 @@ import math
 from array import array
 
 from pg_quotsel.estimator.members import table_distinct
+from pg_quotsel.kernels.layout import JoinedSample
 from pg_quotsel.native.library import kernel
 
 TYPE_CHECKING = False
@@ -27,25 +28,26 @@ def _has_unique_index(member: Member, classes: list[int]) -> bool:
     )
 
 
-def _combinations(
-    member: Member, classes: list[int], rows: float, seen: float, once: float
-) -> float:
+def _combinations(member: Member, classes: list[int], sample: JoinedSample) -> float:
     """Estimate a table's distinct keys, within the bounds that its columns' own counts set."""
     synopsis, singles = member.synopsis, [member.distinct(key_class) for key_class in classes]
-    estimate = table_distinct(rows, seen, once, synopsis.table_rows * rows / synopsis.uniform_rows)
+    filled = synopsis.table_rows * sample.filled_rows / synopsis.uniform_rows
+    estimate = table_distinct(sample.filled_rows, sample.distinct, sample.singletons, filled)
     return min(max(estimate, *singles), math.prod(singles))
 
 
-def _join_samples(first: Member, second: Member, classes: list[int], passing: int) -> array[float]:
+def _join_samples(
+    first: Member, second: Member, classes: list[int], passing: int
+) -> list[JoinedSample]:
     columns = array("q", [member.keys[c][0] for member in (first, second) for c in classes])
-    out = array("d", [0.0] * 8)
+    out = array("B", bytes(2 * JoinedSample.form.size))
     status = kernel("join_samples")(
         first.synopsis.address, second.synopsis.address, columns.buffer_info()[0], len(classes),
         first.passing, second.passing, passing, out.buffer_info()[0],
     )  # fmt: skip
     if status < 0:
         raise MemoryError
-    return out
+    return JoinedSample.read(out, count=2)
 
 
 def overlap_of_filters(first: Member, second: Member, key_class: int, selectivity: float) -> float:
@@ -53,24 +55,26 @@ def overlap_of_filters(first: Member, second: Member, key_class: int, selectivit
     expected = selectivity * first.passed * second.passed
     if not expected or first.synopsis is second.synopsis:
         return 1.0
-    out = _join_samples(first, second, [key_class], first.passed + second.passed)
-    # One key's luck brings all of its rows, so the evidence is counted in keys.
-    clump = max(out[2] / max(out[3], 1), 1) * max(out[5] / max(out[6], 1), 1)
-    expected /= clump
-    return float(kernel("blend")(expected, out[1] / clump, _OVERLAP_STRENGTH) / expected)
+    sides = _join_samples(first, second, [key_class], first.passed + second.passed)
+    # One key brings all of its rows, so the evidence is counted in keys.
+    clump = math.prod(max(side.filled_rows / max(side.distinct, 1), 1) for side in sides)
+    expected, seen = expected / clump, sides[0].passing_matches / clump
+    return float(kernel("blend")(expected, seen, _OVERLAP_STRENGTH) / expected)
 
 
 def join_on_several(first: Member, second: Member, classes: list[int]) -> tuple[float, float]:
     """Return the join's selectivity, and the share of the first table's rows that find a match."""
-    out = _join_samples(first, second, classes, -1)
-    matches, both_pass = out[:2]
-    own_keys = _combinations(first, classes, *out[2:5])
-    their_keys = _combinations(second, classes, *out[5:8])
+    own, theirs = _join_samples(first, second, classes, -1)
+    matches, both_pass = own.matches, own.passing_matches
+    own_keys, their_keys = (
+        _combinations(first, classes, own),
+        _combinations(second, classes, theirs),
+    )
 
     pairs = first.synopsis.uniform_rows * second.synopsis.uniform_rows
     unique = [m.synopsis.table_rows for m in (first, second) if _has_unique_index(m, classes)]
     keys = max(unique) if unique else max(own_keys, their_keys)
-    selectivity = max(out[2] * out[5], 1) / pairs / keys
+    selectivity = max(own.filled_rows * theirs.filled_rows, 1) / pairs / keys
     # In a self-join each sampled row meets itself, which says nothing about the others.
     if first.synopsis is not second.synopsis:
         blend = kernel("blend")

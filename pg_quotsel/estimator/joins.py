@@ -8,8 +8,9 @@ from pg_quotsel.estimator.composite import join_on_several, overlap_of_filters
 from pg_quotsel.estimator.factors import selectivity
 from pg_quotsel.estimator.members import Member
 from pg_quotsel.estimator.stars import MAX_PULLS, star_factor
-from pg_quotsel.kernels.synopsis import layout
+from pg_quotsel.kernels import layout
 from pg_quotsel.native.library import kernel
+from pg_quotsel.solvers.arguments import address, zeros
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -29,31 +30,21 @@ def _class_factor(
     key_class: int, members: list[Member], hub: Member | None, pulls: list[Pull]
 ) -> tuple[Factor, float]:
     """Return a class's factor and a pair's share of matches. Add to `pulls` if there is a hub."""
-    words, floats = array("q"), array("d")
+    records = array("B")
     for member in members:
         pull = 0
         if hub is not None and member is not hub and member.passing:
-            truth = array("B", bytes(hub.column(key_class)[layout.VALUE_COUNT] + 1))
+            truth = array("B", bytes(hub.column(key_class).value_count + 1))
             pulls.append((member, hub.keys[key_class][0], truth))
-            pull = truth.buffer_info()[0]
+            pull = address(truth)
         # The hub's own filter is left to its star's factor.
         passing = 0 if member is hub else member.passing
-        words.extend(
-            (
-                member.synopsis.address,
-                member.keys[key_class][0],
-                member.is_unique(key_class),
-                passing,
-                pull,
-            )
-        )
-        floats.extend((member.pass_rate, member.distinct(key_class)))
+        key = member.synopsis.address, member.keys[key_class][0], member.is_unique(key_class)
+        rates = member.pass_rate, member.distinct(key_class)
+        records.frombytes(bytes(layout.Member(*key, passing, pull, *rates)))
 
-    out = array("d", bytes(8 * ((1 << len(members)) + 1)))
-    status = kernel("join_class")(
-        words.buffer_info()[0], floats.buffer_info()[0], len(members),
-        members.index(hub) if hub is not None else -1, out.buffer_info()[0],
-    )  # fmt: skip
+    out, hub_index = zeros((1 << len(members)) + 1), members.index(hub) if hub else -1
+    status = kernel("join_class")(address(records), len(members), hub_index, address(out))
     if status < 0:
         raise MemoryError
     matched = out.pop()
@@ -124,9 +115,8 @@ def _composite_factor(
 
 def _has_rates(member: Member, key_class: int) -> bool:
     """With several sampled rows for each key, its rates by key already show which it picks."""
-    return member.synopsis.uniform_rows >= 2 * member.column(key_class)[
-        layout.DISTINCT
-    ] and not member.is_unique(key_class)
+    rows, distinct = member.synopsis.uniform_rows, member.column(key_class).distinct
+    return rows >= 2 * distinct and not member.is_unique(key_class)
 
 
 def _overlap_factor(key_class: int, equated: list[Member], factors: list[Factor]) -> Factor:

@@ -5,8 +5,7 @@ from __future__ import annotations
 from array import array
 
 from pg_quotsel.errors import QuotselError
-from pg_quotsel.estimator.sampled import predicate_array
-from pg_quotsel.kernels.synopsis import layout
+from pg_quotsel.kernels import layout
 from pg_quotsel.native.library import kernel
 
 TYPE_CHECKING = False
@@ -38,9 +37,8 @@ class Member:
 
         self._verdicts = array("B", bytes(2 * synopsis.kept_rows))
         self.passing = self._verdicts.buffer_info()[0]
-        predicates = predicate_array(scan.judged.values())
         self.passed = kernel("passing_rows")(
-            synopsis.address, predicates.buffer_info()[0], len(scan.judged),
+            synopsis.address, b"".join(scan.judged.values()), len(scan.judged),
             self.passing, self.passing + synopsis.kept_rows,
         )  # fmt: skip
         expected = scan.selectivity
@@ -50,19 +48,17 @@ class Member:
         # The planner multiplies by the scan's estimate, so rates must be relative to that same one.
         self.pass_rate = min(max(expected, 1 / synopsis.table_rows), 1.0)
 
-    def column(self, key_class: int) -> tuple[int, ...]:
+    def column(self, key_class: int) -> layout.Column:
         return self.synopsis.rows[self.keys[key_class][0]]
 
     def is_unique(self, key_class: int) -> bool:
         """Without an index to prove it, a scan with no duplicate is good evidence."""
         column = self.column(key_class)
         indexed = self.keys[key_class][1] == 1 << key_class
-        return indexed or column[layout.DISTINCT] == column[layout.FILLED_ROWS]
+        return indexed or column.distinct == column.filled_rows
 
     def distinct(self, key_class: int) -> float:
         column, synopsis = self.column(key_class), self.synopsis
-        rows = column[layout.FILLED_ROWS]
+        rows = column.filled_rows
         filled = synopsis.table_rows * rows / synopsis.scanned_rows
-        return max(
-            table_distinct(rows, column[layout.DISTINCT], column[layout.SINGLETONS], filled), 1.0
-        )
+        return max(table_distinct(rows, column.distinct, column.singletons, filled), 1.0)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from array import array
 from struct import Struct, pack
 
-from pg_quotsel.kernels.synopsis import layout
+from pg_quotsel.kernels import layout
 from pg_quotsel.solvers.methods import ALGORITHMS
 from pg_quotsel.synopsis.format import address_of
 
@@ -31,10 +31,7 @@ _SCAN = Struct("=4q3d")
 _PREDICATE = Struct("=3q")
 _FACT = Struct("=2q5d")
 _REPLY = Struct("=qd32s")
-_COLUMN_FIELDS = (
-    layout.ATTNUM, layout.TYPE, layout.TYPMOD, layout.COLLATION, layout.HASH_FAMILY,
-    layout.VALUE_COUNT,
-)  # fmt: skip
+pack_predicate = layout.Predicate.form.pack
 
 
 class Scan:
@@ -55,7 +52,7 @@ class Scan:
         self.tuples = max(tuples, 1.0)
         self.selectivity = selectivity
         self.lag = lag
-        self.judged: dict[int, tuple[int, int, int]] = {}
+        self.judged: dict[int, bytes] = {}
 
 
 class Request:
@@ -85,7 +82,7 @@ class Request:
             for i, (attnum, shape, offset) in enumerate(predicates):
                 if attnum != _NO_TRUTH:
                     column = layout.BY_ROW if attnum == _TRUTH_BY_ROW else synopsis.columns[attnum]
-                    scan.judged[i] = (column, shape, truth + offset)
+                    scan.judged[i] = pack_predicate(column, shape, truth + offset)
         self._offset += truth_size
         return scan
 
@@ -109,10 +106,10 @@ def write_columns(synopsis: Synopsis) -> bytes:
     """Return the part of a synopsis on which the hook runs operators."""
     parts: list[bytes | memoryview] = [pack("=q", len(synopsis.rows))]
     for row in synopsis.rows:
-        about = [row[field] for field in _COLUMN_FIELDS]
+        about = row.attnum, row.type, row.typmod, row.collation, row.hash_family, row.value_count
         parts += (
-            pack("=8q", *about, synopsis.kept_rows, row[layout.VALUE_BYTES]),
-            synopsis.section(row, layout.CODES, 2 * synopsis.kept_rows),
-            synopsis.section(row, layout.VALUES, row[layout.VALUE_BYTES]),
+            pack("=8q", *about, synopsis.kept_rows, row.value_bytes),
+            synopsis.section(row.codes, 2 * synopsis.kept_rows),
+            synopsis.section(row.values, row.value_bytes),
         )
     return b"".join(parts)

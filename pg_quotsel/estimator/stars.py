@@ -6,9 +6,9 @@ They then go through the same histograms, repair and combination as its own pred
 from __future__ import annotations
 
 from pg_quotsel.estimator.factors import members, selectivity, unions
-from pg_quotsel.estimator.messages import Scan
+from pg_quotsel.estimator.messages import Scan, pack_predicate
 from pg_quotsel.estimator.scan import estimate_scan
-from pg_quotsel.kernels.synopsis import layout
+from pg_quotsel.kernels import layout
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ MAX_PULLS = 9
 _MAX_OWN = 4
 
 
-def _most_selective(scan: Scan) -> dict[int, tuple[int, int, int]]:
+def _most_selective(scan: Scan) -> dict[int, bytes]:
     shares = {conjunct.bit_length() - 1: given for conjunct, _, given, *_ in scan.facts}
     numbers = sorted(scan.judged, key=lambda number: shares.get(number, 1.0))[:_MAX_OWN]
     return {number: scan.judged[number] for number in sorted(numbers)}
@@ -44,7 +44,7 @@ def star_factor(hub: Member, pulls: list[Pull], classes: list[Factor], repairs: 
     facts = [fact for fact in own.facts if fact[0] & own_mask]
     scan = Scan(own_mask | sum(pulled), facts, own.synopsis, own.tuples, 0.0, own.lag)
     scan.judged = judged | {
-        first + i: (column, layout.SOFT, truth.buffer_info()[0])
+        first + i: pack_predicate(column, layout.SOFT, truth.buffer_info()[0])
         for i, (_, column, truth) in enumerate(pulls)
     }
     factors, _ = estimate_scan(scan, repairs)

@@ -1,3 +1,120 @@
-"""The path that release 1.0 documented for these names."""
+"""Where things are in a synopsis and in its kernels' arguments, for Python and the kernels alike.
 
-from pg_quotsel.kernels.synopsis.layout import *  # noqa: F403
+A synopsis is a 16-byte preamble, the header, a record for each column and one for each pair.
+Sections follow, each at the byte offset that a record gives.
+"""
+
+from pg_quotsel.kernels.record import Bytes, Floats, Record
+
+PREAMBLE_BYTES = 16
+MAX_BINS = 256
+# A cell's count is exact up to this, and goes in steps from there.
+EXACT_CELL, CELL_STEP = 32768, 16
+# Clustering is stored as this multiple of its binary logarithm.
+CLUSTERING_SCALE = 12
+# planner_hook/protocol.h explains shapes. A SOFT truth gives each entry a probability, in 255ths.
+POINTS, RANGE, OTHER, SOFT = range(4)
+BY_ROW = -1
+
+
+class Header(Record):
+    """The first `uniform_rows` of the kept rows are a uniform sample of the scanned ones."""
+
+    table_rows: int
+    scanned_rows: int
+    uniform_rows: int
+    kept_rows: int
+    column_count: int
+    pair_count: int
+
+
+class Column(Record):
+    """A column's entries are the values in its dictionary, in order, and then NULL."""
+
+    attnum: int
+    type: int
+    typmod: int
+    collation: int
+    hash_family: int
+    value_count: int
+    value_bytes: int
+    bin_count: int
+    key_count: int
+    distinct: int  # in the scan, as are the next three
+    singletons: int  # values seen once
+    filled_rows: int  # rows that are not NULL
+    gap_rows: int  # rows of the values that the dictionary lacks
+    key_threshold_1024ths: int  # a key with c rows was kept if hash / 2^32 < c / threshold
+    codes: int  # by kept row: its entry (u16)
+    counts: int  # by entry: its rows (u32)
+    gaps: int  # by entry: the rows between it and the entry before (u32)
+    bins: int  # by entry: its bin (u8)
+    hashes: int  # by value, if it can be hashed (u32)
+    keys: int  # by join key: its hash (u32)
+    key_counts: int  # by join key: its rows (u32)
+    values: int  # as planner_hook/sample.c packs them
+
+
+class Pair(Record):
+    """The histogram of two columns."""
+
+    first: int
+    second: int
+    cells: int  # u16
+    clustering: int  # by cell (u8), or 0 for none
+
+
+class Predicate(Record):
+    """A predicate that the hook has judged."""
+
+    column: int  # or BY_ROW
+    shape: int
+    truth: Bytes
+
+
+class PredicateRows(Record):
+    """The rows that satisfy one predicate."""
+
+    scanned: float
+    touched: float  # scanned rows in the bins that it touches
+    uniform: float
+
+
+class PairRows(Record):
+    """The rows that satisfy two predicates."""
+
+    first: int
+    second: int
+    rows: float
+    in_histogram: int  # then the rows are scanned ones, and otherwise uniform ones
+
+
+class Member(Record):
+    """A table in a class of equated columns."""
+
+    synopsis: int
+    key_column: int
+    is_unique: int
+    passing: int  # 0, or the address of a byte for each kept row
+    pull: int  # 0, or the address of room for a SOFT truth on the hub's column
+    pass_rate: float
+    table_distinct: float
+    # The kernel's own, from here on.
+    scanned_share: float
+    threshold: float  # the rows from which a key always counts
+    coverage: float  # the rows that its kept keys stand for, over those that it has
+    counts: Floats  # by key: its scanned rows
+    presence: Floats  # by key: the probability that a unique member has it
+    lifts: Floats  # by key: the share of its rows that pass, over that of all rows
+    shares: Floats  # by key: its share of the passing rows
+    inverses: Floats  # by key: one over its chance of being kept
+
+
+class JoinedSample(Record):
+    """One side of a join of two row samples."""
+
+    filled_rows: float
+    distinct: float
+    singletons: float
+    matches: float  # the same on both sides, as is the next
+    passing_matches: float

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import struct
-
 from pg_quotsel.kernels import codes
 from pg_quotsel.native.library import WATCH, kernel
 from pg_quotsel.solvers.arguments import Facts, address, zeros
 from pg_quotsel.solvers.methods import AUTO, INTERIOR_POINT, NONE_NEEDED, PDHGMP, Method
+from pg_quotsel.solvers.problems.request import Request
 from pg_quotsel.solvers.results import Repair
 
 TYPE_CHECKING = False
@@ -19,8 +18,6 @@ if TYPE_CHECKING:
     # A conjunct, the sign with which it joins the objective, and the scale of the gap.
     Goal = tuple[int, float, float]
 
-# The layout of `problems.quotient.Request`.
-_pack_request = struct.Struct("3Pq dq Pq 2Pq qd qdd").pack
 _NO_GOAL = 0, 0.0, 0.0
 _ENTRY_POINTS = {PDHGMP: "repair_by_pdhgmp", INTERIOR_POINT: "repair_by_interior_point"}
 # The iterations that `auto` gives PDHGMp. Past these, the interior-point method is the quicker way.
@@ -32,7 +29,7 @@ def _run(
 ) -> tuple[Repair, array[float]]:
     """Call a kernel with the fields of a request that follow `repaired`. Return its report too."""
     repaired, report = zeros(len(facts.conjuncts)), zeros(codes.REPORT_LENGTH)
-    request = _pack_request(*facts.pointers(), *rule, address(repaired), *options)
+    request = Request.form.pack(*facts.pointers(), *rule, address(repaired), *options)
     status = kernel(entry_point)(request, address(report), WATCH)
     if status < 0:
         raise facts.refusal(status, report)

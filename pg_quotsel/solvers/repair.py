@@ -8,7 +8,7 @@ from pg_quotsel.native import library
 from pg_quotsel.solvers.arguments import Facts, like_input
 from pg_quotsel.solvers.cpu_repair import repair_on_cpu
 from pg_quotsel.solvers.methods import AUTO, METHODS, algorithm_for
-from pg_quotsel.solvers.pdhgmp.gpu.choice import FEWEST_GPU_FACTS, takes_gpu
+from pg_quotsel.solvers.pdhgmp.gpu.choice import takes_gpu
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -93,11 +93,12 @@ def repair(
     `algorithm` is "pdhgmp", "interior_point", or "auto" for the second where the first fails.
     """
     facts, rule = Facts(conjuncts, selectivities, weights), stopping_rule(tolerance, max_iterations)
-    if device == "cpu" or (device == "auto" and len(facts.conjuncts) < FEWEST_GPU_FACTS):
-        chosen = one_of(METHODS, method, "method")
-        result = repair_on_cpu(facts, chosen, algorithm_for(chosen, algorithm), rule)
-    else:
+    chosen = one_of(METHODS, method, "method")
+    algorithm = algorithm_for(chosen, algorithm)
+    if takes_gpu(device, chosen, algorithm, (facts,)):
         (result,) = repair_problems({None: facts}, method, algorithm, rule, device)
+    else:
+        result = repair_on_cpu(facts, chosen, algorithm, rule)
     result.repaired = like_input(result.repaired, conjuncts, selectivities, weights)
     return result
 

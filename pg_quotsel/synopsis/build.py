@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from pg_quotsel.kernels.synopsis import layout
+from pg_quotsel.kernels import layout
 from pg_quotsel.synopsis import format
 from pg_quotsel.synopsis.bins import choose_bins
 from pg_quotsel.synopsis.dictionary import choose_values, column_bytes, describe_column
@@ -22,8 +22,8 @@ _KEYS = 2048
 _MOST_REFERRED_SHARE = 0.4
 # Rather than a sample smaller than this, leave columns out.
 _LEAST_ROWS = 200
-_OVERHEAD = layout.PREAMBLE_BYTES + 8 * layout.HEADER_WORDS
-_PAIR_OVERHEAD = 16 * layout.PAIR_WORDS
+_OVERHEAD = layout.PREAMBLE_BYTES + layout.Header.form.size
+_PAIR_OVERHEAD = 2 * layout.Pair.form.size
 
 Pair = tuple[int, int]
 
@@ -119,16 +119,11 @@ def build_synopsis(
     for i, j in pairs:
         if i in number and j in number and _pair_bytes(sample, [(i, j)], resolution) <= budget:
             pause()
-            sections = count_pair(sample.columns[i], sample.columns[j], bins[i], bins[j])
-            size = _PAIR_OVERHEAD + sum(len(s) for s in sections.values() if isinstance(s, bytes))
-            if size <= budget:
+            cells, clustering = count_pair(sample.columns[i], sample.columns[j], bins[i], bins[j])
+            if (size := _PAIR_OVERHEAD + len(cells) + len(clustering)) <= budget:
                 budget -= size
-                histograms.append({layout.FIRST: number[i], layout.SECOND: number[j], **sections})
+                histograms.append(layout.Pair(number[i], number[j], cells, clustering or 0))
 
-    header = {
-        layout.TABLE_ROWS: sample.table_rows,
-        layout.SCANNED_ROWS: sample.rows,
-        layout.UNIFORM_ROWS: plan.uniform_rows,
-        layout.KEPT_ROWS: len(plan.rows),
-    }
-    return format.Synopsis(format.encode(header, columns, histograms))
+    rows = sample.table_rows, sample.rows, plan.uniform_rows, len(plan.rows)
+    header = layout.Header(*rows, len(columns), len(histograms))
+    return format.Synopsis(format.encode([header, *columns, *histograms]))

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from pg_quotsel.kernels.synopsis import layout
+from pg_quotsel.kernels import layout
 from pg_quotsel.synopsis.sample import Column, Integers
 
 # Counts, gaps, bin and hash.
@@ -29,7 +29,7 @@ def column_bytes(column: Column, kept: NDArray[np.bool_], rows: int, keys: int) 
     """Return an upper bound on the bytes that `describe_column` takes."""
     entries = int(column.sizes[kept[:-1]].sum()) + _ENTRY_BYTES * int(kept.sum())
     # Each word of the row may stand for a section, with up to 8 bytes of padding.
-    return entries + 2 * rows + 8 * min(keys, column.distinct) + 16 * layout.COLUMN_WORDS
+    return entries + 2 * rows + 8 * min(keys, column.distinct) + 2 * layout.Column.form.size
 
 
 def _join_keys(column: Column, most: int) -> tuple[Integers, int]:
@@ -51,7 +51,7 @@ def _join_keys(column: Column, most: int) -> tuple[Integers, int]:
 
 def describe_column(
     column: Column, bins: Integers, kept: NDArray[np.bool_], rows: Integers, most_keys: int
-) -> dict[int, int | bytes]:
+) -> layout.Column:
     """Return a column's row and sections."""
     entry_of: Integers = np.cumsum(kept) - kept
     values = np.flatnonzero(kept[:-1])
@@ -59,25 +59,24 @@ def describe_column(
     hashes = column.hashes[values] if column.hash_family else np.zeros(0, np.uint32)
     keys, threshold = _join_keys(column, most_keys)
     packed = np.frombuffer(column.packed, np.uint8)[np.repeat(kept[:-1], column.sizes)].tobytes()
-    fields = (layout.ATTNUM, layout.TYPE, layout.TYPMOD, layout.COLLATION)
-    return {
-        **dict(zip(fields, column.identity, strict=True)),
-        layout.HASH_FAMILY: column.hash_family,
-        layout.VALUE_COUNT: len(values),
-        layout.VALUE_BYTES: len(packed),
-        layout.BIN_COUNT: int(bins[-1]) + 1,
-        layout.KEY_COUNT: len(keys),
-        layout.DISTINCT: column.distinct,
-        layout.SINGLETONS: int(np.count_nonzero(column.counts[:-1] == 1)),
-        layout.FILLED_ROWS: int(column.counts[:-1].sum()),
-        layout.GAP_ROWS: int(gaps.sum()),
-        layout.KEY_THRESHOLD_1024THS: threshold,
-        layout.CODES: entry_of[column.codes[rows]].astype(np.uint16).tobytes(),
-        layout.COUNTS: column.counts[kept].astype(np.uint32).tobytes(),
-        layout.GAPS: gaps.tobytes(),
-        layout.BINS: bins[kept].astype(np.uint8).tobytes(),
-        layout.HASHES: hashes.tobytes(),
-        layout.KEYS: column.hashes[keys].tobytes(),
-        layout.KEY_COUNTS: column.counts[keys].astype(np.uint32).tobytes(),
-        layout.VALUES: packed,
-    }
+    return layout.Column(
+        *column.identity,
+        hash_family=column.hash_family,
+        value_count=len(values),
+        value_bytes=len(packed),
+        bin_count=int(bins[-1]) + 1,
+        key_count=len(keys),
+        distinct=column.distinct,
+        singletons=int(np.count_nonzero(column.counts[:-1] == 1)),
+        filled_rows=int(column.counts[:-1].sum()),
+        gap_rows=int(gaps.sum()),
+        key_threshold_1024ths=threshold,
+        codes=entry_of[column.codes[rows]].astype(np.uint16).tobytes(),
+        counts=column.counts[kept].astype(np.uint32).tobytes(),
+        gaps=gaps.tobytes(),
+        bins=bins[kept].astype(np.uint8).tobytes(),
+        hashes=hashes.tobytes(),
+        keys=column.hashes[keys].tobytes(),
+        key_counts=column.counts[keys].astype(np.uint32).tobytes(),
+        values=packed,
+    )

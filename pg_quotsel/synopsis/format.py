@@ -4,24 +4,23 @@ from __future__ import annotations
 
 import ctypes
 from binascii import crc32
-from struct import Struct, pack, unpack_from
+from struct import Struct, pack
 
 from pg_quotsel.errors import QuotselError
-from pg_quotsel.kernels.synopsis import layout
+from pg_quotsel.kernels import layout
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Mapping, Sequence
+    from collections.abc import Sequence
 
-    # For each field of a row: its number, or the bytes of the section that it points to.
-    Fields = Mapping[int, int | bytes]
+    from pg_quotsel.kernels.record import Record
 
 MAGIC, VERSION = b"QSYN", 1
 MAX_VALUES = 65_000
 
 # Magic, version, checksum of all that follows, total size.
 _PREAMBLE = Struct("=4sIII")
-_HEADER_END = layout.PREAMBLE_BYTES + 8 * layout.HEADER_WORDS
+_HEADER_END = layout.PREAMBLE_BYTES + layout.Header.form.size
 
 
 class DamagedSynopsis(QuotselError):
@@ -30,10 +29,9 @@ class DamagedSynopsis(QuotselError):
     sqlstate = "XX001"
 
 
-def encode(header: Fields, columns: Sequence[Fields], pairs: Sequence[Fields]) -> bytes:
-    """Lay out the rows and their sections. The header's counts of rows are filled in here."""
-    header = {**header, layout.COLUMN_COUNT: len(columns), layout.PAIR_COUNT: len(pairs)}
-    fields = [row[field] for row in (header, *columns, *pairs) for field in range(len(row))]
+def encode(records: Sequence[Record]) -> bytes:
+    """Lay out the header, columns and pairs. A field holds its section, not the offset."""
+    fields = [getattr(record, name) for record in records for name in record.kinds]
     offset = layout.PREAMBLE_BYTES + 8 * len(fields)
     words, sections = [], []
     for field in fields:
@@ -71,68 +69,63 @@ class Synopsis:
         check_preamble(data)
         self.data = data
         self.address = address_of(data)
-        header = self._rows(layout.PREAMBLE_BYTES, 1, layout.HEADER_WORDS)[0]
-        self.table_rows: int = header[layout.TABLE_ROWS]
-        self.scanned_rows: int = header[layout.SCANNED_ROWS]
-        self.uniform_rows: int = header[layout.UNIFORM_ROWS]
-        self.kept_rows: int = header[layout.KEPT_ROWS]
-        self.pair_count: int = header[layout.PAIR_COUNT]
+        (header,) = layout.Header.read(data, layout.PREAMBLE_BYTES)
+        self.table_rows, self.scanned_rows = header.table_rows, header.scanned_rows
+        self.uniform_rows, self.kept_rows = header.uniform_rows, header.kept_rows
+        self.pair_count = header.pair_count
         _require(
             0 < self.uniform_rows <= self.kept_rows <= self.scanned_rows <= self.table_rows,
             "its numbers of rows are out of order",
         )
 
-        self.rows = self._rows(_HEADER_END, header[layout.COLUMN_COUNT], layout.COLUMN_WORDS)
+        column_bytes = header.column_count * layout.Column.form.size
+        self._check_section(_HEADER_END, column_bytes)
+        self.rows = layout.Column.read(data, _HEADER_END, header.column_count)
         _require(bool(self.rows), "it has no column")
         for row in self.rows:
             self._check_column(row)
-        self.columns = {row[layout.ATTNUM]: index for index, row in enumerate(self.rows)}
+        self.columns = {row.attnum: index for index, row in enumerate(self.rows)}
         _require(len(self.columns) == len(self.rows), "it has a column twice")
 
-        pairs_start = _HEADER_END + 8 * layout.COLUMN_WORDS * len(self.rows)
-        for row in self._rows(pairs_start, self.pair_count, layout.PAIR_WORDS):
-            self._check_pair(row)
+        self._check_section(_HEADER_END + column_bytes, self.pair_count * layout.Pair.form.size)
+        for pair in layout.Pair.read(data, _HEADER_END + column_bytes, self.pair_count):
+            self._check_pair(pair)
 
     def _check_section(self, offset: int, size: int) -> None:
         inside = size >= 0 and offset % 8 == 0 and 0 < offset <= len(self.data) - size
         _require(inside, "a section lies outside it")
 
-    def _rows(self, offset: int, count: int, words: int) -> list[tuple[int, ...]]:
-        self._check_section(offset, 8 * count * words)
-        return [unpack_from(f"={words}q", self.data, offset + 8 * words * i) for i in range(count)]
-
-    def _check_column(self, row: Sequence[int]) -> None:
-        values, keys = row[layout.VALUE_COUNT], row[layout.KEY_COUNT]
-        hashed = values if row[layout.HASH_FAMILY] else 0
-        counts = (layout.DISTINCT, layout.SINGLETONS, layout.FILLED_ROWS, layout.GAP_ROWS)
+    def _check_column(self, row: layout.Column) -> None:
+        values, keys = row.value_count, row.key_count
+        hashed = values if row.hash_family else 0
+        counts = row.distinct, row.singletons, row.filled_rows, row.gap_rows
         _require(
-            0 < row[layout.ATTNUM] < 2**15
+            0 < row.attnum < 2**15
             and 0 <= values <= MAX_VALUES
-            and 0 < row[layout.BIN_COUNT] <= layout.MAX_BINS
-            and row[layout.KEY_THRESHOLD_1024THS] > 0
-            and all(0 <= row[field] <= self.scanned_rows for field in counts),
+            and 0 < row.bin_count <= layout.MAX_BINS
+            and row.key_threshold_1024ths > 0
+            and all(0 <= count <= self.scanned_rows for count in counts),
             "a column's counts are out of range",
         )
-        sizes = {
-            layout.CODES: 2 * self.kept_rows,
-            layout.COUNTS: 4 * (values + 1),
-            layout.GAPS: 4 * (values + 1),
-            layout.BINS: values + 1,
-            layout.HASHES: 4 * hashed,
-            layout.KEYS: 4 * keys,
-            layout.KEY_COUNTS: 4 * keys,
-            layout.VALUES: row[layout.VALUE_BYTES],
-        }
-        for field, size in sizes.items():
-            self._check_section(row[field], size)
+        for offset, size in (
+            (row.codes, 2 * self.kept_rows),
+            (row.counts, 4 * (values + 1)),
+            (row.gaps, 4 * (values + 1)),
+            (row.bins, values + 1),
+            (row.hashes, 4 * hashed),
+            (row.keys, 4 * keys),
+            (row.key_counts, 4 * keys),
+            (row.values, row.value_bytes),
+        ):
+            self._check_section(offset, size)
 
-    def _check_pair(self, row: Sequence[int]) -> None:
-        first, second = row[layout.FIRST], row[layout.SECOND]
+    def _check_pair(self, row: layout.Pair) -> None:
+        first, second = row.first, row.second
         _require(0 <= first < second < len(self.rows), "a pair names no columns")
-        cells = self.rows[first][layout.BIN_COUNT] * self.rows[second][layout.BIN_COUNT]
-        self._check_section(row[layout.CELLS], 2 * cells)
-        if row[layout.CLUSTERING]:
-            self._check_section(row[layout.CLUSTERING], cells)
+        cells = self.rows[first].bin_count * self.rows[second].bin_count
+        self._check_section(row.cells, 2 * cells)
+        if row.clustering:
+            self._check_section(row.clustering, cells)
 
-    def section(self, row: Sequence[int], field: int, size: int) -> memoryview:
-        return memoryview(self.data)[row[field] : row[field] + size]
+    def section(self, offset: int, size: int) -> memoryview:
+        return memoryview(self.data)[offset : offset + size]

@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import NDArray
 
-from pg_quotsel.kernels.synopsis import layout
+from pg_quotsel.kernels import layout
 from pg_quotsel.synopsis.bins import choose_bins
 from pg_quotsel.synopsis.sample import Column, Integers, Sample
 
@@ -96,11 +96,11 @@ def _equally_likely(
 
 def _clustering(
     first: Column, second: Column, down: Integers, across: Integers, cells: Integers
-) -> bytes | int:
+) -> bytes:
     """Return, for each cell, how many times fewer combinations it has than its bins allow."""
     possible = np.outer(_effective_values(first, down), _effective_values(second, across)).ravel()
     if possible.max() <= 1:
-        return 0
+        return b""
     keys = np.sort(first.codes.astype(np.int64) << 32 | second.codes)
     keys = keys[np.r_[True, np.diff(keys) > 0]]
     seen = np.bincount(
@@ -108,18 +108,16 @@ def _clustering(
     )
     logarithms = np.log2(possible / _equally_likely(seen, cells, possible))
     if np.average(logarithms, weights=cells) < _WORTH_STORING:
-        return 0
+        return b""
     return bytes(np.minimum(np.rint(logarithms * layout.CLUSTERING_SCALE), 255).astype(np.uint8))
 
 
 def count_pair(
     first: Column, second: Column, down: Integers, across: Integers
-) -> dict[int, int | bytes]:
-    """Return the sections of the histogram of two columns, given their values' bins."""
+) -> tuple[bytes, bytes]:
+    """Return the cells of two columns and any clustering, given their values' bins."""
     height, width = down[-1] + 1, across[-1] + 1
     cells = np.bincount(down[first.codes] * width + across[second.codes], minlength=height * width)
     coarse = layout.EXACT_CELL + (cells - layout.EXACT_CELL) // layout.CELL_STEP
-    return {
-        layout.CELLS: np.minimum(cells, coarse).astype(np.uint16).tobytes(),
-        layout.CLUSTERING: _clustering(first, second, down, across, cells),
-    }
+    stored = np.minimum(cells, coarse).astype(np.uint16).tobytes()
+    return stored, _clustering(first, second, down, across, cells)

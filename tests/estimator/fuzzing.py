@@ -3,7 +3,7 @@
 import struct
 from binascii import crc32
 
-from pg_quotsel.kernels.synopsis import layout
+from pg_quotsel.kernels import layout
 
 _EXTREMES = (0, 1, -1, 7, 8, 255, 256, 65535, 2**31, 2**32, 2**62, 2**63 - 1, -(2**63))
 
@@ -11,8 +11,9 @@ _EXTREMES = (0, 1, -1, 7, 8, 255, 256, 65535, 2**31, 2**32, 2**62, 2**63 - 1, -(
 def damage(data, rng):
     """Change a few words of the rows at the front, or a run of bytes anywhere."""
     body = bytearray(data[layout.PREAMBLE_BYTES :])
-    columns, pairs = struct.unpack_from("=2q", body, 8 * layout.COLUMN_COUNT)
-    words = layout.HEADER_WORDS + columns * layout.COLUMN_WORDS + pairs * layout.PAIR_WORDS
+    (header,) = layout.Header.read(body)
+    counts = {layout.Header: 1, layout.Column: header.column_count, layout.Pair: header.pair_count}
+    words = sum(len(kind.kinds) * count for kind, count in counts.items())
     for _ in range(rng.randint(1, 3)):
         if rng.random() < 0.5:
             place = 8 * rng.randrange(words)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pg_quotsel.estimator import messages
-from pg_quotsel.kernels.synopsis import layout
+from pg_quotsel.kernels import layout
 from pg_quotsel.synopsis.build import build_synopsis
 from pg_quotsel.synopsis.format import address_of
 from pg_quotsel.synopsis.sample import Column, Sample
@@ -38,13 +38,13 @@ class Filtered(messages.Scan):
         self.truths = []
         for number, (index, test) in enumerate(tests.items()):
             row = synopsis.rows[index]
-            values = np.zeros(row[layout.VALUE_COUNT], np.int64)
-            stored = bytes(synopsis.section(row, layout.VALUES, row[layout.VALUE_BYTES]))[
-                : values.nbytes
-            ]
+            values = np.zeros(row.value_count, np.int64)
+            stored = bytes(synopsis.section(row.values, row.value_bytes))[: values.nbytes]
             values.view(np.uint8)[: len(stored)] = np.frombuffer(stored, np.uint8)
             self.truths.append((np.append(test(values), False) * 255).astype(np.uint8).tobytes())
-            self.judged[number] = (index, layout.OTHER, address_of(self.truths[-1]))
+            self.judged[number] = layout.Predicate.form.pack(
+                index, layout.OTHER, address_of(self.truths[-1])
+            )
 
 
 class Join:
@@ -55,7 +55,7 @@ class Join:
     def __init__(self, *scans, width=1):
         self.scans = scans
         self.keys = [
-            (key, member, scan.synopsis.rows[key][layout.ATTNUM], 0)
+            (key, member, scan.synopsis.rows[key].attnum, 0)
             for key in range(width)
             for member, scan in enumerate(scans)
         ]

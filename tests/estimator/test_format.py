@@ -11,7 +11,6 @@ from pg_quotsel.estimator import messages
 from pg_quotsel.estimator.joins import estimate_join
 from pg_quotsel.estimator.repairs import Repairs
 from pg_quotsel.estimator.scan import estimate_scan
-from pg_quotsel.kernels.synopsis import layout
 from pg_quotsel.synopsis.format import DamagedSynopsis, Synopsis
 from tests.estimator.fuzzing import damage
 from tests.estimator.tables import Filtered, Join, synopsis_of
@@ -45,7 +44,7 @@ def test_damage_under_a_right_checksum_is_refused_or_harmless(sound):
             outcomes["refused"] += 1
             continue
         messages.write_columns(synopsis)
-        if len(synopsis.rows) < 3 or not all(row[layout.HASH_FAMILY] for row in synopsis.rows):
+        if len(synopsis.rows) < 3 or not all(row.hash_family for row in synopsis.rows):
             continue
         try:
             scan = Filtered(synopsis, tests, 0.1)

@@ -10,8 +10,8 @@ _THREADS = 3
 
 @numba.njit(error_model="numpy")
 def _run(state, phases, steps):
-    for problem in range(len(state[0])):
-        if state[4][problem, GAP] > state[4][problem, TOLERANCE]:
+    for problem in range(len(state.masks)):
+        if state.scalars[problem, GAP] > state.scalars[problem, TOLERANCE]:
             for step in range(*steps):
                 for phase in range(*phases):
                     # Backwards, so that a phase which relied on the order of threads would differ.
@@ -21,13 +21,13 @@ def _run(state, phases, steps):
 
 class HostSolve:
     def __init__(self, arrays):
-        self._state = tuple(arrays)
+        self._state = arrays
 
     def run(self, phases, steps):
         _run(self._state, phases, steps)
 
     def rows(self):
-        return self._state[1]
+        return self._state.rows
 
     def scalars(self):
-        return self._state[4]
+        return self._state.scalars

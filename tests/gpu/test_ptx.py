@@ -31,7 +31,7 @@ def test_a_kernel_compiles_and_assembles(kernel, arguments, barriers, tmp_path, 
     # Numba asks the current device what to compile a called function for.
     device = SimpleNamespace(compute_capability=(7, 5))
     monkeypatch.setattr("numba.cuda.dispatcher.get_current_device", lambda: device)
-    state = tuple(pack([Facts([1, 2], [0.5, 0.5])], 2, 0, 1e-6))
+    state = pack([Facts([1, 2], [0.5, 0.5])], 2, 0, 1e-6)
     ptx, _ = cuda.compile_ptx(kernel, tuple(map(numba.typeof, (state, *arguments))), cc=(7, 5))
     assert ".entry" in ptx
     assert ("bar.sync" in ptx or "barrier.sync" in ptx) == barriers

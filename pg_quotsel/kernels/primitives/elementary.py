@@ -4,7 +4,6 @@ import math
 
 from pg_quotsel.kernels.primitives.entry import kernel
 from pg_quotsel.kernels.primitives.lanes import (
-    Lanes,
     biased_exponent,
     if_less,
     low_bits_as_exponent,
@@ -12,6 +11,7 @@ from pg_quotsel.kernels.primitives.lanes import (
     minimum,
     spread,
 )
+from pg_quotsel.kernels.record import Lanes
 
 # Beyond this, exp returns zero or stops growing. Subnormal numbers are slow, and this avoids them.
 EXPONENT_LIMIT = 600.0

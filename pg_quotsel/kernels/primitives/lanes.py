@@ -7,7 +7,7 @@ Wherever lanes are expected, a number stands for eight copies of itself.
 
 import operator
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 from llvmlite import ir
 from numba import types
@@ -16,7 +16,6 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 from pg_quotsel.kernels.primitives.entry import intrinsic, kernel
 
-Lanes: TypeAlias = Any
 WIDTH = 8
 
 _FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)

@@ -1,16 +1,12 @@
-"""Named layouts for raw memory, like the structs of C.
+"""The layouts of `kernels.record` inside a kernel.
 
-    class Pair(Record):
-        rows: float
-        column: int
-
-In a kernel, `pair = record_at(Pair, pointer, i)` is the i-th such record in the memory, and
-`pair.rows` reads or writes its field in place. A field is a number, `Lanes` or a pointer.
-
-A NamedTuple names several arrays of one length, which `take_arrays` allocates together.
+`pair = record_at(Pair, pointer, i)` is the i-th such record in the memory, and `pair.rows` reads or
+writes its field in place. A NamedTuple of pointers names several arrays of one length, which
+`take_arrays` allocates together.
 """
 
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, TypeAlias, TypeVar
+import functools
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from llvmlite import ir
@@ -19,38 +15,14 @@ from numba.core import cgutils
 from numba.extending import models, register_model, typeof_impl
 
 from pg_quotsel.kernels.primitives.entry import Pointer, intrinsic
-from pg_quotsel.kernels.primitives.lanes import LANES, WIDTH, Lanes
+from pg_quotsel.kernels.primitives.lanes import LANES, WIDTH
 from pg_quotsel.kernels.primitives.memory import take_floats
+from pg_quotsel.kernels.record import Layout, Record
 
 _WORD_BYTES = 8
-_FIELD_TYPES: dict[object, Any] = {float: types.float64, int: types.int64, Lanes: LANES}
-
-# Pointers that name their elements. To `take_arrays`, a plain one is to 64-bit floats.
-Floats: TypeAlias = Annotated[Pointer, types.float64]
-Integers: TypeAlias = Annotated[Pointer, types.int64]
-Int32s: TypeAlias = Annotated[Pointer, types.int32]
-Float32s: TypeAlias = Annotated[Pointer, types.float32]
-
-
-class _Layout(type):
-    """The class of every record class, by which Numba recognises one."""
-
-    numba_type: Any
-
-
-class Record(metaclass=_Layout):
-    """A subclass's annotations are its fields, in order and without padding."""
-
-    words: ClassVar[int]
-
-    def __init_subclass__(cls) -> None:
-        fields, offset = [], 0
-        for name, annotation in cls.__annotations__.items():
-            kind = _FIELD_TYPES.get(annotation) or types.CPointer(annotation.__metadata__[0])
-            fields.append((name, {"type": kind, "offset": _WORD_BYTES * offset}))
-            offset += WIDTH if kind == LANES else 1
-        cls.words = offset
-        cls.numba_type = _RecordType(fields, _WORD_BYTES * offset, aligned=False)
+# A plain `Pointer` is Any, and is taken to point to floats.
+_TYPES = {"float": types.float64, "int": types.int64, "lanes": LANES}
+_TYPES["Any"] = types.CPointer(types.float64)
 
 
 class _RecordType(types.Record):  # type: ignore[misc]
@@ -64,8 +36,21 @@ class _RecordType(types.Record):  # type: ignore[misc]
         return None
 
 
+def _numba_type(kind: str) -> Any:
+    return _TYPES.get(kind) or types.CPointer(getattr(types, kind))
+
+
+@functools.cache
+def _record_type(layout: type[Record]) -> Any:
+    fields, offset = [], 0
+    for name, kind in layout.kinds.items():
+        fields.append((name, {"type": _numba_type(kind), "offset": offset}))
+        offset += _WORD_BYTES * (WIDTH if kind == "lanes" else 1)
+    return _RecordType(fields, offset, aligned=False)
+
+
 register_model(_RecordType)(models.RecordModel)
-typeof_impl.register(_Layout)(lambda layout, _context: types.TypeRef(layout.numba_type))
+typeof_impl.register(Layout)(lambda layout, _context: types.TypeRef(_record_type(layout)))
 
 Fields = TypeVar("Fields", bound=Record)
 Arrays = TypeVar("Arrays")
@@ -74,7 +59,6 @@ if TYPE_CHECKING:
 
     def record_at(layout: type[Fields], pointer: Pointer, index: int) -> Fields: ...
     def local_record(layout: type[Fields]) -> Fields: ...
-    def words_in(layout: type[Record]) -> int: ...
     def take_arrays(arena: Pointer, layout: type[Arrays], length: int) -> Arrays: ...
 
 else:
@@ -102,16 +86,10 @@ else:
         return result(layout), generate
 
     @intrinsic
-    def words_in(_typing, layout):
-        """Return a record's size in words of 64 bits."""
-        words = layout.instance_type.size // _WORD_BYTES
-        return types.int64(layout), lambda *_: ir.IntType(64)(words)
-
-    @intrinsic
     def take_arrays(_typing, arena, layout, _length):
         """Return a NamedTuple of uninitialised arrays, each of that length."""
         fields = layout.instance_class.__annotations__.values()
-        kinds = [types.CPointer(getattr(f, "__metadata__", [types.float64])[0]) for f in fields]
+        kinds = [_numba_type(field.__name__) for field in fields]
         result = types.BaseTuple.from_types(kinds, layout.instance_class)
 
         def generate(context, builder, _signature, args):

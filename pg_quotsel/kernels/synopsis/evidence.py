@@ -2,9 +2,9 @@
 
 import math
 
+from pg_quotsel.kernels.layout import PairRows, PredicateRows
 from pg_quotsel.kernels.primitives.entry import Pointer, entry_point
-from pg_quotsel.kernels.primitives.memory import advance
-from pg_quotsel.kernels.synopsis import layout
+from pg_quotsel.kernels.primitives.records import record_at
 from pg_quotsel.kernels.synopsis.sections import header_of
 
 
@@ -26,9 +26,9 @@ def blend(expected: float, observed: float, strength: float) -> float:
     return expected * math.exp(weight * math.log(target / expected))
 
 
-@entry_point("i64", "f64*", "i64", "i64", "f64*", "f64", "f64", "f64", returns="void")
+@entry_point("i64", "f64*", "f64*", "i64", "f64*", "f64", "f64", "f64", returns="void")
 def restate_pairs(
-    synopsis: int, observed: Pointer, count: int, pair_count: int, singles: Pointer,
+    synopsis: int, observed: Pointer, pairs: Pointer, pair_count: int, singles: Pointer,
     strength: float, lag: float, floor: float,
 ) -> None:  # fmt: skip
     """Replace each pair's rows in what `observe` wrote by a selectivity, or by 0 if it has none.
@@ -36,21 +36,23 @@ def restate_pairs(
     A pair is read as a lift over its predicates, so that it agrees with whatever `singles` says
     of them. A share `lag` of the rows is new, and taken to be independent.
     """
-    header, own, pairs = header_of(synopsis), advance(observed, 1), advance(observed, 1 + 3 * count)
-    rows = header[layout.SCANNED_ROWS]
+    header = header_of(synopsis)
+    rows = header.scanned_rows
     # An empty cell still holds about this many rows, unless the scan saw the whole table.
-    unseen = 0.05 + 0.45 * (1 - rows / header[layout.TABLE_ROWS])
+    unseen = 0.05 + 0.45 * (1 - rows / header.table_rows)
     for k in range(pair_count):
-        a, b, both = int(pairs[4 * k]), int(pairs[4 * k + 1]), pairs[4 * k + 2]
-        if pairs[4 * k + 3] == 0.0:
-            expected = own[3 * a + 2] * own[3 * b + 2] / header[layout.UNIFORM_ROWS]
-            lift = blend(expected, both, strength) / expected
-        elif own[3 * a] * own[3 * b] > 0.01:
-            if_empty = unseen / (unseen + own[3 * a + 1] * own[3 * b + 1] / rows)
-            lift = max(both * rows / (own[3 * a] * own[3 * b]), if_empty)
+        pair = record_at(PairRows, pairs, k)
+        a = record_at(PredicateRows, observed, pair.first)
+        b = record_at(PredicateRows, observed, pair.second)
+        if not pair.in_histogram:
+            expected = a.uniform * b.uniform / header.uniform_rows
+            lift = blend(expected, pair.rows, strength) / expected
+        elif a.scanned * b.scanned > 0.01:
+            if_empty = unseen / (unseen + a.touched * b.touched / rows)
+            lift = max(pair.rows * rows / (a.scanned * b.scanned), if_empty)
         else:
-            pairs[4 * k + 2] = 0.0
+            pair.rows = 0.0
             continue
-        one, other = singles[a], singles[b]
+        one, other = singles[pair.first], singles[pair.second]
         given = min((lift + (1 - lift) * lag) * one * other, one, other)
-        pairs[4 * k + 2] = max(given, one + other - 1, floor * one * other)
+        pair.rows = max(given, one + other - 1, floor * one * other)

@@ -1,8 +1,10 @@
 """For each sampled join key: how many rows a table has with it, and how many pass its filter."""
 
+from typing import NamedTuple
+
+from pg_quotsel.kernels.layout import Column, Member
 from pg_quotsel.kernels.primitives.entry import Pointer, kernel
 from pg_quotsel.kernels.primitives.memory import address_of, fill, integers_at
-from pg_quotsel.kernels.synopsis import layout
 from pg_quotsel.kernels.synopsis.evidence import blend
 from pg_quotsel.kernels.synopsis.sections import (
     bytes_at,
@@ -16,30 +18,37 @@ from pg_quotsel.kernels.synopsis.sections import (
 HASH_RANGE = 2.0**32
 STRATA = 64
 SPARE_KEYS = 8
-_DOUBT = 2.0
+# The deviance at which a few sampled rows count as much as the rate expected of them: see `blend`.
+_STRENGTH = 2.0
 # A member's keys times its class's subsets.
 _WORK = 2**18
 
 
-@kernel
-def key_column(member: Pointer) -> Pointer:
-    return column_of(member[layout.SYNOPSIS], member[layout.KEY_COLUMN])
+class Keys(NamedTuple):
+    """The keys that any member of a class kept, and arrays by key."""
+
+    length: int
+    slots: Pointer  # an open hash table: see `_slot_of`
+    mask: int
+    hashes: Pointer
+    weights: Pointer  # the product of its rows in the members that are not unique
+    strata: Pointer
+    places: Pointer  # scratch, by entry of one member's dictionary: its key, or `length` if none
 
 
 @kernel
-def scanned_share(member: Pointer) -> float:
-    header = header_of(member[layout.SYNOPSIS])
-    return float(header[layout.SCANNED_ROWS] / header[layout.TABLE_ROWS])
+def key_column(member: Member) -> Column:
+    return column_of(member.synopsis, member.key_column)
 
 
 @kernel
-def threshold_of(member: Pointer, size: int) -> float:
-    """Return the rows from which a key always counts. A large class sums over fewer keys."""
-    column = key_column(member)
-    kept = column[layout.KEY_THRESHOLD_1024THS] / 1024
-    if column[layout.KEY_COUNT] << size <= _WORK:
-        return float(kept)
-    return float(max(kept, (column[layout.FILLED_ROWS] << size) / _WORK))
+def describe_member(member: Member, size: int) -> None:
+    """Set the scanned share and the threshold. A large class sums over fewer keys."""
+    header, column = header_of(member.synopsis), key_column(member)
+    member.scanned_share = header.scanned_rows / header.table_rows
+    member.threshold = column.key_threshold_1024ths / 1024
+    if column.key_count << size > _WORK:
+        member.threshold = max(member.threshold, (column.filled_rows << size) / _WORK)
 
 
 @kernel
@@ -55,85 +64,68 @@ def _slot_of(slots: Pointer, mask: int, key: int) -> int:
 
 
 @kernel
-def _kept_keys(member: Pointer) -> tuple[Pointer, Pointer, int]:
-    """Return the hashes that a member kept, their rows, and how many there are."""
-    synopsis, column = member[layout.SYNOPSIS], key_column(member)
-    hashes = words_at(synopsis + column[layout.KEYS])
-    return hashes, words_at(synopsis + column[layout.KEY_COUNTS]), column[layout.KEY_COUNT]
-
-
-@kernel
-def add_keys(
-    member: Pointer, size: int, slots: Pointer, mask: int, keys: Pointer, count: int
-) -> int:
-    """Add a member's kept keys to those of its class, and return how many there then are."""
-    (own, rows, kept), threshold = _kept_keys(member), threshold_of(member, size)
-    for i in range(kept):
-        if (own[i] + 1.0) * threshold <= rows[i] * HASH_RANGE:
+def add_keys(member: Member, slots: Pointer, mask: int, hashes: Pointer, count: int) -> int:
+    """Add a member's keys to the class's, with their rows. Return how many there then are."""
+    column = key_column(member)
+    own, rows = (
+        words_at(member.synopsis + column.keys),
+        words_at(member.synopsis + column.key_counts),
+    )
+    stood_for = 0.0
+    for i in range(column.key_count):
+        if (own[i] + 1.0) * member.threshold <= rows[i] * HASH_RANGE:
             slot = _slot_of(slots, mask, own[i] + 0)
             if slots[slot] == 0:
-                keys[count] = own[i]
+                hashes[count] = own[i]
                 count += 1
                 slots[slot] = count << 32 | own[i]
+            member.counts[(slots[slot] >> 32) - 1] = rows[i]
+            stood_for += max(rows[i], member.threshold)
+    member.coverage = stood_for / column.filled_rows if stood_for > 0.0 else 1.0
     return count
 
 
 @kernel
-def count_keys(member: Pointer, size: int, slots: Pointer, mask: int, counts: Pointer) -> None:
-    """Set the scanned rows of each key that add_keys took from the member."""
-    (own, rows, kept), threshold = _kept_keys(member), threshold_of(member, size)
-    for i in range(kept):
-        if (own[i] + 1.0) * threshold <= rows[i] * HASH_RANGE:
-            counts[(slots[_slot_of(slots, mask, own[i] + 0)] >> 32) - 1] = rows[i]
-
-
-@kernel
-def place_entries(member: Pointer, slots: Pointer, mask: int, count: int, places: Pointer) -> None:
-    """Set the place among the keys of each entry in the member's dictionary, or `count` if none."""
-    synopsis, column = member[layout.SYNOPSIS], key_column(member)
-    hashes, values = words_at(synopsis + column[layout.HASHES]), column[layout.VALUE_COUNT]
-    for entry in range(values):
+def place_entries(member: Member, keys: Keys) -> None:
+    """Set `keys.places` for the member's dictionary."""
+    column = key_column(member)
+    hashes = words_at(member.synopsis + column.hashes)
+    for entry in range(column.value_count):
         # Whether a slot is empty cannot be predicted, so only a true collision branches.
         key = hashes[entry] + 0
-        word = slots[key & mask]
+        word = keys.slots[key & keys.mask]
         if min(word, (word & 0xFFFFFFFF) ^ key) != 0:
-            word = slots[_slot_of(slots, mask, key)]
-        places[entry] = (word >> 32) - 1 + (word == 0) * (count + 1)
-    places[values] = count
+            word = keys.slots[_slot_of(keys.slots, keys.mask, key)]
+        keys.places[entry] = (word >> 32) - 1 + (word == 0) * (keys.length + 1)
+    keys.places[column.value_count] = keys.length
 
 
 @kernel
-def find_presence(
-    member: Pointer, size: int, keys: Pointer, count: int, counts: Pointer, places: Pointer,
-    weights: Pointer, presence: Pointer,
-) -> None:  # fmt: skip
+def find_presence(member: Member, keys: Keys) -> None:
     """Set the probability that a unique member has each key.
 
     It kept too few keys for the other members' frequent ones to be among them. So where it cannot
     have shown a key, it is taken to contain it as often as those that it could show.
     """
-    column, header = key_column(member), header_of(member[layout.SYNOPSIS])
-    scanned = scanned_share(member)
-    reach = HASH_RANGE / threshold_of(member, size)
+    column, scanned, reach = key_column(member), member.scanned_share, HASH_RANGE / member.threshold
     asked, found = 0, 0
-    for k in range(count):
-        shows = (weights[k] > 0.0) & (keys[k] < reach)
+    for k in range(keys.length):
+        shows = (keys.weights[k] > 0.0) & (keys.hashes[k] < reach)
         asked += shows
-        found += shows & (counts[k] > 0.0)
+        found += shows & (member.counts[k] > 0.0)
     testable = asked * scanned
-    contained = (
-        min(blend(testable, float(found), _DOUBT) / testable, 1.0) if testable > 0.0 else 1.0
-    )
+    contained = blend(testable, float(found), _STRENGTH) / testable if testable > 0.0 else 1.0
     contained = min(contained, 1.0 - 1e-9)
 
-    listed = column[layout.VALUE_COUNT] / max(column[layout.DISTINCT], 1)
-    in_dictionary = listed * header[layout.SCANNED_ROWS] / header[layout.TABLE_ROWS]
+    in_dictionary = column.value_count / max(column.distinct, 1) * scanned
     within = contained * (1 - scanned) / (1 - contained * scanned)
     beyond = contained * (1 - in_dictionary) / (1 - contained * in_dictionary)
-    for k in range(count):
-        presence[k] = 1.0 if counts[k] > 0.0 else within if keys[k] < reach else beyond
-    for entry in range(column[layout.VALUE_COUNT]):
-        presence[places[entry]] = 1.0
+    for k in range(keys.length):
+        unseen = within if keys.hashes[k] < reach else beyond
+        member.presence[k] = 1.0 if member.counts[k] > 0.0 else unseen
+    for entry in range(column.value_count):
+        member.presence[keys.places[entry]] = 1.0
+    member.presence[keys.length] = 0.0
 
 
 @kernel
@@ -142,8 +134,8 @@ def _follow(rate: float, sampled: float, passed: float) -> float:
     if sampled <= 0.0:
         return rate
     if rate <= 0.5:
-        return min(blend(rate * sampled, passed, _DOUBT) / sampled, 1.0)
-    failed = blend(max(1.0 - rate, 1e-6) * sampled, sampled - passed, _DOUBT)
+        return min(blend(rate * sampled, passed, _STRENGTH) / sampled, 1.0)
+    failed = blend(max(1.0 - rate, 1e-6) * sampled, sampled - passed, _STRENGTH)
     return max(1.0 - failed / sampled, 1e-3)
 
 
@@ -163,40 +155,43 @@ def _prior_rows(
 
 
 @kernel
-def _tally_rows(
-    member: Pointer, count: int, places: Pointer, sampled: Pointer, passed: Pointer
-) -> None:
+def _tally_rows(member: Member, keys: Keys, sampled: Pointer, passed: Pointer) -> None:
     """Count each key's sampled rows, and those of them that pass."""
-    synopsis, column = member[layout.SYNOPSIS], key_column(member)
-    header, passing = header_of(synopsis), bytes_at(member[layout.PASSING])
-    codes, null = shorts_at(synopsis + column[layout.CODES]), column[layout.VALUE_COUNT]
-    tallies = integers_at(address_of(sampled))
-    fill(tallies, count + SPARE_KEYS, 0)
+    column, header, passing = (
+        key_column(member),
+        header_of(member.synopsis),
+        bytes_at(member.passing),
+    )
+    codes, tallies = shorts_at(member.synopsis + column.codes), integers_at(address_of(sampled))
+    fill(tallies, keys.length + SPARE_KEYS, 0)
     # The rows beyond the uniform ones were chosen for their unique keys.
-    for row in range(header[layout.KEPT_ROWS if member[layout.IS_UNIQUE] else layout.UNIFORM_ROWS]):
-        k = places[min(codes[row], null)]
+    for row in range(header.kept_rows if member.is_unique else header.uniform_rows):
+        k = keys.places[min(codes[row], column.value_count)]
         # Rows with other keys go to several spare places, or each would wait for the one before.
-        tallies[k + (k == count) * (row % SPARE_KEYS)] += 1 + (passing[row] << 32)
-    for k in range(count):
+        tallies[k + (k == keys.length) * (row % SPARE_KEYS)] += 1 + (passing[row] << 32)
+    for k in range(keys.length):
         tally = tallies[k]
         sampled[k], passed[k] = tally & 0xFFFFFFFF, tally >> 32
 
 
 @kernel
-def find_rates(
-    member: Pointer, size: int, expected: float, count: int, counts: Pointer, places: Pointer,
-    strata: Pointer, rates: Pointer, sampled: Pointer, passed: Pointer, by_stratum: Pointer,
-) -> float:  # fmt: skip
-    """Set the share of each key's rows that pass the filter, and return the share of all rows.
+def find_rates(member: Member, keys: Keys, by_stratum: Pointer) -> float:
+    """Put the share of each key's rows that pass in `lifts`, and return the share of all rows.
 
     A key's own sampled rows speak first, then those of keys that weigh as much in the join, then
-    those of lighter keys. `sampled` and `passed` have room for SPARE_KEYS more than `count`.
+    those of lighter keys.
     """
-    synopsis, column = member[layout.SYNOPSIS], key_column(member)
-    header, passing = header_of(synopsis), bytes_at(member[layout.PASSING])
-    codes, null = shorts_at(synopsis + column[layout.CODES]), column[layout.VALUE_COUNT]
-    unique = member[layout.IS_UNIQUE] != 0
-    _tally_rows(member, count, places, sampled, passed)
+    column, header, passing = (
+        key_column(member),
+        header_of(member.synopsis),
+        bytes_at(member.passing),
+    )
+    codes, null = shorts_at(member.synopsis + column.codes), column.value_count
+    count, counts, strata, rates = keys.length, member.counts, keys.strata, member.lifts
+    # These two arrays are not in use yet.
+    sampled, passed = member.shares, member.inverses
+    unique, expected = member.is_unique != 0, member.pass_rate
+    _tally_rows(member, keys, sampled, passed)
 
     fill(by_stratum, 2 * STRATA, 0.0)
     for k in range(count):
@@ -209,7 +204,7 @@ def find_rates(
         by_stratum[stratum] = rate
 
     prior_rows = 1.0 if unique else _prior_rows(count, sampled, passed, strata, by_stratum)
-    scanned, threshold = scanned_share(member), threshold_of(member, size)
+    scanned, threshold = member.scanned_share, member.threshold
     total, passing_total = 0.0, 0.0
     for k in range(count):
         rows = max(1.0 if unique else counts[k] / scanned, sampled[k], 1.0)
@@ -221,11 +216,11 @@ def find_rates(
 
     if unique:
         return expected
-    # Taken from the same rates, so that the luck of the sample cancels. NULL keys were counted too.
-    filled = column[layout.FILLED_ROWS] / header[layout.SCANNED_ROWS]
+    # Taken from the same rates, so that the sampling error cancels. NULL keys were counted too.
+    filled = column.filled_rows / header.scanned_rows
     null_rows, null_passed = 0.0, 0.0
     if filled < 1.0:
-        for row in range(header[layout.UNIFORM_ROWS]):
+        for row in range(header.uniform_rows):
             null_rows += codes[row] >= null
             null_passed += passing[row] & (codes[row] >= null)
     keyed = passing_total / total if total > 0.0 else expected

@@ -1,5 +1,6 @@
 """Joining two row samples on one column or several."""
 
+from pg_quotsel.kernels.layout import JoinedSample
 from pg_quotsel.kernels.primitives.entry import Pointer, entry_point, kernel
 from pg_quotsel.kernels.primitives.memory import (
     advance,
@@ -9,7 +10,7 @@ from pg_quotsel.kernels.primitives.memory import (
     open_arena,
     take_integers,
 )
-from pg_quotsel.kernels.synopsis import layout
+from pg_quotsel.kernels.primitives.records import record_at
 from pg_quotsel.kernels.synopsis.sections import bytes_at, column_of, header_of, shorts_at, words_at
 
 # A slot has a key, and a word of four 16-bit counts: each side's rows, and those that pass.
@@ -23,10 +24,10 @@ def _row_key(synopsis: int, columns: Pointer, width: int, row: int) -> int:
     key = 0
     for i in range(width):
         column = column_of(synopsis, columns[i])
-        code = shorts_at(synopsis + column[layout.CODES])[row]
-        if code >= column[layout.VALUE_COUNT]:
+        code = shorts_at(synopsis + column.codes)[row]
+        if code >= column.value_count:
             return 0
-        key = (key + words_at(synopsis + column[layout.HASHES])[code]) * _MULTIPLIER
+        key = (key + words_at(synopsis + column.hashes)[code]) * _MULTIPLIER
         key ^= key >> 29
     return key | 1
 
@@ -36,7 +37,7 @@ def _insert_rows(
     synopsis: int, columns: Pointer, width: int, passing: int, only_passing: bool, shift: int,
     slots: Pointer, mask: int,
 ) -> None:  # fmt: skip
-    for row in range(min(header_of(synopsis)[layout.UNIFORM_ROWS], _COUNT)):
+    for row in range(min(header_of(synopsis).uniform_rows, _COUNT)):
         passes = bytes_at(passing)[row] + 0 if passing != 0 else 1
         key = _row_key(synopsis, columns, width, row) if passes or not only_passing else 0
         if key != 0:
@@ -55,12 +56,11 @@ def join_samples(
     """Join two synopses' uniform rows. `columns` has the first's, then the second's.
 
     `passing_rows` is -1, or the number of rows that pass, and then only those are joined.
-    `out` starts at zero, and gets the matches and those whose rows both pass. Then for each side:
-    rows with no NULL, distinct keys, and keys seen once. Return -1 if out of memory.
+    `out` gets a `JoinedSample` for each side. Return -1 if out of memory.
     """
     only_passing, rows, size = passing_rows >= 0, passing_rows, 16
     if not only_passing:
-        rows = header_of(first)[layout.UNIFORM_ROWS] + header_of(second)[layout.UNIFORM_ROWS]
+        rows = header_of(first).uniform_rows + header_of(second).uniform_rows
     while 2 * size < 3 * rows:
         size *= 2
     arena = open_arena()
@@ -78,13 +78,14 @@ def join_samples(
         word = slots[2 * slot + 1]
         matches += (word & _COUNT) * ((word >> 32) & _COUNT)
         both_pass += ((word >> 16) & _COUNT) * ((word >> 48) & _COUNT)
-    out[0], out[1] = matches, both_pass
 
     for side in range(2):
         filled, distinct, once = 0, 0, 0
         for slot in range(size):
             own = (slots[2 * slot + 1] >> (32 * side)) & _COUNT
             filled, distinct, once = filled + own, distinct + (own > 0), once + (own == 1)
-        out[2 + 3 * side], out[3 + 3 * side], out[4 + 3 * side] = filled, distinct, once
+        joined = record_at(JoinedSample, out, side)
+        joined.filled_rows, joined.distinct, joined.singletons = filled, distinct, once
+        joined.matches, joined.passing_matches = matches, both_pass
     close_arena(arena)
     return 0

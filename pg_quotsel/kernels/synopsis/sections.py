@@ -4,19 +4,16 @@ from typing import Any
 
 from numba import types
 
-from pg_quotsel.kernels.primitives.entry import Pointer, intrinsic, kernel
-from pg_quotsel.kernels.primitives.memory import advance, integers_at, pointer_cast
-from pg_quotsel.kernels.synopsis import layout
+from pg_quotsel.kernels.layout import PREAMBLE_BYTES, Column, Header, Pair
+from pg_quotsel.kernels.primitives.entry import intrinsic, kernel
+from pg_quotsel.kernels.primitives.memory import pointer_cast
+from pg_quotsel.kernels.primitives.records import record_at
+
+_COLUMNS_START, _COLUMN_BYTES = PREAMBLE_BYTES + Header.form.size, Column.form.size
 
 bytes_at = pointer_cast(types.uint8)
 shorts_at = pointer_cast(types.uint16)
 words_at = pointer_cast(types.uint32)
-
-
-@intrinsic
-def count_bits(_typing: Any, _word: Any) -> Any:
-    """Return how many bits of an integer are set."""
-    return types.int64(types.int64), lambda _c, builder, _s, args: builder.ctpop(args[0])
 
 
 @intrinsic
@@ -30,16 +27,16 @@ def leading_zeros(_typing: Any, _word: Any) -> Any:
 
 
 @kernel
-def header_of(synopsis: int) -> Pointer:
-    return integers_at(synopsis + layout.PREAMBLE_BYTES)
+def header_of(synopsis: int) -> Header:
+    return record_at(Header, bytes_at(synopsis + PREAMBLE_BYTES), 0)
 
 
 @kernel
-def column_of(synopsis: int, index: int) -> Pointer:
-    return advance(header_of(synopsis), layout.HEADER_WORDS + index * layout.COLUMN_WORDS)
+def column_of(synopsis: int, index: int) -> Column:
+    return record_at(Column, bytes_at(synopsis + _COLUMNS_START), index)
 
 
 @kernel
-def pair_of(synopsis: int, index: int) -> Pointer:
-    first_pair = column_of(synopsis, header_of(synopsis)[layout.COLUMN_COUNT])
-    return advance(first_pair, index * layout.PAIR_WORDS)
+def pair_of(synopsis: int, index: int) -> Pair:
+    start = _COLUMNS_START + header_of(synopsis).column_count * _COLUMN_BYTES
+    return record_at(Pair, bytes_at(synopsis + start), index)

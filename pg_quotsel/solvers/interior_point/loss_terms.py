@@ -14,7 +14,6 @@ from pg_quotsel.kernels.primitives.entry import Pointer, kernel
 from pg_quotsel.kernels.primitives.interrupts import interrupted
 from pg_quotsel.kernels.primitives.lanes import (
     WIDTH,
-    Lanes,
     if_less,
     largest,
     load,
@@ -24,7 +23,7 @@ from pg_quotsel.kernels.primitives.lanes import (
     spread,
     store,
 )
-from pg_quotsel.kernels.primitives.records import Record
+from pg_quotsel.kernels.record import Lanes, Record
 from pg_quotsel.solvers.interior_point.newton import State, block_of, measure
 
 # Newton's method recovers slowly from the pole of φ' at 0, so u may only fall by this much a step.
@@ -41,7 +40,7 @@ class Sides(Record):
     under: Lanes
 
 
-WORDS = Sides.words // WIDTH
+WORDS = len(Sides.kinds)
 
 
 @kernel

@@ -29,7 +29,8 @@ from pg_quotsel.kernels.primitives.lanes import (
     store,
 )
 from pg_quotsel.kernels.primitives.memory import advance, copy, fill
-from pg_quotsel.kernels.primitives.records import Fields, Record, record_at
+from pg_quotsel.kernels.primitives.records import Fields, record_at
+from pg_quotsel.kernels.record import Record
 from pg_quotsel.solvers.problems.quotient import Problem, sum_by_row
 
 

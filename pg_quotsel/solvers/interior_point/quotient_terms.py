@@ -15,7 +15,6 @@ from pg_quotsel.kernels import codes
 from pg_quotsel.kernels.primitives.entry import Pointer, kernel
 from pg_quotsel.kernels.primitives.lanes import (
     WIDTH,
-    Lanes,
     absolute,
     largest,
     load,
@@ -25,7 +24,7 @@ from pg_quotsel.kernels.primitives.lanes import (
     store,
     total,
 )
-from pg_quotsel.kernels.primitives.records import Record
+from pg_quotsel.kernels.record import Lanes, Record
 from pg_quotsel.solvers.interior_point.newton import State, block_of
 from pg_quotsel.solvers.problems import quotient
 
@@ -57,7 +56,7 @@ class Hessian(Record):
     h_tu: Lanes
 
 
-WORDS = Primal.words // WIDTH
+WORDS = len(Primal.kinds)
 
 
 @kernel

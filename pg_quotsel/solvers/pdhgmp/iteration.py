@@ -12,7 +12,6 @@ from pg_quotsel.kernels import codes
 from pg_quotsel.kernels.primitives.entry import kernel
 from pg_quotsel.kernels.primitives.lanes import (
     WIDTH,
-    Lanes,
     if_less,
     load,
     maximum,
@@ -21,6 +20,7 @@ from pg_quotsel.kernels.primitives.lanes import (
     store,
     total,
 )
+from pg_quotsel.kernels.record import Lanes
 from pg_quotsel.solvers.pdhgmp.products import multiply, price
 from pg_quotsel.solvers.pdhgmp.state import Duals, State
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from pg_quotsel.kernels.algebra.tested_sums import BLOCK
 from pg_quotsel.kernels.primitives.entry import Pointer, kernel
 from pg_quotsel.kernels.primitives.memory import count_bits, fill
-from pg_quotsel.kernels.primitives.records import Float32s, Int32s, Record
+from pg_quotsel.kernels.record import Float32s, Int32s, Record
 from pg_quotsel.solvers.problems.quotient import Problem
 
 

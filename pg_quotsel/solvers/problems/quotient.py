@@ -28,30 +28,7 @@ from pg_quotsel.kernels.primitives.lanes import (
     total,
 )
 from pg_quotsel.kernels.primitives.memory import fill
-from pg_quotsel.kernels.primitives.records import Floats, Integers, Record
-
-
-class Request(Record):
-    """The arguments of a repair, as `solvers.cpu_repair` packs them."""
-
-    conjuncts: Integers
-    selectivities: Floats
-    weights: Floats  # or null
-    count: int
-    tolerance: float
-    limit: int  # of the iterations, or negative for the algorithm's own
-    repaired: Floats
-    norm: int
-    # Unless both are null, these receive the solution, and if `warm` is set PDHGMp starts there.
-    atoms: Floats  # over the predicates that the facts mention
-    multipliers: Floats
-    warm: int
-    # The norm LOSS is the sum of the facts' losses, plus `sign` times the selectivity of `target`.
-    family: int
-    alpha: float  # the order of a power
-    target: int
-    sign: float
-    gap_scale: float  # with a target, the selectivity to which the gap is relative, and otherwise 0
+from pg_quotsel.solvers.problems.request import Request
 
 
 class Problem(NamedTuple):

@@ -29,7 +29,8 @@ from pg_quotsel.solvers.problems.facts import (
     too_many_for_newton,
     weight_of,
 )
-from pg_quotsel.solvers.problems.quotient import Problem, Request
+from pg_quotsel.solvers.problems.quotient import Problem
+from pg_quotsel.solvers.problems.request import Request
 
 _HIGHEST_CONJUNCT = 2**63 - 1
 # A start beyond this could overflow.
@@ -146,8 +147,9 @@ def repair_by(solve: Callable[..., int], by_newton: bool) -> Callable[..., int]:
 
         kept = _order_facts(facts, row_of, origin)
         fill(advance(origin, kept), room - kept, origin[0])
+        lanes = padded(kept) if by_newton else kept
         problem = Problem(
-            request, request.norm, conjuncts[count], size, rows, padded(kept) if by_newton else kept,
+            request, request.norm, conjuncts[count], size, rows, lanes,
             masks, kept_row_of, scale, weight, cap, loads,
         )  # fmt: skip
         fill(scale, 3 * room, 0.0)

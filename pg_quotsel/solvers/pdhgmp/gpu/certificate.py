@@ -1,4 +1,4 @@
-"""The objective and the lower bound of `kernels.problem`, at the mean of an epoch on the device."""
+"""The objective and the lower bound of `problems.quotient`, at an epoch's mean on the device."""
 
 import math
 

@@ -13,14 +13,13 @@ from pg_quotsel.solvers.methods import INTERIOR_POINT, Method
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Iterable
+    from collections.abc import Collection, Iterable
 
     from pg_quotsel.solvers.arguments import Facts
 
 # The entries of all the matrices from which "auto" takes a GPU. Starting CUDA and compiling the
 # kernels takes seconds, in which the CPU gets through about this much.
 _WORTHWHILE_ENTRIES = 1 << 30
-FEWEST_GPU_FACTS = _WORTHWHILE_ENTRIES >> MAX_PREDICATES
 
 
 def predicates_in(conjuncts: Iterable[int]) -> int:
@@ -41,7 +40,7 @@ def missing_gpu() -> str | None:
     return None if count.value else "the NVIDIA driver sees no GPU"
 
 
-def takes_gpu(device: str, method: Method, algorithm: str, problems: Iterable[Facts]) -> bool:
+def takes_gpu(device: str, method: Method, algorithm: str, problems: Collection[Facts]) -> bool:
     """Tell whether to try the GPU. Refuse a device that is unknown or cannot do the work."""
     if device not in ("auto", "cpu", "cuda"):
         raise InvalidInput(f"unknown device {device!r}: use one of auto, cpu, cuda")
@@ -57,6 +56,9 @@ def takes_gpu(device: str, method: Method, algorithm: str, problems: Iterable[Fa
         return False
     entries = 0
     for facts in problems:
+        # One small problem is settled without a look at its conjuncts.
+        if len(problems) == 1 and len(facts.conjuncts) << MAX_PREDICATES < _WORTHWHILE_ENTRIES:
+            break
         entries += len(facts.conjuncts) << predicates_in(facts.conjuncts)
         if entries >= _WORTHWHILE_ENTRIES:
             return not missing_gpu()

@@ -1,13 +1,12 @@
 """The two CUDA kernels: a block for each problem of a batch, or the whole grid for a large one."""
 
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 from numba import cuda
 
 from pg_quotsel.solvers.pdhgmp.gpu.iteration import Array
-from pg_quotsel.solvers.pdhgmp.gpu.layout import GAP, TOLERANCE
+from pg_quotsel.solvers.pdhgmp.gpu.layout import GAP, TOLERANCE, Arrays
 from pg_quotsel.solvers.pdhgmp.gpu.phases import run_phase
 
 THREADS_PER_BLOCK = 128
@@ -20,7 +19,7 @@ def in_blocks(state: Array, phases: tuple[int, int], steps: tuple[int, int]) -> 
     """Run a range of phases for a range of steps, on the block's own problem."""
     problem = cuda.blockIdx.x
     # The gap changes only after a barrier, so the threads of a block all leave or all stay.
-    if state[4][problem, GAP] <= state[4][problem, TOLERANCE]:
+    if state.scalars[problem, GAP] <= state.scalars[problem, TOLERANCE]:
         return
     for step in range(steps[0], steps[1]):
         for phase in range(phases[0], phases[1]):
@@ -39,9 +38,9 @@ _in_blocks, _across_grid = cuda.jit(in_blocks), cuda.jit(across_grid)
 class DeviceSolve:
     """The arrays of `layout`, copied to the device."""
 
-    def __init__(self, arrays: Sequence[Array]) -> None:
-        self._state = tuple(map(cuda.to_device, arrays))
-        self._problems, _, self._atoms = arrays[2].shape
+    def __init__(self, arrays: Arrays) -> None:
+        self._state = Arrays(*map(cuda.to_device, arrays))
+        self._problems, _, self._atoms = arrays.atoms.shape
 
     def run(self, phases: tuple[int, int], steps: tuple[int, int]) -> None:
         """Run a range of phases for a range of steps, and wait for them."""
@@ -58,8 +57,8 @@ class DeviceSolve:
 
     def rows(self) -> Any:
         """Copy the rows back."""
-        return self._state[1].copy_to_host()
+        return self._state.rows.copy_to_host()
 
     def scalars(self) -> Any:
         """Copy the scalars back."""
-        return self._state[4].copy_to_host()
+        return self._state.scalars.copy_to_host()

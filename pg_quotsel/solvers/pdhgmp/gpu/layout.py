@@ -1,13 +1,21 @@
-"""The arrays of a solve on the device. Each has the problem as its first axis.
+"""The arrays of a solve on the device, and their fields.
 
-    masks     [row]           the conjuncts; row 0 is conjunct 0, the total mass
-    rows      [field, row]
-    atoms     [field, atom]
-    partials  [row, chunk]    sums over the atoms chunk, chunk + chunks, ...; then two more rows
-    scalars   [slot]
-
-A row whose weight is 0 is only measured: it is a zero, a fact on conjunct 0, or padding.
+A field has its own row of an array, so that neighbouring threads read neighbouring addresses. A
+fact whose weight is 0 is only measured: it is a zero, a fact on conjunct 0, or padding.
 """
+
+from typing import Any, NamedTuple
+
+
+class Arrays(NamedTuple):
+    """Each has the problem as its first axis."""
+
+    masks: Any  # [row]: the conjuncts; row 0 is conjunct 0, the total mass
+    rows: Any  # [field, row]
+    atoms: Any  # [field, atom]
+    partials: Any  # [row, chunk]: sums over the atoms chunk, chunk + chunks, ...; then two rows
+    scalars: Any  # [slot]
+
 
 # What the host provides by row: 1 / b, the weight, and 1 if the fact empties its atoms.
 SCALE, WEIGHT, EMPTIES = range(3)

@@ -29,7 +29,7 @@ def _describe(facts: Facts, masks: Array, rows: Array) -> None:
         rows[layout.EMPTIES, zero] = not (masks[counted] & masks[zero] == masks[zero]).any()
 
 
-def pack(problems: Sequence[Facts], predicates: int, norm: int, tolerance: float) -> list[Array]:
+def pack(problems: Sequence[Facts], predicates: int, norm: int, tolerance: float) -> layout.Arrays:
     """Return the arrays of `layout` for problems that each mention this many predicates."""
     count, atoms = len(problems), 1 << predicates
     length = 1 + max(len(facts.conjuncts) for facts in problems)
@@ -43,4 +43,5 @@ def pack(problems: Sequence[Facts], predicates: int, norm: int, tolerance: float
     # No repair beats the objective of consistent facts.
     scalars[:, layout.LOWER] = rows[:, layout.WEIGHT, 1:].sum(axis=1) if norm == codes.Q1 else 1.0
     partials = np.zeros((count, length + 2, min(-(-atoms // _ATOMS_PER_CHUNK), _MOST_CHUNKS)))
-    return [masks, rows, np.zeros((count, layout.ATOM_FIELDS, atoms)), partials, scalars]
+    by_atom = np.zeros((count, layout.ATOM_FIELDS, atoms))
+    return layout.Arrays(masks, rows, by_atom, partials, scalars)

@@ -27,8 +27,8 @@ EPOCH_END = MEASURE, STEPS + 1
 @device_function
 def run_phase(state: Array, problem: int, phase: int, step: int, first: int, stride: int) -> None:
     """Do one thread's part of a phase. `step` counts the iterations of the epoch from 0."""
-    masks, rows, atoms = state[0][problem], state[1][problem], state[2][problem]
-    partials, scalars = state[3][problem], state[4][problem]
+    masks, rows, atoms = state.masks[problem], state.rows[problem], state.atoms[problem]
+    partials, scalars = state.partials[problem], state.scalars[problem]
     if phase in (PRODUCT, MEASURE, SIZE_PRODUCT):
         field = X if phase == PRODUCT else MEAN if phase == MEASURE else SIZE
         multiply(masks, atoms[field], partials, first, stride)

@@ -10,12 +10,10 @@ from pg_quotsel.solvers.pdhgmp.gpu import launch, layout
 from pg_quotsel.solvers.pdhgmp.gpu.choice import predicates_in
 from pg_quotsel.solvers.pdhgmp.gpu.packing import pack
 from pg_quotsel.solvers.pdhgmp.gpu.phases import EPOCH_END, ITERATION, OPENING
+from pg_quotsel.solvers.pdhgmp.schedule import epoch_length
 from pg_quotsel.solvers.results import Repair
 
 _DEFAULT_LIMIT = 100_000
-_FIRST_EPOCH = 16
-# An epoch is longer than the first by this share of all the iterations so far.
-_EPOCH_GROWTH = 1 / 16
 # The entries of A to visit between two looks for an interrupt, in all and in any one block.
 _SLICE_ENTRIES = 1 << 29
 _BLOCK_ENTRIES = 1 << 24
@@ -33,7 +31,7 @@ def _solve(
 ) -> Iterator[Repair]:
     tolerance, limit = rule[0], _DEFAULT_LIMIT if rule[1] < 0 else rule[1]
     arrays = pack(problems, predicates, norm, tolerance)
-    solve, entries = launch.DeviceSolve(arrays), arrays[0].shape[1] << predicates
+    solve, entries = launch.DeviceSolve(arrays), arrays.masks.shape[1] << predicates
     stride = _SLICE_ENTRIES // (entries * len(problems))
     if 1 << predicates <= launch.BLOCK_ATOMS:
         stride = min(stride, _BLOCK_ENTRIES // entries)
@@ -44,7 +42,7 @@ def _solve(
         scalars = solve.scalars()
         if done == limit or (scalars[:, layout.GAP] <= tolerance).all():
             break
-        length = min(_FIRST_EPOCH + int(done * _EPOCH_GROWTH), limit - done)
+        length = min(epoch_length(done), limit - done)
         for step in range(0, length, stride):
             poll()
             solve.run(ITERATION, (step, min(step + stride, length)))

@@ -1,6 +1,6 @@
 """Starting a solve on the device, and restarting it from the mean of an epoch with new steps.
 
-As in `kernels.pdhg`, each step is a variable's size over its sum in the matrix scaled to the sizes.
+As on the CPU, each step is a variable's size over its sum in the matrix scaled to the sizes.
 """
 
 from pg_quotsel.kernels.codes import Q1
@@ -29,12 +29,12 @@ from pg_quotsel.solvers.pdhgmp.gpu.layout import (
     R,
     X,
 )
+from pg_quotsel.solvers.pdhgmp.schedule import rebalanced
 
 # No size is taken below these multiples of an atom's first mass, of a weight and of the level 1.
 _LEAST_MASS = 32.0
 _LEAST_PRICE = 0.25
 _LEAST_LEVEL = 0.5
-_BALANCE_RANGE = 1000.0
 
 
 @device_function
@@ -61,9 +61,7 @@ def _rebalance(rows: Array, partials: Array, scalars: Array) -> None:
     for row in range(rows.shape[1]):
         if rows[P + STEP, row] > 0.0:
             dual += (rows[P + MEAN, row] - rows[P + ANCHOR, row]) ** 2 / rows[P + STEP, row]
-    if primal > 0.0 and dual > 0.0:
-        shifted = scalars[BALANCE] * (dual / primal) ** 0.25
-        scalars[BALANCE] = min(max(shifted, 1.0 / _BALANCE_RANGE), _BALANCE_RANGE)
+    scalars[BALANCE] = rebalanced(scalars[BALANCE], primal, dual)
 
 
 @device_function
