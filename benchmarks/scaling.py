@@ -15,7 +15,7 @@ from solver_instances import best_seconds, cpu_seconds, noisy_instance, planner_
 from pg_quotsel import fit, repair
 from pg_quotsel.checks import DEFAULT_TOLERANCE
 from pg_quotsel.native import library
-from pg_quotsel.solvers.quotient_repair import repair_quotients
+from pg_quotsel.solvers.methods import ALGORITHMS
 
 
 def solves(predicates: int, seed: int, tolerance: float) -> dict[str, Callable[[], Any]]:
@@ -23,11 +23,9 @@ def solves(predicates: int, seed: int, tolerance: float) -> dict[str, Callable[[
     facts = noisy_instance(predicates, seed)
     columns: dict[str, Callable[..., Any]] = {}
     for norm in ("q1", "qinf"):
-        columns[norm] = partial(repair, *facts, method=norm)
-        for algorithm in ("interior_point", "pdhg"):
-            columns[f"{norm}, {algorithm}"] = partial(
-                repair_quotients, *facts, norm=norm, algorithm=algorithm
-            )
+        for algorithm in ALGORITHMS:
+            solve = partial(repair, *facts, method=norm, algorithm=algorithm)
+            columns[f"{norm}, {algorithm}"] = solve
     columns["soft fit"] = partial(fit, predicates, *facts, planner_weights(facts[0]))
     return {name: partial(solve, tolerance=tolerance) for name, solve in columns.items()}
 

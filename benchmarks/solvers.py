@@ -1,8 +1,8 @@
 """Time Q1 and Qinf repair and maximum entropy beside Clarabel, ECOS and SCS.
 
-Ours is the whole Python call, stopped by its own certificate at 1e-3. A rival's is its solve alone,
-on a scaled model, at the loosest tolerance from 1e-3 down at which its answer is within 1e-3. Where
-there are two natural scalings, it gets the better one for each instance.
+Ours is the whole Python call, by PDHGMp for a repair, stopped by its own certificate at 1e-3. A
+rival's is its solve alone, on a scaled model, at the loosest tolerance from 1e-3 down at which its
+answer is within 1e-3. Of two natural scalings, it gets the better one for each instance.
 """
 
 import argparse
@@ -39,10 +39,11 @@ def repair_task(predicates: int, seed: int, norm: str) -> Task:
         quotients = np.maximum(repaired / given, given / repaired)
         return float(quotients.sum() if norm == "q1" else quotients.max())
 
-    def solve(tolerance: float = ACCURACY) -> Any:
-        return repair(conjuncts, facts, method=norm, tolerance=tolerance, algorithm="pdhgmp")
+    def solve(tolerance: float = ACCURACY, algorithm: str = "pdhgmp") -> Any:
+        return repair(conjuncts, facts, method=norm, tolerance=tolerance, algorithm=algorithm)
 
-    optimum = objective(solve(1e-7).repaired)
+    optimum = objective(solve(1e-7, "interior_point").repaired)
+    assert (solve().status, solve().algorithm) == ("converged", "pdhgmp")
     assert objective(solve().repaired) <= optimum * (1 + ACCURACY)
     model = repair_model(contains, given, column_scale(contains, given), norm)
     return Task(solve, [model], lambda atoms: abs(objective(contains @ atoms) / optimum - 1))

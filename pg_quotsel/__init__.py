@@ -59,32 +59,22 @@ __all__ = [
     "repair_then_fit",
 ]
 
-_MODULE_OF = {
-    "ConvexFunction": "solvers.matrix.chambolle_pock",
-    "DeviceUnavailable": "errors",
-    "InfimalConvolution": "solvers.matrix.infimal_convolution",
-    "Interrupted": "errors",
-    "InvalidInput": "errors",
-    "MaskMatrix": "solvers.matrix.matrices",
-    "QuotselError": "errors",
-    "TooLarge": "errors",
-    "bounds": "solvers.bounds",
-    "chambolle_pock": "solvers.matrix.chambolle_pock",
-    "combine": "solvers.combine",
-    "fit": "solvers.fit",
-    "fit_divergence": "solvers.matrix.joint_fit",
-    "fit_least_squares": "solvers.matrix.joint_fit",
-    "linear_programme": "solvers.matrix.chambolle_pock",
-    "max_entropy": "solvers.max_entropy",
-    "max_entropy_matrix": "solvers.matrix.entropy",
-    "pdhgmp": "solvers.matrix.repair",
-    "repair": "solvers.repair",
-    "repair_batch": "solvers.repair",
-    "repair_matrix": "solvers.matrix.repair",
-    "repair_quotients": "solvers.quotient_repair",
-    "repair_quotients_batch": "solvers.quotient_repair",
-    "repair_then_fit": "solvers.matrix.entropy",
+_NAMES_IN = {
+    "errors": "DeviceUnavailable Interrupted InvalidInput QuotselError TooLarge",
+    "solvers.bounds": "bounds",
+    "solvers.combine": "combine",
+    "solvers.fit": "fit",
+    "solvers.matrix.chambolle_pock": "ConvexFunction chambolle_pock linear_programme",
+    "solvers.matrix.entropy": "max_entropy_matrix repair_then_fit",
+    "solvers.matrix.infimal_convolution": "InfimalConvolution",
+    "solvers.matrix.joint_fit": "fit_divergence fit_least_squares",
+    "solvers.matrix.matrices": "MaskMatrix",
+    "solvers.matrix.repair": "pdhgmp repair_matrix",
+    "solvers.max_entropy": "max_entropy",
+    "solvers.quotient_repair": "repair_quotients repair_quotients_batch",
+    "solvers.repair": "repair repair_batch",
 }
+_MODULE_OF = {name: module for module, names in _NAMES_IN.items() for name in names.split()}
 
 
 def __getattr__(name: str) -> object:

@@ -138,9 +138,9 @@ print(*sys.modules)
 
 @needs_built_kernels
 @pytest.mark.skipif(not {"avx2", "fma"} <= cpu.features(), reason="the CPU has no AVX2")
-@pytest.mark.parametrize("module", ["entropy", "pdhgmp", "interior_point"])
+@pytest.mark.parametrize("module", ["entropy.entry", "pdhgmp.driver", "interior_point.entry"])
 def test_the_kernels_are_vector_code(module):
-    (code,) = Path(library.BUILT_FOLDER).glob(f"solvers.{module}.entry-*.o")
+    (code,) = Path(library.BUILT_FOLDER).glob(f"solvers.{module}-*.o")
     assembly = subprocess.check_output(["objdump", "-d", code], text=True)
     wide = re.findall(r"\bv(?:fn?m(?:add|sub)\d+|add|sub|mul|div)pd .*%[yz]mm", assembly)
     narrow = re.findall(r"\bv(?:fn?m(?:add|sub)\d+|add|sub|mul|div)sd ", assembly)

@@ -41,7 +41,7 @@ def test_the_version_is_the_distributions_and_the_extensions():
         "native.solve:METHODS",
         "native.solve:repair",
         "kernels:KERNEL_MODULES",
-        "kernels.layout:HEADER_WORDS",
+        "kernels.layout:PREAMBLE_BYTES",
         "solvers.primal_dual:iterate",
         "operators:q_shrink",
     ],

@@ -28,9 +28,9 @@ from pg_quotsel.solvers.interior_point.newton import State, block_of, measure
 
 # Newton's method recovers slowly from the pole of φ' at 0, so u may only fall by this much a step.
 _LARGEST_FALL = 0.9
-# The damping is shaped like the loss's own curvature, and far below it. A linear programme has no
-# curvature, and needs more to get through degenerate optima.
-_SMOOTH_DAMPING, _LINEAR_DAMPING = 1e-12, 1e-5
+# The damping is shaped like the loss's own curvature, and far below it. A linear programme has none,
+# and needs more to get through degenerate optima, most of all on facts that leave it no interior.
+_SMOOTH_DAMPING, _LINEAR_DAMPING, _TARGET_DAMPING = 1e-12, 1e-7, 1e-5
 
 
 class Sides(Record):
@@ -78,7 +78,8 @@ def start(s: State, _value: float, mu: float) -> tuple[int, float]:
     problem, loss, lightest = s.problem, s.problem.request, 1e30 if s.problem.facts else 1.0
     for k in range(problem.facts):
         lightest = min(lightest, problem.weight[k])
-    damping = lightest * (_LINEAR_DAMPING if loss.family == ABSOLUTE else _SMOOTH_DAMPING)
+    linear = _TARGET_DAMPING if loss.sign else _LINEAR_DAMPING
+    damping = lightest * (linear if loss.family == ABSOLUTE else _SMOOTH_DAMPING)
     if loss.family == SQUARED:
         s.scalars.mass_damping = damping
     else:

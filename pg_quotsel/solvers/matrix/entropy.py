@@ -114,5 +114,6 @@ def repair_then_fit(
     """Return the Q1 repair (129), and the distribution of maximum entropy for its facts."""
     facts = as_matrix(matrix)
     repair = repair_matrix(facts, b, tolerance=tolerance, max_iterations=max_iterations)
-    fit = max_entropy_matrix(facts, repair.selectivities, tolerance=tolerance)
+    limit = 0 if repair.status == "infeasible" else None
+    fit = max_entropy_matrix(facts, repair.selectivities, tolerance=tolerance, max_iterations=limit)
     return repair, replace(fit, status="infeasible") if repair.status == "infeasible" else fit

@@ -39,6 +39,9 @@ from pg_quotsel.solvers.problems.quotient import (
 from pg_quotsel.solvers.problems.quotient_setup import repair_by
 
 _DEFAULT_LIMIT = 200_000
+# Where Q1 is smooth, the repaired facts are only as exact as the gap's square root. So a tolerance
+# finer than this is overshot in proportion, for at most as many iterations again.
+_COARSE = 1e-3
 # A warm start keeps the atoms that hold at least this share of their cap.
 _WARM_SHARE = 1e-6
 
@@ -144,18 +147,18 @@ def _solve(
     )
     if exhausted(arena):
         return codes.OUT_OF_MEMORY
-    request, done, status = problem.request, 0, codes.CONVERGED
+    request, done = problem.request, 0
     tolerance, limit = request.tolerance, request.limit if request.limit >= 0 else _DEFAULT_LIMIT
     upper, lower = _start(s, request.warm != 0, best, multipliers), least_objective(problem)
-    while record_gap(report, upper, lower) > tolerance and not interrupted(watch):
+    aim = tolerance * (min(tolerance / _COARSE, 1.0) if problem.norm == codes.Q1 else 1.0)
+    while record_gap(report, upper, lower) > aim and not interrupted(watch):
         bound = _certify(s, upper)
         if bound > lower:
             lower = bound
             copy(multipliers, s.duals.p, problem.facts)
-        if record_gap(report, upper, lower) <= tolerance or interrupted(watch):
-            break
-        if done == limit or not abs(bound) < math.inf:
-            status = codes.ITERATION_LIMIT if done == limit else codes.STALLED
+        if record_gap(report, upper, lower) <= tolerance:
+            limit = min(limit, 2 * done)
+        if report[codes.GAP] <= aim or done == limit or not abs(bound) < math.inf:
             break
         renew_members(s, s.dense)
         begin_epoch(s)
@@ -176,7 +179,9 @@ def _solve(
     fill(best, problem.size, 0.0)
     for i in range(s.scalars.best_members):
         best[~s.members.best_lacking[i]] += s.members.best[i]
-    return status
+    if report[codes.GAP] <= tolerance:
+        return codes.CONVERGED
+    return codes.ITERATION_LIMIT if done == limit else codes.STALLED
 
 
 _repair = repair_by(_solve, by_newton=False)

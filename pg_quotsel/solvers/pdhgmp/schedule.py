@@ -1,7 +1,8 @@
 """The rules by which PDHGMp restarts, on the CPU and on a GPU.
 
-The constants here and in the other files come from a search over the families of instances in
-benchmarks/solver_instances.py. The time is flat around each: a third more or less costs under 10%.
+The constants here and in the other files come from a search for the least time to a gap of 1e-3, on
+noisy pairs as in benchmarks/solvers.py, on weighted and repeated facts, and on the planner's own
+problems. The time is flat around each of them.
 """
 
 from pg_quotsel.kernels.primitives.entry import scalar
