@@ -2,10 +2,9 @@
 
 import argparse
 import logging
-import re
-from contextlib import closing
 from pathlib import Path
 
+import psycopg
 from rich.console import Console
 
 from pg_quotsel.cli.options import add_pg_config, within
@@ -16,18 +15,16 @@ from pg_quotsel.experiment.arms import POSTGRES, QUOTSEL
 from pg_quotsel.experiment.datasets import load_flights
 from pg_quotsel.experiment.export import check_folder
 from pg_quotsel.experiment.generate import JOINED_COLUMNS, flights_join_workload, flights_workload
-from pg_quotsel.experiment.results import Relation
 from pg_quotsel.experiment.run import run_and_report
 from pg_quotsel.experiment.runner import Design
-from pg_quotsel.experiment.session import Session
 from pg_quotsel.experiment.terminal import print_plan, print_table, say
-from pg_quotsel.experiment.wording import number, repaired_facts, run_time
-from pg_quotsel.experiment.workload import q_error
+from pg_quotsel.experiment.wording import number, run_time
 from pg_quotsel.solvers.methods import PDHGMP
 
 _SETTINGS: Settings = {"shared_buffers": "256MB", "fsync": False, "autovacuum": False}
 _DESIGN = Design(arms=[QUOTSEL], repeats=3)
-_MOST_FACTS_SHOWN = 12
+_DESTINATION = "dest = 'LAX'"
+_FIGURES = ("given", "repaired", "quotient")
 
 logger = logging.getLogger(__name__)
 
@@ -72,51 +69,39 @@ def run(arguments: argparse.Namespace) -> int:
             box.connect, "New York flights", queries, _DESIGN, arguments.output
         )
         console = Console()
-        with closing(Session(box.connect, QUOTSEL.settings)) as session:
-            _show_repair(console, session, analysis)
+        with box.connect() as connection:
+            _show_repair(console, connection)
     _show_new_plan(console, analysis)
     say(console, f"\nThe report has every new plan: {arguments.output / 'report.html'}")
     say(console, "To measure your own workload: pg-quotsel experiment --help")
     return 1 if analysis.results.failed or analysis.results.stopped else 0
 
 
-def _show_repair(console: Console, session: Session, analysis: Analysis) -> None:
-    with session.transaction():
-        scans = [
-            (query, scan)
-            for query in analysis.results.measured
-            for scan in session.trace(query.text)
-            if scan.algorithm == PDHGMP and repaired_facts(scan.facts) and scan.count_query
-        ]
-        if not scans:
-            say(console, "\nNo facts contradicted each other. Try a larger --count.")
-            return
-        query, scan = max(scans, key=lambda pair: _worth_showing(pair[1]))
-        true_rows = session.value(scan.count_query or "")
-
-    say(console, f"\nFacts that contradict each other: {scan.relation} in {query.origin}", "bold")
-    rows = (
-        [_brief(f.conjunct), f.source, *map(number, (f.given, f.repaired, f.quotient))]
-        for f in scan.facts
-    )
-    print_table(console, ["conjunct", "source", "given", "repaired", "quotient"], rows)
+def _show_repair(console: Console, connection: psycopg.Connection) -> None:
+    """Declare two counts that were taken at different times, and show what becomes of them."""
+    route = f"origin = 'JFK' AND {_DESTINATION}"
+    declare = "SELECT quotsel.set_rows('flights', %s, (SELECT count(*) FROM flights WHERE {}))"
+    query = f"SELECT * FROM flights WHERE {route} AND carrier = 'AA'"
+    with connection.transaction(force_rollback=True):
+        connection.execute(declare.format(f"{_DESTINATION} AND month <= 6"), [_DESTINATION])
+        connection.execute(declare.format(route), [route])
+        ((algorithm, facts),) = connection.execute(
+            "SELECT algorithm, facts FROM quotsel.explain(%s)", [query]
+        )
+    say(console, "\nFacts that contradict each other", "bold")
     say(
         console,
-        f"\nPDHGMp repaired them. Combined, they give {number(scan.quotsel_rows)} rows. "
-        f"PostgreSQL expects {number(scan.postgres_rows)}, and there are {number(true_rows)}.",
+        "A count of the flights to Los Angeles by June, and one of those from JFK all year:",
     )
-
-
-def _brief(conjunct: str) -> str:
-    """Drop the casts and the long fractions of the generator's constants."""
-    conjunct = re.sub(r"'(-?[\d.]+)'::(double precision|integer)", r"\1", conjunct)
-    return re.sub(r"::text|(?<=\.\d\d)\d+", "", conjunct)
-
-
-def _worth_showing(scan: Relation) -> tuple[int, bool, float]:
-    """Prefer facts that fit on a screen, then an estimate that moved, then a large repair."""
-    moved = q_error(scan.quotsel_rows, scan.postgres_rows or 1) >= 2
-    return -max(len(scan.facts), _MOST_FACTS_SHOWN), moved, repaired_facts(scan.facts)[0].quotient
+    rows = (
+        [f["conjunct"].replace("::text", ""), *(number(f[name]) for name in _FIGURES)]
+        for f in facts
+        if f["source"] == "declared"
+    )
+    print_table(console, ["conjunct", *_FIGURES], rows)
+    say(
+        console, f"\n{'PDHGMp' if algorithm == PDHGMP else algorithm} repaired them while planning."
+    )
 
 
 def _show_new_plan(console: Console, analysis: Analysis) -> None:

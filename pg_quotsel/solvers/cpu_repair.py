@@ -20,8 +20,6 @@ if TYPE_CHECKING:
 
 _NO_GOAL = 0, 0.0, 0.0
 _ENTRY_POINTS = {PDHGMP: "repair_by_pdhgmp", INTERIOR_POINT: "repair_by_interior_point"}
-# The iterations that `auto` gives PDHGMp. Past these, the interior-point method is the quicker way.
-_AUTO_ITERATIONS = 2_000
 
 
 def _run(
@@ -76,7 +74,7 @@ def minimise_quotients(
     many = len(facts.conjuncts) > codes.MAX_NEWTON_CONJUNCTS
     if many and facts.distinct() > codes.MAX_NEWTON_CONJUNCTS:
         return _run_quotients(facts, method, PDHGMP, rule, solution)
-    share = tolerance, limit if 0 <= limit < _AUTO_ITERATIONS else _AUTO_ITERATIONS
+    share = tolerance, limit if limit >= 0 else codes.UNTIL_NEWTON_IS_QUICKER
     first, first_objective = _run_quotients(facts, method, PDHGMP, share, solution)
     if first.status == "converged":
         return first, first_objective

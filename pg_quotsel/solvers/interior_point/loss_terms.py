@@ -28,8 +28,8 @@ from pg_quotsel.solvers.interior_point.newton import State, block_of, measure
 
 # Newton's method recovers slowly from the pole of φ' at 0, so u may only fall by this much a step.
 _LARGEST_FALL = 0.9
-# The damping is shaped like the loss's own curvature, and far below it. A linear programme has none,
-# and needs more to get through degenerate optima, most of all on facts that leave it no interior.
+# The damping is shaped like the loss's own curvature, and far below it. A linear programme has
+# none, and needs more at degenerate optima, most of all on facts that leave it no interior.
 _SMOOTH_DAMPING, _LINEAR_DAMPING, _TARGET_DAMPING = 1e-12, 1e-7, 1e-5
 
 

@@ -39,6 +39,8 @@ from pg_quotsel.solvers.problems.quotient import (
 from pg_quotsel.solvers.problems.quotient_setup import repair_by
 
 _DEFAULT_LIMIT = 200_000
+# What a whole interior-point solve costs in iterations: see benchmarks/scaling.py.
+_NEWTON_ITERATIONS, _ATOMS_PER_ITERATION = 1000, 4
 # Where Q1 is smooth, the repaired facts are only as exact as the gap's square root. So a tolerance
 # finer than this is overshot in proportion, for at most as many iterations again.
 _COARSE = 1e-3
@@ -149,6 +151,8 @@ def _solve(
         return codes.OUT_OF_MEMORY
     request, done = problem.request, 0
     tolerance, limit = request.tolerance, request.limit if request.limit >= 0 else _DEFAULT_LIMIT
+    if request.limit == codes.UNTIL_NEWTON_IS_QUICKER:
+        limit = _NEWTON_ITERATIONS + problem.size // _ATOMS_PER_ITERATION
     upper, lower = _start(s, request.warm != 0, best, multipliers), least_objective(problem)
     aim = tolerance * (min(tolerance / _COARSE, 1.0) if problem.norm == codes.Q1 else 1.0)
     while record_gap(report, upper, lower) > aim and not interrupted(watch):
