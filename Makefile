@@ -1,5 +1,9 @@
-# The commands use the first pg_config on PATH.
+# The commands use the first pg_config on PATH. `make test PG=18` fetches that version instead, and
+# so does `make lint PG=18`. TESTS chooses among the tests.
 PYTHON = .venv/bin/python
+ifdef PG
+WITH_SERVER = pg_config=$$(bash scripts/postgresql.sh '$(PG)') && PATH="$${pg_config%/*}:$$PATH"
+endif
 
 .PHONY: setup setup-dev demo test lint
 .NOTPARALLEL:
@@ -14,11 +18,11 @@ demo: setup
 	.venv/bin/pg-quotsel demo
 
 test: setup-dev
-	$(PYTHON) -m pytest
+	$(WITH_SERVER) $(PYTHON) -m pytest $(TESTS)
 
 lint: setup-dev
 	$(PYTHON) -m ruff check .
 	$(PYTHON) -m ruff format --check .
 	$(PYTHON) -m mypy
 	@mkdir -p build/lint
-	$(MAKE) --silent --always-make -C build/lint -f ../../planner_hook/Makefile with_llvm=no COPT=-Werror
+	$(WITH_SERVER) $(MAKE) --silent --always-make -C build/lint -f ../../planner_hook/Makefile with_llvm=no COPT=-Werror

@@ -1,6 +1,8 @@
 x-server: &server
   environment:
     POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:?choose a password for the superuser}
+    # From 18 on, the image's default is another folder than the one that has the volume.
+    PGDATA: /var/lib/postgresql/data
   # Over TCP, because the server that runs the first-start scripts listens on its socket alone.
   healthcheck:
     test: ["CMD", "pg_isready", "--host=127.0.0.1", "--username=postgres"]
@@ -14,7 +16,10 @@ x-server: &server
 services:
   postgres:
     <<: *server
-    build: .
+    build:
+      context: .
+      args:
+        PG: ${PG:-15}
     ports: ["127.0.0.1:${POSTGRES_PORT:-5432}:5432"]
     volumes: ["data:/var/lib/postgresql/data"]
 
@@ -25,6 +30,7 @@ services:
     build:
       context: .
       args:
+        PG: ${PG:-15}
         EXTRAS: "[gpu]"
     ports: ["127.0.0.1:${POSTGRES_GPU_PORT:-5433}:5432"]
     volumes: ["gpu-data:/var/lib/postgresql/data"]

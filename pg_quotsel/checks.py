@@ -40,7 +40,8 @@ def one_of(choices: Mapping[str, Choice], name: str, kind: str) -> Choice:
     try:
         return choices[name]
     except (KeyError, TypeError):
-        raise InvalidInput(f"unknown {kind} {name!r}: use one of {', '.join(choices)}") from None
+        hint = f"use one of {', '.join(choices)}"
+        raise InvalidInput(f"unknown {kind} {name!r}", hint=hint) from None
 
 
 def refuse_masked(values: object, name: str) -> None:

@@ -2,9 +2,13 @@
 
 
 class QuotselError(Exception):
-    """The base of every error that pg_quotsel raises."""
+    """The base of every error that pg_quotsel raises. A server reports its parts separately."""
 
     sqlstate = "XX000"
+
+    def __init__(self, message: str, *, detail: str = "", hint: str = "") -> None:
+        super().__init__(": ".join(filter(None, (message, detail, hint))))
+        self.message, self.detail, self.hint = message, detail, hint
 
 
 class InvalidInput(QuotselError, ValueError):

@@ -3,7 +3,9 @@ PGFILEDESC = "pg_quotsel - repaired and combined selectivities for the planner"
 
 SOURCE_DIR := $(dir $(firstword $(MAKEFILE_LIST)))
 VPATH = $(SOURCE_DIR)
-OBJS = $(sort $(patsubst %.c,%.o,$(notdir $(wildcard $(SOURCE_DIR)*.c))))
+SOURCES := $(wildcard $(SOURCE_DIR)*.c $(SOURCE_DIR)*/*.c)
+OBJS = $(sort $(SOURCES:$(SOURCE_DIR)%.c=%.o))
+PG_CPPFLAGS = -I$(SOURCE_DIR)
 
 PG_CONFIG ?= pg_config
 PGXS := $(shell $(PG_CONFIG) --pgxs)
@@ -12,4 +14,10 @@ include $(PGXS)
 # A server that a newer compiler built passes on a warning that older ones refuse.
 override CFLAGS := $(filter-out -Wmissing-variable-declarations,$(CFLAGS))
 
-$(OBJS): $(wildcard $(SOURCE_DIR)*.h)
+FOLDERS = $(filter-out ./,$(sort $(dir $(OBJS))))
+$(OBJS): $(wildcard $(SOURCE_DIR)*.h $(SOURCE_DIR)*/*.h) | folders
+
+# A build in another folder needs the same subfolders.
+.PHONY: folders
+folders:
+	@mkdir -p $(FOLDERS)

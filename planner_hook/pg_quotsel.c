@@ -2,7 +2,7 @@
  * pg_quotsel.c
  *	  Loading the library.
  *
- * docs/architecture.md says what each of the other files does.
+ * docs/architecture.md says what each folder does, and which may call which.
  */
 #include "postgres.h"
 
@@ -11,7 +11,8 @@
 #include "storage/lwlock.h"
 #include "storage/shmem.h"
 
-#include "planning.h"
+#include "hooks.h"
+#include "upkeep/upkeep.h"
 
 PG_MODULE_MAGIC;
 

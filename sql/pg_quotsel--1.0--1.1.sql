@@ -103,3 +103,30 @@ RETURNS TABLE (
 ) LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'qs_trace';
 COMMENT ON FUNCTION _trace IS
     'Plans a query, and returns what was done for each scan and join.';
+
+
+-- The public functions move to a language of our own. It is PL/Python, except that it imports the
+-- package first, and that its errors read like the server's. Each keeps its OID and privileges.
+
+CREATE FUNCTION _call_handler()
+RETURNS language_handler LANGUAGE c AS 'MODULE_PATHNAME', 'qs_call_handler';
+COMMENT ON FUNCTION _call_handler IS
+    'Runs a function of the language quotsel_python.';
+
+CREATE LANGUAGE quotsel_python HANDLER _call_handler;
+COMMENT ON LANGUAGE quotsel_python IS
+    'PL/Python as pg_quotsel''s own functions use it';
+
+DO $$
+DECLARE
+    start constant text := E'if "quotsel" not in GD: plpy.execute("SELECT quotsel._start()")\n';
+    definition text;
+BEGIN
+    FOR definition IN
+        SELECT pg_get_functiondef(p.oid) FROM pg_proc p
+        JOIN pg_depend ON classid = 'pg_proc'::regclass AND objid = p.oid AND deptype = 'e'
+        WHERE pronamespace = 'quotsel'::regnamespace AND strpos(prosrc, start) > 0
+    LOOP
+        EXECUTE replace(replace(definition, start, ''), ' LANGUAGE plpython3u', ' LANGUAGE quotsel_python');
+    END LOOP;
+END $$;

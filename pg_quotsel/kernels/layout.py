@@ -12,7 +12,7 @@ MAX_BINS = 256
 EXACT_CELL, CELL_STEP = 32768, 16
 # Clustering is stored as this multiple of its binary logarithm.
 CLUSTERING_SCALE = 12
-# planner_hook/protocol.h explains shapes. A SOFT truth gives each entry a probability, in 255ths.
+# planner_hook/python/protocol.h explains shapes. A SOFT truth gives each entry a probability, in 255ths.
 POINTS, RANGE, OTHER, SOFT = range(4)
 BY_ROW = -1
 
@@ -52,7 +52,7 @@ class Column(Record):
     hashes: int  # by value, if it can be hashed (u32)
     keys: int  # by join key: its hash (u32)
     key_counts: int  # by join key: its rows (u32)
-    values: int  # as planner_hook/sample.c packs them
+    values: int  # as planner_hook/upkeep/sample.c packs them
 
 
 class Pair(Record):

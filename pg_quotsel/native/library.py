@@ -12,6 +12,7 @@ from pg_quotsel.native import manifest
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable, Sequence
+    from contextlib import AbstractContextManager
     from typing import Any
 
 BUILT_FOLDER = os.path.join(os.path.dirname(__file__), "_built")
@@ -37,11 +38,18 @@ def _prototype(returns: str, arguments: Sequence[str]) -> Any:
     )
 
 
+def _as_installed() -> AbstractContextManager[object]:
+    from contextlib import nullcontext  # Slow to import, and planning never needs it.
+
+    return nullcontext()
+
+
 class Library:
     """The kernels of one build folder, or the JIT's if that folder has none that fit."""
 
     def __init__(self, folder: str) -> None:
-        self.before_jit: Callable[[], object] | None = None
+        # Whatever imports Numba runs inside this, which a server replaces to find its own copy.
+        self.numba_context: Callable[[], AbstractContextManager[object]] = _as_installed
         self._signatures: dict[str, list[str]] = {}
         self._shared: ctypes.CDLL | None = None
         try:
@@ -73,11 +81,10 @@ class Library:
         if self._shared is not None and name in self._signatures:
             returns, *arguments = self._signatures[name]
             return _prototype(returns, arguments)((manifest.SYMBOL_PREFIX + name, self._shared))
-        if self.before_jit is not None:
-            self.before_jit()
-        from pg_quotsel.native import jit  # Imports Numba.
+        with self.numba_context():
+            from pg_quotsel.native import jit
 
-        address, entry = jit.compile_entry_point(name)
+            address, entry = jit.compile_entry_point(name)
         return _prototype(entry.returns, entry.arguments)(address)
 
 
@@ -104,11 +111,6 @@ def kernel(name: str) -> Any:
 def describe() -> str:
     """Say which kernels are in use and why, without compiling any."""
     return current().description
-
-
-def before_jit(hook: Callable[[], object] | None) -> None:
-    """Have `hook` run before each fallback to the JIT, for instance to put Numba on sys.path."""
-    current().before_jit = hook
 
 
 _watch = (ctypes.c_int64 * WATCH_LENGTH)()

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pg_quotsel.native import library
-from pg_quotsel.server.runtime import dependencies_folder, query
+from pg_quotsel.server import dependencies
+from pg_quotsel.server.runtime import query
 from pg_quotsel.synopsis.format import DamagedSynopsis, Synopsis
 
 _REINSTALL = "Run pg-quotsel install again on the server's machine, and reconnect."
@@ -28,7 +29,7 @@ def _finding(subject: str, ok: bool, good: str, bad: str, remedy: str) -> Findin
 def _python() -> Finding:
     """NumPy's compiled modules name the one version of Python that can import them."""
     running = "{}.{}".format(*sys.version_info)
-    modules = Path(dependencies_folder(), "numpy").glob("_core/*.cpython-*.so")
+    modules = Path(dependencies.FOLDER, "numpy").glob("_core/*.cpython-*.so")
     tags = {module.name.split(".")[1].split("-")[1] for module in modules}
     built = ", ".join(sorted(f"{tag[0]}.{tag[1:]}" for tag in tags))
     fault = f"the packages were installed for Python {built}" if tags else "NumPy is not installed"

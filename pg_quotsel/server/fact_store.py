@@ -1,4 +1,4 @@
-"""Writing declared and learnt counts, as planner_hook/observation.c describes them."""
+"""Writing declared and learnt counts, as planner_hook/upkeep/observation.c describes them."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The locks that keep two stewards from the same rows.
+"""The locks that keep two writers from the same rows.
 
 Upkeep never queues for one, so it cannot deadlock with a user.
 """

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import ctypes
-import os
-import site
 import sys
 
 import plpy
@@ -16,27 +14,28 @@ from pg_quotsel.native import library
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Callable
+    from contextlib import AbstractContextManager
     from types import ModuleType
     from typing import Any, ParamSpec, TypeVar
 
     Arguments = ParamSpec("Arguments")
     Result = TypeVar("Result")
 
-_dependencies = ""
 _plans: dict[str, Any] = {}
 
 
 def start(home: str, protocol: int) -> Callable[[str], ModuleType]:
     """Return the function through which SQL functions find this package's modules."""
-    global _dependencies
+    # quotsel._import put it there. From now on the package finds its own modules.
+    if home in sys.path:
+        sys.path.remove(home)
     if protocol != PROTOCOL:
         plpy.error(
             "the loaded pg_quotsel library and the installed Python package are different releases",
             hint="Restart the server.",
             sqlstate="55000",
         )
-    _dependencies = f"{home}/dependencies"
-    library.before_jit(use_dependencies)
+    library.current().numba_context = _own_packages
     if not library.current().ahead_of_time:
         plpy.log(f"pg_quotsel kernels: {library.describe()}")
 
@@ -47,7 +46,8 @@ def start(home: str, protocol: int) -> Callable[[str], ModuleType]:
 
 
 def _module(name: str) -> ModuleType:
-    full_name = f"{__package__}.{name}"
+    # Version 1.0 of the extension has another name for the writer.
+    full_name = f"{__package__}.{'writer' if name == 'steward' else name}"
     return sys.modules.get(full_name) or __import__(full_name, fromlist=["_"])
 
 
@@ -56,18 +56,10 @@ def check_for_interrupts() -> None:
     plpy.execute("SELECT")
 
 
-def dependencies_folder() -> str:
-    return _dependencies
+def _own_packages() -> AbstractContextManager[None]:
+    from pg_quotsel.server.dependencies import own_packages  # Planning alone never needs it.
 
-
-def use_dependencies() -> None:
-    """Make the installed copies of NumPy and Numba importable, without their thread pools."""
-    if _dependencies not in sys.path:
-        for variable in ("OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"):
-            os.environ[variable] = "1"
-        sys.path.insert(0, _dependencies)
-        # numba-cuda hooks into Numba through a .pth file.
-        site.addsitedir(_dependencies)
+    return own_packages()
 
 
 def query(text: str, types: str, *arguments: object) -> Any:
@@ -94,8 +86,9 @@ def sql_function(function: Callable[Arguments, Result]) -> Callable[Arguments, R
         try:
             return function(*arguments, **keywords)
         except QuotselError as error:
-            reported = plpy.Error(str(error))
-            reported.sqlstate = error.sqlstate
-            raise reported from None
+            more = {"detail": error.detail, "hint": error.hint}
+            sentences = {key: f"{text[0].upper()}{text[1:]}." for key, text in more.items() if text}
+            plpy.error(error.message, sqlstate=error.sqlstate, **sentences)
+            raise  # not reached
 
     return call

@@ -3,8 +3,9 @@
 import json
 from typing import Any
 
+from pg_quotsel.server.dependencies import own_packages
 from pg_quotsel.server.locks import ROWS, SYNOPSIS, lock
-from pg_quotsel.server.runtime import check_for_interrupts, query, use_dependencies
+from pg_quotsel.server.runtime import check_for_interrupts, query
 
 SCAN_ROWS = 100_000
 # Wide tables scan fewer rows, so that a build's memory and time stay bounded.
@@ -53,8 +54,8 @@ _FAMILY = "SELECT member::oid, quotsel._changes(member) AS changes FROM quotsel.
 
 
 def _neighbours(rel: int) -> dict[int, Any]:
-    use_dependencies()
-    from pg_quotsel.synopsis.references import SUMMARY_VERSION
+    with own_packages():
+        from pg_quotsel.synopsis.references import SUMMARY_VERSION
 
     summaries = {row["rel"]: json.loads(row["join_keys"]) for row in query(_NEIGHBOURS, "oid", rel)}
     return {table: keys for table, keys in summaries.items() if keys["version"] == SUMMARY_VERSION}
@@ -79,11 +80,6 @@ def _most_rows(part: dict[str, Any], share: float, table_rows: int) -> int:
 
 
 def _build(rel: int, part: dict[str, Any]) -> None:
-    use_dependencies()
-    from pg_quotsel.synopsis.build import build_synopsis
-    from pg_quotsel.synopsis.references import summarise_keys
-    from pg_quotsel.synopsis.sample import read_sample
-
     inherited, share = part["inherited"], _share(rel, part)
     columns = query(_COLUMNS, "oid text[]", rel, part["columns"])
     scan_rows = min(
@@ -93,14 +89,22 @@ def _build(rel: int, part: dict[str, Any]) -> None:
     )
     family = query(_FAMILY, "regclass", rel)
     changes = sum(row["changes"] for row in family if inherited or row["member"] == rel)
-    sample = read_sample(
-        query(
-            "SELECT * FROM quotsel._sample($1, $2, $3, $4)",
-            "regclass bool int2[] int4",
-            *(rel, inherited, [column["attnum"] for column in columns], scan_rows),
-        ),
-        part["relname"],
+    ranked = query(
+        "SELECT * FROM quotsel._sample($1, $2, $3, $4)",
+        "regclass bool int2[] int4",
+        *(rel, inherited, [column["attnum"] for column in columns], scan_rows),
     )
+    _store(rel, part, ranked, changes)
+
+
+@own_packages()
+def _store(rel: int, part: dict[str, Any], ranked: Any, changes: int) -> None:
+    from pg_quotsel.synopsis.build import build_synopsis
+    from pg_quotsel.synopsis.references import summarise_keys
+    from pg_quotsel.synopsis.sample import read_sample
+
+    inherited, share = part["inherited"], _share(rel, part)
+    sample = read_sample(ranked, part["relname"])
     if sample is None:
         return
 
@@ -142,10 +146,11 @@ def rebuild_referenced(rel: int) -> None:
     keys = _neighbours(rel)
     if rel not in keys:
         return
-    from pg_quotsel.synopsis.references import reference_strength
-
     own = keys.pop(rel)
-    strengths = {other: reference_strength(own, theirs) for other, theirs in keys.items()}
+    with own_packages():
+        from pg_quotsel.synopsis.references import reference_strength
+
+        strengths = {other: reference_strength(own, theirs) for other, theirs in keys.items()}
     for other in sorted(strengths, key=strengths.__getitem__, reverse=True)[:MAX_REFERENCED]:
         if strengths[other] > 0:
             rebuild(other, wait=False)

@@ -1,4 +1,4 @@
-"""The SQL functions that change what is stored. They run as their caller, and ask the steward."""
+"""The SQL functions that change what is stored. They run as their caller, and ask the writer."""
 
 from __future__ import annotations
 

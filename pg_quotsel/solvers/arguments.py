@@ -89,7 +89,7 @@ class Facts:
         if self.weights is not None and len(self.weights) != count:
             raise InvalidInput(f"{count} conjuncts but {len(self.weights)} weights")
         if count > codes.MAX_FACTS:
-            raise TooLarge(f"{count} facts are too many: the limit is {codes.MAX_FACTS}")
+            raise TooLarge(f"{count} facts are too many", detail=f"the limit is {codes.MAX_FACTS}")
 
     def pointers(self) -> tuple[int, int, int, int]:
         """Return the four arguments with which a solver's entry point begins."""
@@ -123,12 +123,14 @@ class Facts:
 def too_many_conjuncts(count: int) -> TooLarge:
     """Return the refusal of a matrix with this many rows to factor."""
     limit = codes.MAX_NEWTON_CONJUNCTS
-    return TooLarge(f"{count} distinct conjuncts are too many: the limit is {limit}")
+    return TooLarge(f"{count} distinct conjuncts are too many", detail=f"the limit is {limit}")
 
 
 def too_many_predicates(count: int) -> TooLarge:
     """Return the refusal of a problem with this many predicates."""
-    return TooLarge(f"{count} predicates are too many: the limit is {codes.MAX_PREDICATES}")
+    return TooLarge(
+        f"{count} predicates are too many", detail=f"the limit is {codes.MAX_PREDICATES}"
+    )
 
 
 def predicate_count(value: Any) -> int:

@@ -26,18 +26,19 @@ def labelled(label: int | None, work: Callable[..., Result], *arguments: object)
     try:
         return work(*arguments)
     except InvalidInput as error:
-        raise error if label is None else type(error)(f"problem {label}: {error}") from None
+        if label is None:
+            raise
+        message = f"problem {label}: {error.message}"
+        raise type(error)(message, detail=error.detail, hint=error.hint) from None
 
 
 def _gpu_solver() -> Callable[..., list[Repair]]:
-    if prepare := library.current().before_jit:
-        prepare()
     try:
         # Without this package, Numba would offer an older CUDA target of its own.
         __import__("numba_cuda")
         from pg_quotsel.solvers.pdhgmp.gpu.repair import repair_on_device
     except ImportError as error:
-        raise DeviceUnavailable(f"device cuda needs pg_quotsel[gpu]: {error}") from None
+        raise DeviceUnavailable("device cuda needs pg_quotsel[gpu]", detail=str(error)) from None
     return repair_on_device
 
 
@@ -63,7 +64,8 @@ def repair_problems(
     results = {label: on_cpu(label, (rule[0], 0)) for label in problems}
     pending = [label for label, result in results.items() if result.status != "converged"]
     try:
-        repairs = _gpu_solver()([problems[label] for label in pending], chosen.norm, rule, poll)
+        with library.current().numba_context():
+            repairs = _gpu_solver()([problems[label] for label in pending], chosen.norm, rule, poll)
         results.update(zip(pending, repairs, strict=True))
     except DeviceUnavailable:
         if device == "cuda":

@@ -1,4 +1,4 @@
-"""A table's scanned rows, as planner_hook/sample.c ranks them."""
+"""A table's scanned rows, as planner_hook/upkeep/sample.c ranks them."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass

@@ -15,9 +15,9 @@ from tests.deploy.support import CHECKOUT, COMBINE
 _PACKAGED = ["pg_quotsel", "planner_hook", "sql", "pyproject.toml", "LICENSE", ".gitignore"]
 _IMPORT_DEPENDENCIES = """
 DO LANGUAGE plpython3u $$
-from pg_quotsel.server.runtime import use_dependencies
-use_dependencies()
-import numba, scipy.optimize
+from pg_quotsel.server.dependencies import own_packages
+with own_packages():
+    import numba, scipy.optimize
 for module in numba, scipy:
     assert "/pg_quotsel_python/dependencies/" in module.__file__, module.__file__
 $$

@@ -28,7 +28,8 @@ def {name}(values, index):
 PROBE = """
 import struct, sys
 from pg_quotsel.native import library
-library.before_jit(lambda: print("hook", "numba" in sys.modules))
+usual = library.current().numba_context
+library.current().numba_context = lambda: print("hook", "numba" in sys.modules) or usual()
 print(library.kernel("first")(struct.pack("2d", 1, 7), 1), library.describe())
 """
 needs_built_kernels = pytest.mark.skipif(

@@ -58,7 +58,7 @@ def test_the_functions_take_it_last(db, chosen, runs):
 @pytest.mark.parametrize(
     ("arguments", "sqlstate", "message"),
     [
-        ("algorithm => 'simplex'", "22023", "use one of auto, pdhgmp, interior_point"),
+        ("algorithm => 'simplex'", "22023", "Use one of auto, pdhgmp, interior_point"),
         ("algorithm => NULL", "22004", "algorithm must not be null"),
         ("method => 'kl', algorithm => 'pdhgmp'", "22023", "methods q1 and qinf, not kl"),
     ],

@@ -43,14 +43,14 @@ def missing_gpu() -> str | None:
 def takes_gpu(device: str, method: Method, algorithm: str, problems: Collection[Facts]) -> bool:
     """Tell whether to try the GPU. Refuse a device that is unknown or cannot do the work."""
     if device not in ("auto", "cpu", "cuda"):
-        raise InvalidInput(f"unknown device {device!r}: use one of auto, cpu, cuda")
+        raise InvalidInput(f"unknown device {device!r}", hint="use one of auto, cpu, cuda")
     if device == "cuda":
         if algorithm == INTERIOR_POINT:
             raise DeviceUnavailable(f"device cuda has the algorithm pdhgmp, not {algorithm}")
         if method.norm is None:
             raise DeviceUnavailable(f"device cuda has the methods q1 and qinf, not {method.name}")
         if os.environ.get("NUMBA_ENABLE_CUDASIM") != "1" and missing_gpu():
-            raise DeviceUnavailable(f"device cuda is not available: {missing_gpu()}")
+            raise DeviceUnavailable("device cuda is not available", detail=str(missing_gpu()))
         return True
     if device == "cpu" or method.norm is None or algorithm == INTERIOR_POINT:
         return False

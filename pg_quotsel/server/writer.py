@@ -1,0 +1,166 @@
+"""Every change to the stored state. This runs as the extension's owner, with a safe search_path.
+
+The hook has checked that a user owns the table, but not the arguments that they sent.
+"""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Callable
+from typing import Any
+
+import plpy
+
+from pg_quotsel.errors import InvalidInput
+from pg_quotsel.server import fact_store, synopsis_store
+from pg_quotsel.server.locks import FACTS, SYNOPSIS, lock
+from pg_quotsel.server.runtime import query, sql_function
+
+DEFAULT_BUDGET_KB, BUDGET_RANGE = 1900, (32, 256 * 1024)
+DEFAULT_SAMPLE_ROWS, SAMPLE_RANGE = 10_000, (1, 50_000)
+_REFRESH_ATTEMPTS = 40
+
+Options = dict[str, Any]
+
+
+def _attnums(rel: int, columns: list[str] | None) -> list[int] | None:
+    if columns is None:
+        return None
+    if not columns or not all(isinstance(name, str) for name in columns):
+        raise InvalidInput("columns must be a list of one or more names, or NULL for all")
+    statement = """SELECT attname::text, attnum FROM pg_attribute
+        WHERE attrelid = $1 AND attnum > 0 AND NOT attisdropped"""
+    known = {row["attname"]: row["attnum"] for row in query(statement, "oid", rel)}
+    for name in columns:
+        if name not in known:
+            plpy.error(f'the table has no column "{name}"', sqlstate="42703")
+    return sorted({known[name] for name in columns})
+
+
+def _checked_limits(options: Options) -> list[int | None]:
+    limits = {"budget_kb": BUDGET_RANGE, "sample_rows": SAMPLE_RANGE}
+    for name, (least, most) in limits.items():
+        value = options.get(name)
+        if value is not None and not least <= value <= most:
+            raise InvalidInput(f"{name} must be between {least} and {most}, not {value}")
+    return [options.get(name) for name in limits]
+
+
+def _needs_analyze(rel: int, options: Options, _: Any) -> bool:
+    """Refuse bad arguments before any slow work, and say if the table has no statistics."""
+    _attnums(rel, options.get("columns"))
+    _checked_limits(options)
+    statement = "SELECT NOT EXISTS (SELECT FROM pg_statistic WHERE starelid = $1) AS missing"
+    return bool(query(statement, "oid", rel)[0]["missing"])
+
+
+def _enable(rel: int, options: Options, _: Any) -> None:
+    lock(rel, SYNOPSIS)
+    query(
+        f"""INSERT INTO quotsel._tables AS old
+        VALUES ($1, $2, $3, coalesce($4, {DEFAULT_BUDGET_KB}), coalesce($5, {DEFAULT_SAMPLE_ROWS}))
+        ON CONFLICT (rel) DO UPDATE SET columns = $2, build = $3,
+            budget_kb = coalesce($4, old.budget_kb), sample_rows = coalesce($5, old.sample_rows)""",
+        "regclass int2[] bool int4 int4",
+        *(rel, _attnums(rel, options.get("columns")), options["build"], *_checked_limits(options)),
+    )
+    if not options.get("later"):
+        _purge_orphans()
+        for member in _family(rel):
+            synopsis_store.rebuild(member, wait=True)
+        if options["build"]:
+            synopsis_store.rebuild_referenced(rel)
+
+
+def _family(rel: int) -> list[int]:
+    """Return an enabled table and the descendants that are enabled through it."""
+    statement = """SELECT $1 AS member UNION SELECT rel::oid FROM quotsel._members WHERE root = $1
+        ORDER BY 1"""
+    return [row["member"] for row in query(statement, "oid", rel)]
+
+
+def _disable(rel: int, _options: Options, _: Any) -> None:
+    family = _family(rel)
+    for member in family:
+        lock(member, SYNOPSIS)
+        lock(member, FACTS)
+    if query("DELETE FROM quotsel._tables WHERE rel = $1", "oid", rel).nrows():
+        for member in family:
+            _erase(member)
+        return
+    for row in query("SELECT root::text FROM quotsel._members WHERE rel = $1 LIMIT 1", "oid", rel):
+        message, hint = f"the table is enabled through {row['root']}", "Disable that table."
+        plpy.error(message, hint=hint, sqlstate="55000")
+    plpy.notice("the table is not enabled")
+
+
+def _erase(rel: int) -> None:
+    synopsis_store.delete(rel)
+    fact_store.delete(rel)
+
+
+def _purge_orphans() -> None:
+    """Erase what concerns tables that were detached, or dropped without the library loaded."""
+    query(
+        """DELETE FROM quotsel._tables WHERE rel IN (SELECT rel FROM quotsel._tables
+        WHERE NOT EXISTS (SELECT FROM pg_class WHERE oid = rel) FOR UPDATE SKIP LOCKED)""",
+        "",
+    )
+    statement = """SELECT rel::oid FROM quotsel._synopses UNION SELECT rel::oid FROM quotsel._facts
+        EXCEPT SELECT rel::oid FROM quotsel._members EXCEPT SELECT rel::oid FROM quotsel._tables"""
+    for row in query(statement, ""):
+        _erase(row["rel"])
+
+
+def _set_rows(rel: int, options: Options, conjunct: Options) -> None:
+    rows, table_rows = float(options["rows"]), options.get("table_rows") or conjunct["table_rows"]
+    if not math.isfinite(rows) or rows < 0:
+        raise InvalidInput(f"rows must be finite and not negative, not {rows}")
+    if not 0 < table_rows < math.inf:
+        raise InvalidInput(f"the table cannot have {table_rows} rows")
+    fact_store.declare({**conjunct, "rows": rows, "table_rows": table_rows})
+
+
+def _forget(rel: int, _options: Options, conjunct: Options | None) -> int:
+    lock(rel, FACTS)
+    return fact_store.delete(rel) if conjunct is None else fact_store.delete_one(conjunct)
+
+
+def _refresh(rel: int, _options: Options, _: Any) -> bool | None:
+    """No answer asks for a sweep, which will try again."""
+    # The worker may be rebuilding it from older rows. Polling, unlike waiting, cannot deadlock.
+    for _attempt in range(_REFRESH_ATTEMPTS):
+        if lock(rel, SYNOPSIS, wait=False):
+            return synopsis_store.rebuild(rel, wait=False) or None
+        query("SELECT pg_sleep(0.05)", "")
+    return None
+
+
+def _sweep(_rel: int, _options: Options, _: Any) -> list[int]:
+    _purge_orphans()
+    return synopsis_store.due()
+
+
+_ACTIONS: dict[str, Callable[[int, Options, Any], object]] = {
+    "needs_analyze": _needs_analyze,
+    "enable": _enable,
+    "disable": _disable,
+    "set_rows": _set_rows,
+    "forget": _forget,
+    "learn": lambda _rel, _options, counts: fact_store.learn(counts, wait=True),
+    "feedback": lambda _rel, _options, batches: fact_store.learn(
+        [count for counts in batches for count in counts], wait=False
+    ),
+    "refresh": _refresh,
+    "sweep": _sweep,
+}
+
+
+@sql_function
+def act(action: str, rel: int, arguments: str | None, observations: str | None) -> str | None:
+    """Do one action. Its arguments, observations and answer are JSON."""
+    answer = _ACTIONS[action](
+        rel, json.loads(arguments or "{}"), json.loads(observations or "null")
+    )
+    return None if answer is None else json.dumps(answer)

@@ -1,0 +1,153 @@
+/*
+ * base.h
+ *	  Settings, counters, the guard, and the state of one planning.
+ */
+#ifndef QS_BASE_H
+#define QS_BASE_H
+
+#include "executor/execdesc.h"
+#include "fmgr.h"
+#include "lib/stringinfo.h"
+#include "nodes/pathnodes.h"
+#include "nodes/plannodes.h"
+#include "portability/instr_time.h"
+
+#include "base/compat.h"
+
+#define QS_SCHEMA "quotsel"
+
+#define QS_BIT(i) (UINT64CONST(1) << (i))
+
+/* settings.c */
+typedef enum QsAlgorithm
+{
+	QS_ALGORITHM_AUTO,
+	QS_ALGORITHM_PDHGMP,
+	QS_ALGORITHM_INTERIOR_POINT,
+} QsAlgorithm;
+
+extern bool qs_enabled;
+extern bool qs_joins;
+extern bool qs_allow_leakproof;
+extern bool qs_auto_refresh;
+extern int	qs_algorithm;
+extern int	qs_max_predicates;
+extern int	qs_cache_size;
+extern int	qs_fact_lifetime;
+extern double qs_max_planning_time;
+extern double qs_feedback_rate;
+extern char *qs_estimator;
+
+extern void qs_define_settings(void);
+extern const char *qs_method_name(void);
+
+/* counters.c */
+typedef enum QsEvent
+{
+	QS_CORRECTED,
+	/* Why a relation was left alone */
+	QS_SWITCHED_OFF,
+	QS_NOT_ENABLED,
+	QS_NO_PREDICATES,
+	QS_NOTHING_TO_ADD,
+	QS_UNSUPPORTED,
+	QS_PROVED_EMPTY,
+	QS_NOT_PERMITTED,
+	QS_SYNOPSIS_UNUSABLE,
+	QS_OUT_OF_TIME,
+	QS_FAILED,
+	/* Only counted */
+	QS_JOIN_CORRECTED,
+	QS_CACHE_HIT,
+	QS_PYTHON_CALL,
+	QS_PREDICATE_FAILED,
+	QS_FEEDBACK_QUEUED,
+	QS_FEEDBACK_DROPPED,
+	QS_MICROSECONDS,
+} QsEvent;
+
+#define QS_NUM_EVENTS (QS_MICROSECONDS + 1)
+
+extern Size qs_counters_size(void);
+extern void qs_counters_attach(void);
+extern void qs_count(QsEvent event, uint64 amount);
+extern const char *qs_event_description(QsEvent event);
+
+/* guard.c */
+typedef void (*QsWork) (void *arg);
+
+typedef struct QsIdentity
+{
+	Oid			user;
+	int			security_context;
+	int			guc_level;
+} QsIdentity;
+
+extern char *qs_guard(QsWork work, void *arg);
+extern QsIdentity qs_become(Oid user, int more_flags);
+extern void qs_resume(QsIdentity before);
+
+/* planning.c */
+
+/* One call of the planner. */
+typedef struct QsPlanning
+{
+	bool		passive;		/* record PostgreSQL's estimates, change none */
+	bool		tracing;		/* keep every relation and the facts behind it */
+	bool		learning;		/* the statement's row counts will be kept */
+	Oid			learner;		/* who called quotsel.learn(), if anyone */
+	bool		cut_short;		/* did an estimate run out of time? */
+	List	   *levels;			/* QsLevel */
+	double		spent;			/* milliseconds, before the current attempt */
+	instr_time	attempt_start;
+} QsPlanning;
+
+/* One PlannerInfo: the statement, or one of its subqueries. */
+typedef struct QsLevel
+{
+	QsPlanning *planning;
+	PlannerInfo *root;
+	int			nscans;
+	struct QsScan **scans;		/* by range table index; NULL if none is ours */
+	int		   *parents;		/* likewise; the planner renumbers its own when it finishes */
+	List	   *names;			/* deparse.c's, made when needed */
+	List	   *deparse_context;
+
+	HTAB	   *joins;			/* QsJoin; NULL if joins are left alone */
+	bool		corrects_joins; /* otherwise they are only recorded */
+	bool		rebuilding;		/* inside our own add_paths_to_joinrel() */
+	QsEvent		join_outcome;	/* of those that are not corrected */
+	char	   *join_error;
+	struct QsJoinModel *model;
+	List	   *known_joins;	/* the built QsJoins with known_rows */
+	uint64	   *labels;			/* join/signature.c's, by range table index */
+} QsLevel;
+
+/* GEQO builds joins, and costs index paths for them, in contexts that it then throws away. */
+#define qs_use_lasting_memory(level) MemoryContextSwitchTo((level)->root->planner_cxt)
+
+extern QsPlanning *qs_current_planning; /* NULL while we keep out of a plan */
+
+extern bool qs_may_take_part(void);
+extern QsPlanning *qs_requested_planning(const Query *query);
+extern PlannedStmt *qs_plan(QsPlanning *planning, Query *query, const char *text, int options);
+extern QsLevel *qs_level_of(PlannerInfo *root);
+extern char *qs_attempt(QsPlanning *planning, QsWork work, void *arg);
+extern double qs_time_left(const QsPlanning *planning);
+extern void qs_refund_time(QsPlanning *planning, instr_time since);
+
+/* nodes.c */
+extern uint64 qs_mix(uint64 state, uint64 value);
+extern Node *qs_strip_relabel(Node *node);
+extern Node *qs_vars_to_params(Node *node, ParamKind kind);
+extern Datum qs_text_array(List *strings);
+extern char *qs_table_name(Oid relid);
+extern Oid	qs_table_owner(Oid relid);
+
+/* statement.c */
+extern Query *qs_analyze_statement(const char *text);
+extern char *qs_filter_query(Oid relid, const char *predicate);
+extern QueryDesc *qs_start_statement(PlannedStmt *statement, const char *text, int flags);
+extern void qs_end_statement(QueryDesc *query);
+
+#endif							/* QS_BASE_H */

@@ -1,0 +1,136 @@
+/*
+ * planning.c
+ *	  The state of one call of the planner, and its time limit.
+ */
+#include "postgres.h"
+
+#include "access/xact.h"
+#include "miscadmin.h"
+#include "tcop/tcopprot.h"
+#include "utils/snapmgr.h"
+
+#include "base/base.h"
+
+QsPlanning *qs_current_planning = NULL;
+
+static QsPlanning *requested = NULL;	/* qs_plan()'s, for the call on this query: */
+static Query *requested_query = NULL;
+static bool busy = false;		/* inside qs_attempt() */
+
+static double
+milliseconds_since(instr_time start)
+{
+	instr_time	now;
+
+	INSTR_TIME_SET_CURRENT(now);
+	INSTR_TIME_SUBTRACT(now, start);
+	return INSTR_TIME_GET_MILLISEC(now);
+}
+
+double
+qs_time_left(const QsPlanning *planning)
+{
+	return qs_max_planning_time - planning->spent -
+		(busy ? milliseconds_since(planning->attempt_start) : 0);
+}
+
+/* Take the time since then off the statement's clock. */
+void
+qs_refund_time(QsPlanning *planning, instr_time since)
+{
+	planning->spent -= milliseconds_since(since);
+}
+
+/*
+ * Run work that may fail, on the statement's clock.  Return its error message
+ * or NULL.  Queries that it causes are planned without us.
+ */
+char *
+qs_attempt(QsPlanning *planning, QsWork work, void *arg)
+{
+	char	   *volatile error = NULL;
+	double		elapsed;
+
+	Assert(!busy);
+	INSTR_TIME_SET_CURRENT(planning->attempt_start);
+	busy = true;
+	PG_TRY();
+	{
+		error = qs_guard(work, arg);
+	}
+	PG_FINALLY();
+	{
+		busy = false;
+	}
+	PG_END_TRY();
+
+	elapsed = milliseconds_since(planning->attempt_start);
+	planning->spent += elapsed;
+	qs_count(QS_MICROSECONDS, (uint64) (elapsed * 1000));
+	if (error != NULL)
+		ereport(DEBUG1, (errmsg("pg_quotsel kept PostgreSQL's estimate: %s", error)));
+	return error;
+}
+
+QsLevel *
+qs_level_of(PlannerInfo *root)
+{
+	if (qs_current_planning == NULL)
+		return NULL;
+
+	/* Subqueries are planned before the paths of their parent, so look from the end. */
+	for (int i = list_length(qs_current_planning->levels) - 1; i >= 0; i--)
+	{
+		QsLevel    *level = list_nth(qs_current_planning->levels, i);
+
+		if (level->root == root)
+			return level;
+	}
+	return NULL;
+}
+
+bool
+qs_may_take_part(void)
+{
+	/* A subtransaction cannot start in parallel mode. */
+	return !busy && IsNormalProcessingMode() && !IsBinaryUpgrade && !IsInParallelMode() &&
+		!HistoricSnapshotActive() && ActiveSnapshotSet();
+}
+
+/* Return the planning that qs_plan() wants for this query, if any. */
+QsPlanning *
+qs_requested_planning(const Query *query)
+{
+	return query == requested_query ? requested : NULL;
+}
+
+/*
+ * Plan a query, and leave what the hooks saw in *planning.  Its QsTables may
+ * be gone once anything else has been planned.
+ */
+PlannedStmt *
+qs_plan(QsPlanning *planning, Query *query, const char *text, int options)
+{
+	QsPlanning *outer = requested;
+	Query	   *outer_query = requested_query;
+	PlannedStmt *volatile statement = NULL;
+
+	if (!qs_may_take_part())
+		ereport(ERROR,
+				(errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
+				 errmsg("pg_quotsel cannot plan a query inside an estimator or a parallel query")));
+
+	requested = planning;
+	requested_query = query;
+	PG_TRY();
+	{
+		statement = pg_plan_query(query, text, options, NULL);
+	}
+	PG_FINALLY();
+	{
+		requested = outer;
+		requested_query = outer_query;
+	}
+	PG_END_TRY();
+	return statement;
+}

@@ -1,0 +1,132 @@
+/*
+ * settings.c
+ *	  The quotsel.* settings.
+ */
+#include "postgres.h"
+
+#include <float.h>
+#include <limits.h>
+
+#include "utils/guc.h"
+#include "utils/varlena.h"
+
+#include "base/base.h"
+
+bool		qs_enabled = true;
+bool		qs_joins = true;
+bool		qs_allow_leakproof = false;
+bool		qs_auto_refresh = true;
+int			qs_algorithm = QS_ALGORITHM_PDHGMP;
+int			qs_max_predicates = 10;
+int			qs_cache_size = 64 * 1024;
+int			qs_fact_lifetime = 7 * 24 * 60 * 60;
+double		qs_max_planning_time = 100;
+double		qs_feedback_rate = 0;
+char	   *qs_estimator = NULL;
+
+static int	method = 0;
+static int	max_facts = 1000;	/* only Python reads it */
+
+static const struct config_enum_entry methods[] = {
+	{"q1", 0, false},
+	{"qinf", 1, false},
+	{"l1", 2, false},
+	{"l2", 3, false},
+	{"kl", 4, false},
+	{"jeffreys", 5, false},
+	{"hellinger", 6, false},
+	{"chi2", 7, false},
+	{"renyi", 8, false},
+	{"ialpha", 9, false},
+	{"none", 10, false},
+	{NULL, 0, false}
+};
+
+static const struct config_enum_entry algorithms[] = {
+	{"auto", QS_ALGORITHM_AUTO, false},
+	{"pdhgmp", QS_ALGORITHM_PDHGMP, false},
+	{"interior_point", QS_ALGORITHM_INTERIOR_POINT, false},
+	{NULL, 0, false}
+};
+
+const char *
+qs_method_name(void)
+{
+	return methods[method].name;
+}
+
+/* Demand a schema, or each user's search_path would choose the function. */
+static bool
+check_estimator(char **value, void **extra, GucSource source)
+{
+	List	   *names;
+
+	if (SplitIdentifierString(pstrdup(*value), '.', &names) &&
+		(names == NIL || list_length(names) == 2))
+		return true;
+
+	GUC_check_errdetail("The estimator must be named as schema.function.");
+	return false;
+}
+
+void
+qs_define_settings(void)
+{
+	DefineCustomBoolVariable("quotsel.enabled",
+							 "Corrects the row estimates of enabled tables.",
+							 NULL, &qs_enabled, qs_enabled,
+							 PGC_USERSET, GUC_EXPLAIN, NULL, NULL, NULL);
+	DefineCustomBoolVariable("quotsel.joins",
+							 "Corrects the row estimates of joins too.",
+							 NULL, &qs_joins, qs_joins,
+							 PGC_USERSET, GUC_EXPLAIN, NULL, NULL, NULL);
+	DefineCustomEnumVariable("quotsel.method",
+							 "Sets how the planner repairs facts that contradict each other.",
+							 NULL, &method, method, methods,
+							 PGC_USERSET, GUC_EXPLAIN, NULL, NULL, NULL);
+	DefineCustomEnumVariable("quotsel.algorithm",
+							 "Sets the algorithm that the planner repairs facts with.",
+							 "Methods other than q1 and qinf always use interior_point.",
+							 &qs_algorithm, qs_algorithm, algorithms,
+							 PGC_USERSET, GUC_EXPLAIN, NULL, NULL, NULL);
+	DefineCustomIntVariable("quotsel.max_predicates",
+							"Sets the most predicates that are combined in one problem.",
+							"A longer conjunction is split into overlapping problems.",
+							&qs_max_predicates, qs_max_predicates, 2, 14,
+							PGC_USERSET, GUC_EXPLAIN, NULL, NULL, NULL);
+	DefineCustomRealVariable("quotsel.max_planning_time",
+							 "Sets the time after which one statement gets no more corrections.",
+							 NULL, &qs_max_planning_time, qs_max_planning_time, 0, DBL_MAX,
+							 PGC_USERSET, GUC_UNIT_MS | GUC_EXPLAIN, NULL, NULL, NULL);
+	DefineCustomIntVariable("quotsel.cache_size",
+							"Sets the memory that a connection keeps for synopses and facts.",
+							NULL, &qs_cache_size, qs_cache_size, 0, MAX_KILOBYTES,
+							PGC_USERSET, GUC_UNIT_KB, NULL, NULL, NULL);
+	DefineCustomBoolVariable("quotsel.allow_leakproof",
+							 "Uses synopses for users who may not read every row.",
+							 "Only leakproof clauses see the stored values.",
+							 &qs_allow_leakproof, qs_allow_leakproof,
+							 PGC_SUSET, 0, NULL, NULL, NULL);
+	DefineCustomRealVariable("quotsel.feedback_rate",
+							 "Sets the share of queries whose row counts are learnt.",
+							 NULL, &qs_feedback_rate, qs_feedback_rate, 0, 1,
+							 PGC_SUSET, 0, NULL, NULL, NULL);
+	DefineCustomIntVariable("quotsel.fact_lifetime",
+							"Sets how long a learnt count is used.",
+							NULL, &qs_fact_lifetime, qs_fact_lifetime, 1, INT_MAX,
+							PGC_SUSET, GUC_UNIT_S, NULL, NULL, NULL);
+	DefineCustomIntVariable("quotsel.max_facts",
+							"Sets the most facts of each kind that are stored for a table.",
+							NULL, &max_facts, max_facts, 1, 100000,
+							PGC_SUSET, 0, NULL, NULL, NULL);
+	DefineCustomBoolVariable("quotsel.auto_refresh",
+							 "Rebuilds synopses in the background after autovacuum's ANALYZE.",
+							 NULL, &qs_auto_refresh, qs_auto_refresh,
+							 PGC_SIGHUP, 0, NULL, NULL, NULL);
+	DefineCustomStringVariable("quotsel.estimator",
+							   "Names a function that estimates every scan and join.",
+							   NULL, &qs_estimator, "",
+							   PGC_SUSET, GUC_EXPLAIN, check_estimator, NULL, NULL);
+
+	MarkGUCPrefixReserved("quotsel");
+}

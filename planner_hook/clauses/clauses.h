@@ -1,0 +1,112 @@
+/*
+ * clauses.h
+ *	  A table's clauses as predicates: their keys, privacy, evaluation and text.
+ */
+#ifndef QS_CLAUSES_H
+#define QS_CLAUSES_H
+
+#include "store/store.h"
+
+typedef struct QsClause
+{
+	RestrictInfo *rinfo;
+	Expr	   *folded;			/* with parameters and stable calls as constants */
+	uint64		key;
+	bool		durable;		/* does its key mean the same in any query? */
+	int			predicate;
+} QsClause;
+
+/* A clause, or the bounds of one range. */
+typedef struct QsPredicate
+{
+	List	   *rinfos;
+	List	   *folded;
+	Node	   *operand;		/* the side that is compared, if there is one */
+	QsShape		shape;
+	bool		familiar;		/* a kind that a column's statistics estimate well */
+	bool		durable;		/* are all its clauses? */
+	uint64		facts;			/* bit i: part of the scan's ith stored fact */
+	double		selectivity;	/* PostgreSQL's; negative until needed */
+	bool		tried;			/* has qs_evaluate() begun on it? */
+	int			attnum;			/* see QsPredicateMessage */
+	int			truth_size;
+	uint8	   *truth;
+} QsPredicate;
+
+/* A conjunction of clauses on one table. */
+typedef struct QsScan
+{
+	QsLevel    *level;
+	RelOptInfo *rel;
+	RangeTblEntry *rte;
+	QsTable    *table;			/* NULL unless it is enabled */
+	double		tuples;
+	double		postgres_rows;
+
+	bool		analyzed;		/* are the next fields set? */
+	int			nclauses;
+	QsClause   *clauses;
+	int			npredicates;
+	QsPredicate *predicates;
+	List	   *facts;			/* the QsStoredFacts that it contains */
+	uint64		unusable_facts; /* those that cover part of a predicate */
+	bool		readable;		/* may the user read every row of its columns? */
+	uint64		cache_key;
+	bool		evaluating;		/* tells a predicate's error from ours */
+
+	QsEvent		outcome;
+	char	   *error;
+	const char *method;
+	QsReply    *reply;
+	double		selectivity;	/* of all its clauses, if it is corrected */
+
+	bool		steered;		/* do its paths follow our estimates? */
+	List	   *indexes;		/* paths/index_cost.c's, like the next two */
+	List	   *loop_counts;
+	List	   *fixed_parameterizations;
+} QsScan;
+
+static inline QsScan *
+qs_scan_of(const QsLevel *level, int rti)
+{
+	return level != NULL && rti < level->nscans ? level->scans[rti] : NULL;
+}
+
+static inline uint64
+qs_all_predicates(const QsScan *scan)
+{
+	return QS_BIT(scan->npredicates) - 1;
+}
+
+/* key.c */
+extern uint64 qs_clause_key(Node *clause, const uint64 *labels, bool *durable);
+
+/* privacy.c */
+extern bool qs_may_read(const QsScan *scan, Bitmapset *columns);
+extern bool qs_caller_may_read(Oid relid, Bitmapset *columns);
+extern bool qs_has_strangers_code(List *clauses, Oid relid);
+
+/* predicates.c */
+extern void qs_analyze_clauses(QsScan *scan, List *rinfos);
+extern double qs_predicate_selectivity(QsScan *scan, QsPredicate *predicate);
+extern Bitmapset *qs_columns_of(const QsScan *scan, Node *expression);
+
+/* evaluate.c */
+extern void qs_evaluate(QsScan *scan);
+
+/* pinned.c */
+extern RestrictInfo *qs_pinned_clause(RestrictInfo *rinfo, double selectivity);
+
+/* joined.c */
+extern bool qs_is_within(SpecialJoinInfo *special, Relids relids);
+extern bool qs_has_special_join(PlannerInfo *root, Relids relids);
+extern List *qs_clauses_within(PlannerInfo *root, Relids relids);
+extern List *qs_equated_within(EquivalenceClass *eclass, Relids relids);
+
+/* deparse.c */
+extern List *qs_aliases(QsLevel *level, Relids relids);
+extern char *qs_clause_template(Expr *clause);
+extern char *qs_predicate_text(QsScan *scan, const QsPredicate *predicate);
+extern char *qs_count_query(QsLevel *level, Relids relids);
+
+#endif							/* QS_CLAUSES_H */

@@ -1,0 +1,75 @@
+/*
+ * joined.c
+ *	  Finding the conditions that join a set of tables.
+ */
+#include "postgres.h"
+
+#include "clauses/clauses.h"
+
+/* Return the expressions on these tables that a class equates, if it joins two of them. */
+List *
+qs_equated_within(EquivalenceClass *eclass, Relids relids)
+{
+	List	   *expressions = NIL;
+	Relids		joined = NULL;
+	ListCell   *cell;
+
+	/* With a constant, each table is filtered by it and no join clause remains. */
+	if (eclass->ec_has_const || eclass->ec_has_volatile || eclass->ec_broken ||
+		list_length(eclass->ec_members) < 2)
+		return NIL;
+
+	foreach(cell, eclass->ec_members)
+	{
+		EquivalenceMember *member = lfirst(cell);
+
+		if (!member->em_is_child && bms_is_subset(member->em_relids, relids))
+		{
+			expressions = lappend(expressions, member->em_expr);
+			joined = bms_add_members(joined, member->em_relids);
+		}
+	}
+	return list_length(expressions) >= 2 && bms_num_members(joined) >= 2 ? expressions : NIL;
+}
+
+/* Return the join clauses among these tables that belong to no class. */
+List *
+qs_clauses_within(PlannerInfo *root, Relids relids)
+{
+	List	   *rinfos = NIL;
+	int			rti = -1;
+
+	while ((rti = bms_next_member(relids, rti)) >= 0)
+	{
+		ListCell   *cell;
+
+		foreach(cell, root->simple_rel_array[rti]->joininfo)
+		{
+			RestrictInfo *rinfo = lfirst(cell);
+
+			if (bms_is_subset(qs_base_relids(root, rinfo->required_relids), relids))
+				rinfos = list_append_unique_ptr(rinfos, rinfo);
+		}
+	}
+	return rinfos;
+}
+
+/* Is this special join one of the steps in joining these tables? */
+bool
+qs_is_within(SpecialJoinInfo *special, Relids relids)
+{
+	return bms_overlap(special->min_righthand, relids) &&
+		!bms_is_subset(relids, special->syn_righthand);
+}
+
+/* Does joining these tables take an outer, semi or anti join? */
+bool
+qs_has_special_join(PlannerInfo *root, Relids relids)
+{
+	ListCell   *cell;
+
+	foreach(cell, root->join_info_list)
+		if (qs_is_within(lfirst(cell), relids))
+			return true;
+	return false;
+}

@@ -1,0 +1,236 @@
+/*
+ * trace.c
+ *	  Reporting what was done for each scan and join of a query.
+ *
+ * quotsel.explain() and quotsel.facts() are made from this.
+ */
+#include "postgres.h"
+
+#include "executor/executor.h"
+#include "funcapi.h"
+#include "optimizer/restrictinfo.h"
+#include "port/pg_bitutils.h"
+#include "utils/builtins.h"
+#include "utils/tuplestore.h"
+
+#include "upkeep/upkeep.h"
+
+PG_FUNCTION_INFO_V1(qs_trace);
+
+/* Version 1.0 declares no ALGORITHM, and a tuple is formed from the declared columns. */
+enum
+{
+	RELATION, ALIASES, POSTGRES_ROWS, ROWS, METHOD, REASON, COUNT_QUERY, PREDICATES, DETAILS,
+	ALGORITHM, NUM_COLUMNS
+};
+
+typedef struct Row
+{
+	Datum		values[NUM_COLUMNS];
+	bool		nulls[NUM_COLUMNS];
+} Row;
+
+static void
+set_text(Row *row, int column, const char *text)
+{
+	row->nulls[column] = text == NULL;
+	row->values[column] = text != NULL ? CStringGetTextDatum(text) : (Datum) 0;
+}
+
+static void
+set_value(Row *row, int column, Datum value)
+{
+	row->nulls[column] = false;
+	row->values[column] = value;
+}
+
+static Row
+begin_row(QsLevel *level, Relids relids)
+{
+	StringInfoData names;
+	Row			row = {0};
+	int			rti = -1;
+
+	initStringInfo(&names);
+	while ((rti = bms_next_member(relids, rti)) >= 0)
+	{
+		RangeTblEntry *rte = level->root->simple_rte_array[rti];
+
+		appendStringInfo(&names, "%s%s", names.len > 0 ? ", " : "",
+						 rte->rtekind != RTE_RELATION ? rte->eref->aliasname :
+						 DatumGetCString(DirectFunctionCall1(regclassout, ObjectIdGetDatum(rte->relid))));
+	}
+
+	memset(row.nulls, true, sizeof(row.nulls));
+	set_text(&row, RELATION, names.data);
+	set_value(&row, ALIASES, qs_text_array(qs_aliases(level, relids)));
+	set_text(&row, COUNT_QUERY, qs_count_query(level, relids));
+	return row;
+}
+
+static const char *
+reason_text(QsEvent outcome, const char *error)
+{
+	const char *description = qs_event_description(outcome);
+
+	return outcome == QS_FAILED && error != NULL ? psprintf("%s: %s", description, error) : description;
+}
+
+/* A view may let the planner use facts that its caller could not count. */
+static bool
+may_see_facts(QsScan *scan)
+{
+	Bitmapset  *columns;
+
+	/* Privileges on a partitioned table reach its partitions. */
+	scan = qs_top_scan(scan);
+	columns = qs_columns_of(scan, (Node *) extract_actual_clauses(scan->rel->baserestrictinfo, false));
+	return qs_caller_may_read(scan->rte->relid, columns);
+}
+
+static Row
+scan_row(QsScan *scan)
+{
+	Row			row = begin_row(scan->level, scan->rel->relids);
+
+	set_value(&row, POSTGRES_ROWS, Float8GetDatum(scan->postgres_rows));
+	set_value(&row, ROWS, Float8GetDatum(scan->rel->rows));
+	if (scan->outcome == QS_CORRECTED)
+		set_text(&row, METHOD, scan->method);
+	else
+		set_text(&row, REASON, reason_text(scan->outcome, scan->error));
+
+	if (scan->reply != NULL && may_see_facts(scan))
+	{
+		List	   *predicates = NIL;
+
+		for (int i = 0; i < scan->npredicates; i++)
+			predicates = lappend(predicates, qs_predicate_text(scan, &scan->predicates[i]));
+		set_value(&row, PREDICATES, qs_text_array(predicates));
+		set_text(&row, DETAILS, scan->reply->details);
+		if (scan->reply->nfactors > 0)
+			set_text(&row, ALGORITHM, scan->reply->algorithm);
+	}
+	return row;
+}
+
+/* One model serves all the inner joins of a level, and repairs the facts of its stars. */
+static const char *
+join_algorithm(QsLevel *level, QsJoin *join)
+{
+	if (level->model == NULL || pg_popcount64(qs_members_in(level->model, join->relids)) < 2)
+		return NULL;
+	for (int i = 0; i < level->model->nmembers; i++)
+		if (!may_see_facts(level->model->members[i]))
+			return NULL;
+	return level->model->reply->algorithm;
+}
+
+static Row
+join_row(QsLevel *level, QsJoin *join, QsLevel *uncorrected)
+{
+	QsJoin	   *before = uncorrected != NULL ? qs_built_join(uncorrected, join->relids) : NULL;
+	Row			row = begin_row(level, join->relids);
+
+	/* GEQO need not try the same joins twice. */
+	if (before != NULL)
+		set_value(&row, POSTGRES_ROWS, Float8GetDatum(before->rows));
+	set_value(&row, ROWS, Float8GetDatum(join->rows));
+	if (join->corrected)
+	{
+		set_text(&row, METHOD, join->method);
+		set_text(&row, ALGORITHM, join_algorithm(level, join));
+	}
+	else
+		set_text(&row, REASON, reason_text(level->join_outcome, level->join_error));
+	return row;
+}
+
+static int
+smallest_first(const ListCell *a, const ListCell *b)
+{
+	Relids		left = ((QsJoin *) lfirst(a))->relids;
+	Relids		right = ((QsJoin *) lfirst(b))->relids;
+	int			difference = bms_num_members(left) - bms_num_members(right);
+
+	return difference != 0 ? difference : bms_compare(left, right);
+}
+
+/* Return a level's joins: all that were considered, or those among a plan's nodes. */
+static List *
+joins_to_show(QsLevel *level, bool all, List *nodes)
+{
+	List	   *joins = NIL;
+	HASH_SEQ_STATUS status;
+	QsJoin	   *join;
+
+	if (level->joins == NULL)
+		return NIL;
+
+	hash_seq_init(&status, level->joins);
+	while ((join = hash_seq_search(&status)) != NULL)
+	{
+		bool		shown = all;
+		ListCell   *cell;
+
+		foreach(cell, nodes)
+			shown |= ((QsPlanNode *) lfirst(cell))->level == level &&
+				bms_equal(((QsPlanNode *) lfirst(cell))->relids, join->relids);
+		if (shown && join->built && bms_is_subset(join->relids, level->root->all_baserels))
+			joins = lappend(joins, join);
+	}
+	list_sort(joins, smallest_first);
+	return joins;
+}
+
+static void
+put_row(ReturnSetInfo *result, Row row)
+{
+	tuplestore_putvalues(result->setResult, result->setDesc, row.values, row.nulls);
+}
+
+static bool
+has_joins(const QsPlanning *planning)
+{
+	ListCell   *cell;
+
+	foreach(cell, planning->levels)
+		if (bms_num_members(((QsLevel *) lfirst(cell))->root->all_baserels) > 1)
+			return true;
+	return false;
+}
+
+Datum
+qs_trace(PG_FUNCTION_ARGS)
+{
+	ReturnSetInfo *result = (ReturnSetInfo *) fcinfo->resultinfo;
+	char	   *sql = text_to_cstring(PG_GETARG_TEXT_PP(0));
+	Query	   *query = qs_analyze_statement(sql);
+	QsPlanning	ours = {.tracing = true};
+	QsPlanning	theirs = {.tracing = true, .passive = true};
+	PlannedStmt *statement = qs_plan(&ours, copyObject(query), sql, CURSOR_OPT_PARALLEL_OK);
+	List	   *nodes = qs_plan_nodes(&ours, statement);
+	ListCell   *cell;
+
+	qs_end_statement(qs_start_statement(statement, sql, EXEC_FLAG_EXPLAIN_ONLY));
+
+	/* A join's estimate depends on its inputs', so PostgreSQL's takes a run of its own. */
+	if (has_joins(&ours))
+		qs_plan(&theirs, query, sql, CURSOR_OPT_PARALLEL_OK);
+
+	InitMaterializedSRF(fcinfo, 0);
+	foreach(cell, ours.levels)
+	{
+		QsLevel    *level = lfirst(cell);
+		QsLevel    *uncorrected = list_length(theirs.levels) == list_length(ours.levels) ?
+			list_nth(theirs.levels, foreach_current_index(cell)) : NULL;
+		List	   *joins = joins_to_show(level, PG_GETARG_BOOL(1), nodes);
+
+		for (int rti = 1; rti < level->nscans; rti++)
+			if (level->scans[rti] != NULL)
+				put_row(result, scan_row(level->scans[rti]));
+		for (int i = 0; i < list_length(joins); i++)
+			put_row(result, join_row(level, list_nth(joins, i), uncorrected));
+	}
+	return (Datum) 0;
+}

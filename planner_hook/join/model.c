@@ -1,0 +1,394 @@
+/*
+ * model.c
+ *	  Finding the columns that a query equates, and asking Python about their keys.
+ */
+#include "postgres.h"
+
+#include "access/sysattr.h"
+#include "common/hashfn.h"
+#include "nodes/nodeFuncs.h"
+#include "optimizer/pathnode.h"
+#include "port/pg_bitutils.h"
+#include "utils/lsyscache.h"
+#include "utils/typcache.h"
+
+#include "join/join.h"
+
+/* Python returns a number for every subset of a class. */
+#define MAX_CLASS_MEMBERS 10
+
+typedef struct Modelling
+{
+	QsLevel    *level;
+	QsJoinModel *model;
+	List	   *clauses;		/* for qs_model_pair() */
+	Relids		inner;
+} Modelling;
+
+static bool
+is_candidate(const QsScan *scan)
+{
+	return scan != NULL && scan->table != NULL && scan->table->has_synopsis && scan->analyzed &&
+		scan->outcome != QS_FAILED && !IS_DUMMY_REL(scan->rel);
+}
+
+/* Return the column that an expression is, if its table could be modelled. */
+static Var *
+candidate_column(QsLevel *level, Expr *expression)
+{
+	Var		   *var = (Var *) qs_strip_relabel((Node *) expression);
+
+	return IsA(var, Var) && var->varlevelsup == 0 && var->varattno > 0 && !qs_is_nulled(var) &&
+		is_candidate(qs_scan_of(level, var->varno)) ? var : NULL;
+}
+
+static bool
+is_bytewise(Oid collation)
+{
+	return !OidIsValid(collation) || get_collation_isdeterministic(collation);
+}
+
+/*
+ * Return the hash operator family of a column's stored keys, if values are equal
+ * under these B-tree families just when those keys are.  Otherwise return 0.
+ */
+static Oid
+key_family(QsLevel *level, Var *var, List *opfamilies, Oid collation)
+{
+	QsScan	   *scan = level->scans[var->varno];
+	Bitmapset  *columns = bms_make_singleton(var->varattno - FirstLowInvalidHeapAttributeNumber);
+	QsColumn   *column;
+
+	if (!qs_allow_leakproof && !(scan->readable && qs_may_read(scan, columns)))
+	{
+		level->join_outcome = QS_NOT_PERMITTED;
+		return InvalidOid;
+	}
+
+	qs_start_python_for(level->planning);
+	column = qs_table_column(scan->table, var->varattno);
+	if (column == NULL ||
+		!list_member_oid(opfamilies,
+						 lookup_type_cache(var->vartype, TYPECACHE_BTREE_OPFAMILY)->btree_opf) ||
+		(collation != column->about.collation &&
+		 !(is_bytewise(collation) && is_bytewise(column->about.collation))))
+		return InvalidOid;
+	return column->about.hash_family;
+}
+
+static int
+member_number(const QsJoinModel *model, int rti)
+{
+	for (int i = 0; i < model->nmembers; i++)
+		if (model->members[i]->rel->relid == (Index) rti)
+			return i;
+	return -1;
+}
+
+uint64
+qs_members_in(const QsJoinModel *model, Relids relids)
+{
+	uint64		members = 0;
+
+	for (int i = 0; i < model->nmembers; i++)
+		if (bms_is_member(model->members[i]->rel->relid, relids))
+			members |= QS_BIT(i);
+	return members;
+}
+
+/* Add a class of those of these columns whose keys compare, if there are two. */
+static void
+add_class(Modelling *modelling, QsKeyClass class, List *vars, List *opfamilies, Oid collation)
+{
+	QsJoinModel *model = modelling->model;
+	Oid			family = InvalidOid;
+	ListCell   *cell;
+
+	if (list_length(vars) < 2 || list_length(model->classes) == QS_MAX_BITS ||
+		model->nmembers + MAX_CLASS_MEMBERS > QS_MAX_BITS)
+		return;
+
+	foreach(cell, vars)
+	{
+		Var		   *var = lfirst(cell);
+		Oid			own = key_family(modelling->level, var, opfamilies, collation);
+
+		if (!OidIsValid(own) || (OidIsValid(family) && own != family) ||
+			bms_is_member(var->varno, class.relids) || list_length(class.vars) == MAX_CLASS_MEMBERS)
+			continue;
+		family = own;
+		class.vars = lappend(class.vars, var);
+		class.relids = bms_add_member(class.relids, var->varno);
+	}
+	if (list_length(class.vars) < 2)
+		return;
+
+	model->classes = lappend(model->classes, memcpy(palloc(sizeof(class)), &class, sizeof(class)));
+	foreach(cell, class.vars)
+		if (member_number(model, lfirst_node(Var, cell)->varno) < 0)
+			model->members[model->nmembers++] = modelling->level->scans[lfirst_node(Var, cell)->varno];
+}
+
+/* Return the bit of the class that has a table's column, or 0. */
+static uint64
+class_of(const QsJoinModel *model, int rti, AttrNumber attnum)
+{
+	ListCell   *class;
+	ListCell   *cell;
+
+	foreach(class, model->classes)
+		foreach(cell, ((QsKeyClass *) lfirst(class))->vars)
+			if (lfirst_node(Var, cell)->varno == rti && lfirst_node(Var, cell)->varattno == attnum)
+				return QS_BIT(foreach_current_index(class));
+	return 0;
+}
+
+/* Return the fewest classes, this column's among them, that cover a unique index. */
+static uint64
+unique_classes(const QsJoinModel *model, RelOptInfo *rel, AttrNumber attnum)
+{
+	uint64		fewest = 0;
+	ListCell   *cell;
+
+	foreach(cell, rel->indexlist)
+	{
+		IndexOptInfo *index = lfirst(cell);
+		uint64		classes = 0;
+		bool		covered = index->unique && index->indpred == NIL;
+
+		for (int i = 0; covered && i < index->nkeycolumns; i++)
+		{
+			uint64		class = class_of(model, rel->relid, index->indexkeys[i]);
+
+			covered = class != 0;
+			classes |= class;
+		}
+		if (covered && (classes & class_of(model, rel->relid, attnum)) &&
+			(fewest == 0 || pg_popcount64(classes) < pg_popcount64(fewest)))
+			fewest = classes;
+	}
+	return fewest;
+}
+
+static void
+describe_keys(QsJoinModel *model, StringInfo keys)
+{
+	ListCell   *class;
+	ListCell   *cell;
+
+	foreach(class, model->classes)
+		foreach(cell, ((QsKeyClass *) lfirst(class))->vars)
+		{
+			Var		   *var = lfirst(cell);
+			int			member = member_number(model, var->varno);
+			QsKeyMessage key = {
+				foreach_current_index(class), member, var->varattno,
+				unique_classes(model, model->members[member]->rel, var->varattno)
+			};
+
+			appendBinaryStringInfo(keys, (const char *) &key, sizeof(key));
+		}
+}
+
+static void
+ask_python(QsPlanning *planning, QsJoinModel *model, bool wants_matches)
+{
+	StringInfoData keys;
+	StringInfoData request;
+	uint64		cache_key;
+
+	initStringInfo(&keys);
+	describe_keys(model, &keys);
+	cache_key = hash_bytes_extended((const unsigned char *) keys.data, keys.len, wants_matches);
+	for (int i = 0; i < model->nmembers; i++)
+		cache_key = qs_mix(qs_mix(cache_key, model->members[i]->cache_key),
+						   (uint64) Min(model->members[i]->rel->rows, 1e18));
+	if (qs_cached_reply(planning, cache_key, &model->reply))
+		return;
+
+	qs_request_begin(&request, (QsRequestMessage) {
+		.nmembers = model->nmembers,
+			.nkeys = keys.len / sizeof(QsKeyMessage),
+			.wants_matches = wants_matches,
+	});
+	appendBinaryStringInfo(&request, keys.data, keys.len);
+	for (int i = 0; i < model->nmembers; i++)
+	{
+		QsScan	   *scan = model->members[i];
+		StringInfoData facts;
+
+		qs_evaluate(scan);
+		initStringInfo(&facts);
+		qs_single_facts(scan, &facts);
+		qs_request_add_scan(&request, scan, scan->rel->rows / Max(scan->tuples, 1), &facts);
+	}
+	model->reply = qs_request_send(planning, &request, cache_key);
+}
+
+/* A semi join's right side is equated with its left, but not multiplied by it. */
+static bool
+on_same_side(PlannerInfo *root, int one, int other)
+{
+	ListCell   *cell;
+
+	foreach(cell, root->join_info_list)
+	{
+		Relids		right = lfirst_node(SpecialJoinInfo, cell)->syn_righthand;
+
+		if (bms_is_member(one, right) != bms_is_member(other, right))
+			return false;
+	}
+	return true;
+}
+
+static void
+add_equivalence_class(Modelling *modelling, EquivalenceClass *eclass)
+{
+	PlannerInfo *root = modelling->level->root;
+	List	   *equated = qs_equated_within(eclass, root->all_baserels);
+	List	   *vars = NIL;
+	ListCell   *cell;
+
+	foreach(cell, equated)
+	{
+		Var		   *var = candidate_column(modelling->level, lfirst(cell));
+
+		if (var != NULL)
+			vars = lappend(vars, var);
+	}
+
+	while (vars != NIL)
+	{
+		int			first = linitial_node(Var, vars)->varno;
+		List	   *side = NIL;
+
+		foreach(cell, vars)
+			if (on_same_side(root, first, lfirst_node(Var, cell)->varno))
+				side = lappend(side, lfirst(cell));
+		add_class(modelling, (QsKeyClass) {.eclass = eclass}, side, eclass->ec_opfamilies,
+				  eclass->ec_collation);
+		vars = list_difference_ptr(vars, side);
+	}
+}
+
+static void
+model_inner_joins(void *arg)
+{
+	Modelling  *modelling = arg;
+	ListCell   *cell;
+
+	*modelling->model = (QsJoinModel) {0};
+	foreach(cell, modelling->level->root->eq_classes)
+		add_equivalence_class(modelling, lfirst(cell));
+	if (modelling->model->classes != NIL)
+		ask_python(modelling->level->planning, modelling->model, false);
+}
+
+/* Return a clause's two columns, the one outside inner first, if both are candidates. */
+static List *
+equated_columns(QsLevel *level, RestrictInfo *rinfo, Relids inner)
+{
+	Var		   *left;
+	Var		   *right;
+
+	if (!rinfo->can_join || rinfo->mergeopfamilies == NIL ||
+		(left = candidate_column(level, (Expr *) get_leftop(rinfo->clause))) == NULL ||
+		(right = candidate_column(level, (Expr *) get_rightop(rinfo->clause))) == NULL ||
+		bms_is_member(left->varno, inner) == bms_is_member(right->varno, inner))
+		return NIL;
+	return bms_is_member(left->varno, inner) ? list_make2(right, left) : list_make2(left, right);
+}
+
+static void
+model_pair(void *arg)
+{
+	Modelling  *modelling = arg;
+	QsJoinModel *model = modelling->model;
+	ListCell   *cell;
+
+	*model = (QsJoinModel) {0};
+	foreach(cell, modelling->clauses)
+	{
+		RestrictInfo *rinfo = lfirst(cell);
+		List	   *vars = equated_columns(modelling->level, rinfo, modelling->inner);
+
+		if (vars != NIL && (model->nmembers == 0 || qs_members_in(model, rinfo->clause_relids) == 3))
+			add_class(modelling, (QsKeyClass) {.rinfo = rinfo}, vars, rinfo->mergeopfamilies,
+					  ((OpExpr *) rinfo->clause)->inputcollid);
+	}
+	if (model->classes != NIL)
+		ask_python(modelling->level->planning, model, true);
+}
+
+/* Return NULL, and say why in the level, if there is no model. */
+static QsJoinModel *
+attempt_model(Modelling *modelling, QsWork work)
+{
+	QsLevel    *level = modelling->level;
+	char	   *error;
+
+	if (qs_time_left(level->planning) <= 0)
+	{
+		level->join_outcome = QS_OUT_OF_TIME;
+		qs_count(QS_OUT_OF_TIME, 1);
+		return NULL;
+	}
+
+	modelling->model = palloc0(sizeof(QsJoinModel));
+	error = qs_attempt_on_samples(level->planning, level->scans, level->nscans, work, modelling);
+	if (error != NULL)
+	{
+		level->join_outcome = QS_FAILED;
+		level->join_error = error;
+		qs_count(QS_FAILED, 1);
+	}
+	return error == NULL && modelling->model->reply != NULL ? modelling->model : NULL;
+}
+
+/* Model all the equalities of a level's inner joins at once. */
+void
+qs_model_inner_joins(QsLevel *level)
+{
+	Modelling	modelling = {.level = level};
+	int			candidates = 0;
+	int			rti = -1;
+
+	while ((rti = bms_next_member(level->root->all_baserels, rti)) >= 0)
+		candidates += is_candidate(qs_scan_of(level, rti));
+	if (candidates >= 2)
+		level->model = attempt_model(&modelling, model_inner_joins);
+}
+
+/*
+ * Model the equalities between one table outside inner (member 0) and one
+ * inside it (member 1), as a left, semi or anti join needs.
+ */
+QsJoinModel *
+qs_model_pair(QsLevel *level, List *clauses, Relids inner)
+{
+	Modelling	modelling = {.level = level, .clauses = clauses, .inner = inner};
+	ListCell   *cell;
+
+	foreach(cell, clauses)
+		if (equated_columns(level, lfirst(cell), inner) != NIL)
+			return attempt_model(&modelling, model_pair);
+	return NULL;
+}
+
+/* Does the model account for this clause of a join between outer and inner? */
+bool
+qs_models_clause(const QsJoinModel *model, RestrictInfo *rinfo, Relids outer, Relids inner)
+{
+	ListCell   *cell;
+
+	foreach(cell, model->classes)
+	{
+		QsKeyClass *class = lfirst(cell);
+
+		if (class->rinfo == rinfo ||
+			(class->eclass != NULL && class->eclass == rinfo->parent_ec &&
+			 bms_overlap(class->relids, outer) && bms_overlap(class->relids, inner)))
+			return true;
+	}
+	return false;
+}

@@ -1,0 +1,304 @@
+/*
+ * selectivity.c
+ *	  The selectivities of join clauses, for rows and for costs.
+ *
+ * The model has a selectivity F for every set of tables.  A step that joins two
+ * sets gets F(both) / (F(one) F(other)), so the steps of any order telescope.
+ */
+#include "postgres.h"
+
+#include <math.h>
+
+#include "nodes/nodeFuncs.h"
+#include "optimizer/optimizer.h"
+#include "optimizer/pathnode.h"
+#include "optimizer/paths.h"
+#include "utils/selfuncs.h"
+
+#include "join/join.h"
+
+/* Return the selectivity of joining two sets by the clauses that a model has. */
+static double
+step_selectivity(const QsJoinModel *model, Relids outer, Relids inner)
+{
+	uint64		one = qs_members_in(model, outer);
+	uint64		other = qs_members_in(model, inner);
+
+	return Min(qs_reply_selectivity(model->reply, one | other) /
+			   qs_reply_selectivity(model->reply, one) /
+			   qs_reply_selectivity(model->reply, other), 1);
+}
+
+/* Return the clauses that a model has, and put the others in *rest. */
+static List *
+split_clauses(const QsJoinModel *model, List *clauses, Relids outer, Relids inner, List **rest)
+{
+	List	   *modelled = NIL;
+	ListCell   *cell;
+
+	*rest = NIL;
+	foreach(cell, clauses)
+	{
+		if (model != NULL && qs_models_clause(model, lfirst(cell), outer, inner))
+			modelled = lappend(modelled, lfirst(cell));
+		else
+			*rest = lappend(*rest, lfirst(cell));
+	}
+	return modelled;
+}
+
+/* Return what a known count of an inner join of two tables implies, or a negative number. */
+static double
+known_selectivity(QsLevel *level, Relids outer, Relids inner)
+{
+	PlannerInfo *root = level->root;
+	Relids		both = bms_union(outer, inner);
+	double		rows;
+
+	if (bms_num_members(both) != 2 || !bms_is_subset(both, root->all_baserels) ||
+		qs_has_special_join(root, both) || (rows = qs_enter_join(level, both)->known_rows) < 0)
+		return -1;
+	return Min(Max(rows, 1) / clamp_row_est(find_base_rel(root, bms_singleton_member(outer))->rows) /
+			   clamp_row_est(find_base_rel(root, bms_singleton_member(inner))->rows), 1);
+}
+
+/* Return the share of a table that an average outer row matches, or a negative number. */
+static double
+selectivity_per_row(QsLevel *level, RelOptInfo *rel, ParamPathInfo *info)
+{
+	Relids		inner = IS_OTHER_REL(rel) ? rel->top_parent_relids : rel->relids;
+	Relids		outer = info->ppi_req_outer;
+	QsJoinModel *model = level->model;
+	List	   *rest;
+	double		known;
+
+	if (!level->corrects_joins || info->ppi_clauses == NIL)
+		return -1;
+	if ((known = known_selectivity(level, outer, inner)) >= 0)
+		return known;
+
+	if (split_clauses(model, info->ppi_clauses, outer, inner, &rest) == NIL)
+	{
+		inner = rel->relids;
+		if (!qs_joins || (model = qs_model_pair(level, info->ppi_clauses, inner)) == NULL)
+			return -1;
+		split_clauses(model, info->ppi_clauses, outer, inner, &rest);
+	}
+	return step_selectivity(model, outer, inner) *
+		clauselist_selectivity(level->root, rest, rel->relid, JOIN_INNER, NULL);
+}
+
+/* Does one of these clauses take a value from the outer tables that seldom repeats? */
+static bool
+has_distinct_parameter(PlannerInfo *root, ParamPathInfo *info)
+{
+	ListCell   *cell;
+
+	foreach(cell, info->ppi_clauses)
+	{
+		RestrictInfo *rinfo = lfirst(cell);
+		VariableStatData statistics;
+		bool		is_default;
+		bool		distinct;
+
+		if (!rinfo->can_join)
+			continue;
+		examine_variable(root, bms_is_subset(rinfo->left_relids, info->ppi_req_outer) ?
+						 get_leftop(rinfo->clause) : get_rightop(rinfo->clause), 0, &statistics);
+		distinct = statistics.rel != NULL &&
+			get_variable_numdistinct(&statistics, &is_default) >= statistics.rel->tuples / 2;
+		ReleaseVariableStats(statistics);
+		if (distinct)
+			return true;
+	}
+	return false;
+}
+
+/*
+ * Return the selectivity of a parameterized scan's join clauses, or a negative
+ * number.  Where outer keys repeat, the frequent ones swell the average row's
+ * matches, but Memoize fetches those only once.  It is costed from this figure
+ * as if from an average key, and would lose to slower plans if that were raised.
+ */
+double
+qs_join_selectivity(QsLevel *level, RelOptInfo *rel, ParamPathInfo *info)
+{
+	double		selectivity = selectivity_per_row(level, rel, info);
+	double		theirs;
+
+	if (selectivity < 0 || has_distinct_parameter(level->root, info))
+		return selectivity;
+	theirs = clauselist_selectivity(level->root, info->ppi_clauses, rel->relid, JOIN_INNER, NULL);
+	return Min(selectivity, theirs);
+}
+
+/*
+ * Share a selectivity among these clauses, keeping PostgreSQL's proportions.
+ *
+ * Hash and merge joins are costed from each clause's norm_selec, which is its
+ * selectivity in an inner join.  We assume that the planner fills that field
+ * once and never resets it, so the figure is written into the real
+ * RestrictInfo.  That is safe because the field is only a cache of an estimate:
+ * it cannot change which rows are returned.
+ */
+static void
+cache_in_clauses(PlannerInfo *root, List *clauses, Relids outer, Relids inner, double selectivity)
+{
+	SpecialJoinInfo plain = {
+		.type = T_SpecialJoinInfo, .jointype = JOIN_INNER,
+		.min_lefthand = outer, .syn_lefthand = outer, .min_righthand = inner, .syn_righthand = inner,
+	};
+	double		product = 1;
+	ListCell   *cell;
+
+	foreach(cell, clauses)
+		product *= clause_selectivity(root, lfirst(cell), 0, JOIN_INNER, &plain);
+
+	foreach(cell, clauses)
+	{
+		RestrictInfo *rinfo = lfirst(cell);
+
+		/* Above 1 marks a redundant clause. */
+		if (product > 0 && rinfo->norm_selec >= 0 && rinfo->norm_selec <= 1)
+			rinfo->norm_selec = Min(rinfo->norm_selec *
+									pow(selectivity / product, 1.0 / list_length(clauses)), 1);
+	}
+}
+
+/*
+ * Correct the equalities between two tables.  This assumes that the planner
+ * keeps each clause that it derives from a class, and hands out the same
+ * RestrictInfo when it joins the pair.  So deriving them early lets us fill
+ * their caches before any path is costed.
+ */
+static void
+correct_pair(QsLevel *level, RelOptInfo *outer, RelOptInfo *inner)
+{
+	PlannerInfo *root = level->root;
+	Relids		both = bms_union(outer->relids, inner->relids);
+	double		selectivity = known_selectivity(level, outer->relids, inner->relids);
+	List	   *clauses = generate_join_implied_equalities_for_ecs(root, root->eq_classes, both,
+																   outer->relids, inner);
+	List	   *rest;
+
+	if (selectivity < 0 || qs_clauses_within(root, both) != NIL)
+	{
+		clauses = split_clauses(level->model, clauses, outer->relids, inner->relids, &rest);
+		if (clauses == NIL)
+			return;
+		selectivity = step_selectivity(level->model, outer->relids, inner->relids);
+	}
+	cache_in_clauses(root, clauses, outer->relids, inner->relids, selectivity);
+}
+
+/*
+ * PostgreSQL prefers a foreign key to its clauses, whose figures now include
+ * it.  By now the list serves only to estimate joins, so dropping a key changes
+ * no result.
+ */
+static void
+drop_modelled_foreign_keys(QsLevel *level)
+{
+	ListCell   *key;
+	ListCell   *class;
+
+	foreach(key, level->root->fkey_list)
+	{
+		ForeignKeyOptInfo *foreign = lfirst(key);
+		bool		modelled = false;
+
+		foreach(class, level->model->classes)
+		{
+			QsKeyClass *keys = lfirst(class);
+
+			for (int i = 0; i < foreign->nkeys; i++)
+				modelled |= foreign->eclass[i] == keys->eclass &&
+					bms_is_member(foreign->con_relid, keys->relids) &&
+					bms_is_member(foreign->ref_relid, keys->relids);
+		}
+		if (modelled)
+			level->root->fkey_list = foreach_delete_current(level->root->fkey_list, key);
+	}
+}
+
+/* Correct what the equalities between these tables cache, before any path is costed. */
+void
+qs_correct_equalities(QsLevel *level, List *tables)
+{
+	PlannerInfo *root = level->root;
+	ListCell   *outer;
+	ListCell   *inner;
+
+	if (level->model != NULL)
+		drop_modelled_foreign_keys(level);
+
+	foreach(outer, tables)
+		foreach(inner, tables)
+			if (outer != inner && have_relevant_eclass_joinclause(root, lfirst(outer), lfirst(inner)))
+				correct_pair(level, lfirst(outer), lfirst(inner));
+}
+
+/* Return the clauses that decide which rows of a left, semi or anti join match. */
+static List *
+matching_clauses(RelOptInfo *joinrel, JoinPathExtraData *extra)
+{
+	List	   *clauses = NIL;
+	ListCell   *cell;
+
+	foreach(cell, extra->restrictlist)
+		if (extra->sjinfo->jointype == JOIN_SEMI ||
+			!RINFO_IS_PUSHED_DOWN(lfirst_node(RestrictInfo, cell), joinrel->relids))
+			clauses = lappend(clauses, lfirst(cell));
+	return clauses;
+}
+
+/* Return the figure that PostgreSQL's formula for this kind of join needs, or a negative one. */
+static double
+special_selectivity(const QsJoinModel *model, JoinType type, RelOptInfo *inner, bool only_keys)
+{
+	double		matching = qs_reply_selectivity(model->reply, 3);
+	double		matched = IS_SIMPLE_REL(inner) ? model->reply->matches : -1;
+
+	if (type != JOIN_LEFT)
+		return matched;
+
+	/* A row with no match is returned once. */
+	return matched >= 0 && only_keys ? matching + (1 - matched) / Max(inner->rows, 1) : matching;
+}
+
+/* Return a join's clauses with the modelled ones pinned, or NIL if none is. */
+List *
+qs_pinned_join_clauses(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, RelOptInfo *inner,
+					   JoinPathExtraData *extra)
+{
+	JoinType	type = extra->sjinfo->jointype;
+	QsJoinModel *model = level->model;
+	List	   *matching = NIL;
+	List	   *modelled;
+	List	   *rest;
+	double		selectivity;
+
+	if (type != JOIN_INNER)
+	{
+		matching = matching_clauses(joinrel, extra);
+		model = qs_joins && type != JOIN_FULL ? qs_model_pair(level, matching, inner->relids) : NULL;
+	}
+	modelled = split_clauses(model, extra->restrictlist, outer->relids, inner->relids, &rest);
+	if (modelled == NIL)
+		return NIL;
+
+	if (type == JOIN_INNER)
+		selectivity = step_selectivity(model, outer->relids, inner->relids);
+	else
+	{
+		cache_in_clauses(level->root, modelled, outer->relids, inner->relids,
+						 qs_reply_selectivity(model->reply, 3));
+		selectivity = special_selectivity(model, type, inner,
+										  list_length(matching) == list_length(modelled));
+		if (selectivity < 0)
+			return NIL;
+		if (type != JOIN_LEFT && list_length(modelled) == 1)
+			linitial_node(RestrictInfo, modelled)->outer_selec = selectivity;
+	}
+	return lappend(rest, qs_pinned_clause(linitial(modelled), selectivity));
+}

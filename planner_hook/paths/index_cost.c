@@ -1,0 +1,288 @@
+/*
+ * index_cost.c
+ *	  Making index paths, and parameterized ones, agree with the estimate.
+ *
+ * An access method asks clauselist_selectivity() about its own quals, which
+ * returns what a RestrictInfo has cached.  So we hand it copies that cache the
+ * corrected figures, and its own formulas produce the cost.
+ */
+#include "postgres.h"
+
+#include "access/amapi.h"
+#include "optimizer/optimizer.h"
+#include "optimizer/pathnode.h"
+#include "port/pg_bitutils.h"
+
+#include "paths/paths.h"
+
+typedef struct WrappedIndex
+{
+	IndexOptInfo *index;
+	amcostestimate_function estimate;
+} WrappedIndex;
+
+typedef struct LoopCount
+{
+	const ParamPathInfo *parameterization;
+	double		loops;
+} LoopCount;
+
+/* Return the bit of the predicate that has this clause, or 0. */
+static uint64
+predicate_of(const QsScan *scan, const RestrictInfo *rinfo)
+{
+	for (int i = 0; scan->analyzed && i < scan->nclauses; i++)
+		if (scan->clauses[i].rinfo == rinfo)
+			return QS_BIT(scan->clauses[i].predicate);
+	return 0;
+}
+
+/*
+ * Correct the rows that one loop of a parameterized scan returns.  All the
+ * paths with the same outer tables share one ParamPathInfo, and must agree on
+ * their rows, so each is corrected once.
+ */
+void
+qs_fix_parameterization(QsScan *scan, ParamPathInfo *info)
+{
+	RelOptInfo *rel = scan->rel;
+	double		selectivity;
+
+	if (info == NULL || list_member_ptr(scan->fixed_parameterizations, info))
+		return;
+	scan->fixed_parameterizations = lappend(scan->fixed_parameterizations, info);
+
+	selectivity = qs_join_selectivity(scan->level, rel, info);
+	if (selectivity < 0 && scan->outcome != QS_CORRECTED)
+		return;
+	if (selectivity < 0)
+		selectivity = clauselist_selectivity(scan->level->root, info->ppi_clauses, rel->relid,
+											 JOIN_INNER, NULL);
+	info->ppi_rows = clamp_row_est(rel->rows * selectivity);
+}
+
+/* Give one qual the selectivity of all that share it, and the others none. */
+static void
+pin_quals(List *clauses, double selectivity)
+{
+	ListCell   *cell;
+
+	foreach(cell, clauses)
+	{
+		IndexClause *clause = lfirst(cell);
+		List	   *quals = clause->indexquals;
+		ListCell   *qual;
+
+		clause->indexquals = NIL;
+		foreach(qual, quals)
+		{
+			clause->indexquals = lappend(clause->indexquals,
+										 qs_pinned_clause(lfirst(qual), selectivity));
+			selectivity = 1;
+		}
+	}
+}
+
+/* Pin the quals that one predicate gave an index, given the predicates before it. */
+static void
+pin_predicate(QsScan *scan, List *clauses, uint64 predicate, uint64 before)
+{
+	double		conditional = qs_scan_selectivity(scan, before | predicate) /
+		(before != 0 ? qs_scan_selectivity(scan, before) : 1);
+	List	   *own = NIL;
+	List	   *quals = NIL;
+	bool		exact = true;
+	ListCell   *cell;
+
+	foreach(cell, clauses)
+	{
+		IndexClause *clause = lfirst(cell);
+
+		if (predicate_of(scan, clause->rinfo) != predicate)
+			continue;
+		own = lappend(own, clause);
+		quals = list_concat(quals, clause->indexquals);
+		exact &= !clause->lossy;
+	}
+
+	/* The index may find more rows than the predicate keeps, but as correlated. */
+	if (!exact ||
+		list_length(own) < list_length(scan->predicates[pg_rightmost_one_pos64(predicate)].rinfos))
+	{
+		double		found = clauselist_selectivity(scan->level->root, quals, scan->rel->relid,
+												   JOIN_INNER, NULL);
+
+		conditional *= Max(found / qs_scan_selectivity(scan, predicate), 1);
+	}
+	pin_quals(own, conditional);
+}
+
+/* Pin the quals in the index's column order, so that any prefix of them is right too. */
+static void
+pin_restrictions(QsScan *scan, List *clauses, uint64 given)
+{
+	ListCell   *cell;
+
+	foreach(cell, clauses)
+	{
+		uint64		predicate = predicate_of(scan, lfirst_node(IndexClause, cell)->rinfo);
+
+		if (predicate != 0 && !(given & predicate))
+			pin_predicate(scan, clauses, predicate, given);
+		given |= predicate;
+	}
+}
+
+/* Return the predicates that a partial index's own WHERE makes redundant. */
+static uint64
+implied_predicates(QsScan *scan, IndexOptInfo *index)
+{
+	uint64		implied = index->indpred != NIL ? qs_all_predicates(scan) : 0;
+	ListCell   *cell;
+
+	foreach(cell, index->indrestrictinfo)
+		implied &= ~predicate_of(scan, lfirst(cell));
+	return implied;
+}
+
+/* The clauses of one arm of an OR are a conjunction of their own. */
+static void
+pin_arm(QsScan *scan, List *clauses, List *rinfos)
+{
+	QsScan	   *arm = qs_make_scan(scan->level, scan->rel, scan->table);
+
+	qs_estimate_scan(arm, rinfos);
+	if (arm->outcome == QS_CORRECTED)
+		pin_restrictions(arm, clauses, 0);
+}
+
+static void
+pin_clauses(QsScan *scan, IndexPath *path)
+{
+	ParamPathInfo *info = path->path.param_info;
+	List	   *restrictions = NIL;
+	List	   *joins = NIL;
+	bool		is_arm = false;
+	ListCell   *cell;
+
+	foreach(cell, path->indexclauses)
+	{
+		IndexClause *clause = memcpy(palloc(sizeof(IndexClause)), lfirst(cell), sizeof(IndexClause));
+
+		lfirst(cell) = clause;
+		if (!bms_is_subset(clause->rinfo->clause_relids, scan->rel->relids))
+			joins = lappend(joins, clause);
+		else
+		{
+			restrictions = lappend(restrictions, clause->rinfo);
+			is_arm |= !list_member_ptr(scan->rel->baserestrictinfo, clause->rinfo);
+		}
+	}
+
+	if (is_arm && scan->table != NULL)
+		pin_arm(scan, path->indexclauses, restrictions);
+	else if (scan->outcome == QS_CORRECTED)
+		pin_restrictions(scan, path->indexclauses, implied_predicates(scan, path->indexinfo));
+
+	/*
+	 * The join's selectivity is that among the rows which pass the table's own
+	 * clauses, so with such clauses it is trusted only to raise the cost.
+	 */
+	if (joins != NIL && info != NULL && list_length(joins) == list_length(info->ppi_clauses))
+	{
+		double		selectivity = qs_join_selectivity(scan->level, scan->rel, info);
+
+		if (selectivity >= 0 && (scan->rel->baserestrictinfo == NIL ||
+								 selectivity > clauselist_selectivity(scan->level->root,
+																	  info->ppi_clauses,
+																	  scan->rel->relid,
+																	  JOIN_INNER, NULL)))
+			pin_quals(joins, selectivity);
+	}
+}
+
+/* Another extension may have copied the index, or the level that it belongs to. */
+static amcostestimate_function
+original_estimate(const QsScan *scan, const IndexOptInfo *index)
+{
+	List	   *indexes = scan != NULL ? scan->indexes : NIL;
+	ListCell   *cell;
+
+	foreach(cell, indexes)
+	{
+		WrappedIndex *wrapped = lfirst(cell);
+
+		if (wrapped->index->indexoid == index->indexoid)
+			return wrapped->estimate;
+	}
+	return GetIndexAmRoutineByAmId(index->relam, false)->amcostestimate;
+}
+
+/*
+ * Stand in for an access method's amcostestimate.
+ *
+ * This assumes that the method reads its quals from the path's indexclauses,
+ * and keeps no pointer to the path.  It gets a copy on our stack, so the real
+ * path, from which the plan is made, never has a pinned clause.  cost_index()
+ * has set the path's rows from its ParamPathInfo just before the call, so a
+ * correction of that is copied back.
+ */
+static void
+estimate_index_cost(PlannerInfo *root, IndexPath *path, double loop_count, Cost *startup_cost,
+					Cost *total_cost, Selectivity *selectivity, double *correlation, double *pages)
+{
+	IndexOptInfo *index = path->indexinfo;
+	QsScan	   *scan = qs_scan_of(qs_level_of(root), index->rel->relid);
+	IndexPath	pinned = *path;
+
+	if (scan != NULL)
+	{
+		MemoryContext caller = qs_use_lasting_memory(scan->level);
+		LoopCount  *loops = palloc(sizeof(LoopCount));
+
+		*loops = (LoopCount) {path->path.param_info, loop_count};
+		scan->loop_counts = lappend(scan->loop_counts, loops);
+
+		qs_fix_parameterization(scan, path->path.param_info);
+		if (path->path.param_info != NULL)
+			pinned.path.rows = path->path.rows = path->path.param_info->ppi_rows;
+
+		pinned.indexclauses = list_copy(path->indexclauses);
+		pin_clauses(scan, &pinned);
+		MemoryContextSwitchTo(caller);
+	}
+	original_estimate(scan, index) (root, &pinned, loop_count, startup_cost, total_cost,
+									selectivity, correlation, pages);
+}
+
+/* An IndexOptInfo belongs to one planning of one table, so nothing else sees the change. */
+void
+qs_wrap_indexes(QsScan *scan)
+{
+	ListCell   *cell;
+
+	foreach(cell, scan->rel->indexlist)
+	{
+		IndexOptInfo *index = lfirst(cell);
+		WrappedIndex *wrapped = palloc(sizeof(WrappedIndex));
+
+		Assert(index->amcostestimate != estimate_index_cost);
+		*wrapped = (WrappedIndex) {index, (amcostestimate_function) index->amcostestimate};
+		scan->indexes = lappend(scan->indexes, wrapped);
+		index->amcostestimate = estimate_index_cost;
+	}
+}
+
+/* Return how many times the planner expected this path to run, when it last costed one like it. */
+double
+qs_loop_count(const QsScan *scan, const IndexPath *path)
+{
+	for (int i = list_length(scan->loop_counts) - 1; i >= 0; i--)
+	{
+		LoopCount  *count = list_nth(scan->loop_counts, i);
+
+		if (count->parameterization == path->path.param_info)
+			return count->loops;
+	}
+	return 1;
+}

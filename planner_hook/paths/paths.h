@@ -1,0 +1,27 @@
+/*
+ * paths.h
+ *	  Making paths and their costs follow the estimates.
+ */
+#ifndef QS_PATHS_H
+#define QS_PATHS_H
+
+#include "join/join.h"
+
+/* index_cost.c */
+extern void qs_wrap_indexes(QsScan *scan);
+extern void qs_fix_parameterization(QsScan *scan, ParamPathInfo *info);
+extern double qs_loop_count(const QsScan *scan, const IndexPath *path);
+
+/* bitmap_cost.c */
+extern bool qs_may_combine_bitmaps(const QsScan *scan);
+extern Path *qs_recost_bitmap_path(QsScan *scan, BitmapHeapPath *path);
+
+/* scan_paths.c */
+extern QsLevel *qs_begin_level(QsPlanning *planning, PlannerInfo *root);
+extern void qs_correct_paths(QsScan *scan, bool costed_too_early);
+
+/* join_paths.c */
+extern bool qs_correct_join_paths(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer,
+								  RelOptInfo *inner, JoinType jointype, JoinPathExtraData *extra);
+
+#endif							/* QS_PATHS_H */

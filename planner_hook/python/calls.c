@@ -1,0 +1,141 @@
+/*
+ * calls.c
+ *	  Calling the extension's PL/Python functions.
+ *
+ * The calls go through the function manager, which checks no privileges, so
+ * the functions need not be executable by anyone.
+ */
+#include "postgres.h"
+
+#include "catalog/namespace.h"
+#include "catalog/pg_proc.h"
+#include "catalog/pg_type.h"
+#include "miscadmin.h"
+#include "utils/builtins.h"
+#include "utils/lsyscache.h"
+#include "utils/syscache.h"
+
+#include "python/python.h"
+
+#define MAX_ARGUMENTS 4
+
+PG_FUNCTION_INFO_V1(qs_start);
+
+static NullableDatum
+present(Datum value)
+{
+	return (NullableDatum) {.value = value, .isnull = false};
+}
+
+static NullableDatum
+text_or_null(const char *string)
+{
+	if (string == NULL)
+		return (NullableDatum) {.isnull = true};
+	return present(CStringGetTextDatum(string));
+}
+
+/* Call a function that returns text or bytea.  Return NULL for a null. */
+static struct varlena *
+call(const char *name, Oid result_type, int nargs, const Oid *types, const NullableDatum *args)
+{
+	LOCAL_FCINFO(fcinfo, MAX_ARGUMENTS);
+	FmgrInfo	function;
+	Datum		result;
+	Oid			oid;
+
+	oid = GetSysCacheOid3(PROCNAMEARGSNSP, Anum_pg_proc_oid, CStringGetDatum(name),
+						  PointerGetDatum(buildoidvector(types, nargs)),
+						  ObjectIdGetDatum(get_namespace_oid(QS_SCHEMA, false)));
+	if (!OidIsValid(oid) || get_func_rettype(oid) != result_type)
+		ereport(ERROR,
+				(errcode(ERRCODE_UNDEFINED_FUNCTION),
+				 errmsg("function %s.%s is missing or has been changed", QS_SCHEMA, name)));
+
+	fmgr_info(oid, &function);
+	InitFunctionCallInfoData(*fcinfo, &function, nargs, InvalidOid, NULL, NULL);
+	memcpy(fcinfo->args, args, nargs * sizeof(NullableDatum));
+	result = qs_call_plainly(function.fn_addr, fcinfo);
+	return fcinfo->isnull ? NULL : PG_DETOAST_DATUM(result);
+}
+
+/* Start the interpreter and import the package, once in a connection. */
+void
+qs_python_start(void)
+{
+	static bool started = false;
+
+	if (!started)
+	{
+		Oid			types[] = {TEXTOID, INT4OID};
+		NullableDatum args[2];
+
+		args[0] = text_or_null(psprintf("%s/pg_quotsel_python", pkglib_path));
+		args[1] = present(Int32GetDatum(QS_PROTOCOL));
+		call("_import", TEXTOID, lengthof(types), types, args);
+		started = true;
+	}
+}
+
+/* Stop the statement's clock while Python starts, which a connection pays only once. */
+void
+qs_start_python_for(QsPlanning *planning)
+{
+	instr_time	start;
+
+	INSTR_TIME_SET_CURRENT(start);
+	qs_python_start();
+	qs_refund_time(planning, start);
+}
+
+Datum
+qs_start(PG_FUNCTION_ARGS)
+{
+	qs_python_start();
+	PG_RETURN_VOID();
+}
+
+/* Hand Python a synopsis.  Return its columns, or NULL if it is unusable. */
+bytea *
+qs_python_load_synopsis(int64 id, bytea *data, bool forget_others)
+{
+	Oid			types[] = {INT8OID, BYTEAOID, BOOLOID};
+	NullableDatum args[3];
+
+	qs_python_start();
+	args[0] = present(Int64GetDatum(id));
+	args[1] = present(PointerGetDatum(data));
+	args[2] = present(BoolGetDatum(forget_others));
+	return call("_load_synopsis", BYTEAOID, lengthof(types), types, args);
+}
+
+/* Return the reply to a request, or NULL if Python has nothing to add. */
+bytea *
+qs_python_estimate(bytea *request)
+{
+	Oid			types[] = {TEXTOID, BYTEAOID};
+	NullableDatum args[2];
+
+	qs_python_start();
+	qs_count(QS_PYTHON_CALL, 1);
+	args[0] = text_or_null(qs_method_name());
+	args[1] = present(PointerGetDatum(request));
+	return call("_estimate", BYTEAOID, lengthof(types), types, args);
+}
+
+/* The function has kept the name that it has in version 1.0 of the extension. */
+char *
+qs_python_write(const char *action, Oid relid, const char *arguments, const char *observations)
+{
+	Oid			types[] = {TEXTOID, OIDOID, TEXTOID, TEXTOID};
+	NullableDatum args[4];
+	text	   *result;
+
+	qs_python_start();
+	args[0] = text_or_null(action);
+	args[1] = present(ObjectIdGetDatum(relid));
+	args[2] = text_or_null(arguments);
+	args[3] = text_or_null(observations);
+	result = call("_steward", TEXTOID, lengthof(types), types, args);
+	return result != NULL ? text_to_cstring(result) : NULL;
+}

@@ -1,0 +1,127 @@
+/*
+ * protocol.h
+ *	  The messages between the hook and Python.
+ *
+ * pg_quotsel/estimator/messages.py is the other half.  Every field is a multiple
+ * of eight bytes, so no struct has padding.  Messages are never stored, but the
+ * library stays loaded across an installation, so QS_PROTOCOL guards against a
+ * mix.
+ */
+#ifndef QS_PROTOCOL_H
+#define QS_PROTOCOL_H
+
+#define QS_PROTOCOL 2
+
+/* A conjunct is a bit mask over predicates, and a join one over members. */
+#define QS_MAX_BITS 60
+
+/*
+ * A predicate's truth has a byte for each value in a column's dictionary (NULL
+ * is last) or, if it reads several columns, for each sampled row.  A byte below
+ * QS_TRUE counts the predicate's constants that fall just before that value.
+ */
+#define QS_TRUE 255
+#define QS_MAX_IN_GAP 127
+
+typedef enum QsShape
+{
+	QS_SHAPE_POINTS,			/* =, IN, IS NULL or a boolean column */
+	QS_SHAPE_RANGE,
+	QS_SHAPE_OTHER,
+} QsShape;
+
+typedef enum QsSource
+{
+	QS_SOURCE_COLUMN,
+	QS_SOURCE_EXPRESSION,
+	QS_SOURCE_GUESS,			/* PostgreSQL had no statistics */
+	QS_SOURCE_MCV,
+	QS_SOURCE_DEPENDENCIES,
+	QS_SOURCE_NDISTINCT,
+	QS_SOURCE_AT_LEAST,			/* a stored count of a narrower conjunct */
+	QS_SOURCE_LEARNT,
+	QS_SOURCE_DECLARED,
+} QsSource;
+
+#define QS_TRUTH_BY_ROW 0
+#define QS_NO_TRUTH (-1)
+
+/* A scan: this header, its predicates, its facts, then the truth bytes. */
+typedef struct QsScanMessage
+{
+	int64		synopsis;		/* as given to _load_synopsis, or 0 */
+	int64		npredicates;
+	int64		nfacts;
+	int64		truth_size;
+	double		tuples;
+	double		selectivity;	/* the best estimate so far of all its predicates */
+	double		lag;			/* see QsTable */
+} QsScanMessage;
+
+typedef struct QsPredicateMessage
+{
+	int64		attnum;			/* or QS_TRUTH_BY_ROW, or QS_NO_TRUTH */
+	int64		shape;
+	int64		truth_offset;
+} QsPredicateMessage;
+
+typedef struct QsFactMessage
+{
+	int64		conjunct;
+	int64		source;
+	double		selectivity;
+	double		counted;		/* MCV: selectivity of the matching items */
+	double		unlisted;		/* MCV: share of rows that no item covers */
+	double		age;			/* stored: share of its lifetime gone by */
+	double		lag;			/* stored: see QsStoredFact */
+} QsFactMessage;
+
+/* A request: this header, its keys, then a scan for each member of the join. */
+typedef struct QsRequestMessage
+{
+	int64		nmembers;
+	int64		nkeys;			/* 0 for a single scan */
+	int64		max_predicates;
+	int64		algorithm;
+	int64		wants_subsets;	/* otherwise only the whole conjunct matters */
+	int64		wants_details;
+	int64		wants_matches;	/* share of member 0's rows with a match in member 1 */
+} QsRequestMessage;
+
+/* A column that the query equates with the others of its class. */
+typedef struct QsKeyMessage
+{
+	int64		class;
+	int64		member;
+	int64		attnum;
+	int64		unique;			/* bits of the classes that cover a unique index */
+} QsKeyMessage;
+
+/*
+ * A reply: this header, the factors, then details as JSON.  A factor is a count
+ * k, k masks and 2^k numbers.  The selectivity of a set is the product over the
+ * factors of the number whose index has bit i set if mask i is within the set.
+ */
+typedef struct QsReplyMessage
+{
+	int64		nfactors;
+	double		matches;		/* negative if unknown */
+	char		algorithm[32];	/* what repaired the facts, as text; may be empty */
+} QsReplyMessage;
+
+#define QS_MAX_FACTOR_MASKS 16
+
+/* What _load_synopsis returns: for each column this header, its codes, its values. */
+typedef struct QsColumnMessage
+{
+	int64		attnum;
+	int64		type;
+	int64		typmod;
+	int64		collation;
+	int64		hash_family;	/* 0 if it cannot be a join key */
+	int64		nvalues;
+	int64		nrows;
+	int64		values_size;
+} QsColumnMessage;
+
+#endif							/* QS_PROTOCOL_H */

@@ -1,0 +1,48 @@
+/*
+ * python.h
+ *	  The way into Python, and its replies.
+ */
+#ifndef QS_PYTHON_H
+#define QS_PYTHON_H
+
+#include "base/base.h"
+#include "python/protocol.h"
+
+/* errors.c */
+extern Datum qs_call_plainly(PGFunction function, FunctionCallInfo fcinfo);
+
+/* calls.c */
+extern void qs_python_start(void);
+extern void qs_start_python_for(QsPlanning *planning);
+extern bytea *qs_python_load_synopsis(int64 id, bytea *data, bool forget_others);
+extern bytea *qs_python_estimate(bytea *request);
+extern char *qs_python_write(const char *action, Oid relid, const char *arguments,
+							 const char *observations);
+
+/* replies.c */
+typedef struct QsFactor
+{
+	int			nmasks;
+	const uint64 *masks;
+	const double *numbers;
+} QsFactor;
+
+typedef struct QsReply
+{
+	int			nfactors;
+	QsFactor   *factors;
+	double		matches;
+	char	   *algorithm;		/* what repaired the facts, or NULL */
+	char	   *details;
+} QsReply;
+
+#define qs_append_struct(buffer, value) \
+	appendBinaryStringInfo(buffer, (const char *) &(value), sizeof(value))
+
+extern void qs_request_begin(StringInfo request, QsRequestMessage header);
+extern QsReply *qs_request_send(QsPlanning *planning, StringInfo request, uint64 cache_key);
+extern bool qs_cached_reply(QsPlanning *planning, uint64 cache_key, QsReply **reply);
+extern void qs_cache_reply(QsPlanning *planning, uint64 cache_key, const bytea *message);
+extern double qs_reply_selectivity(const QsReply *reply, uint64 set);
+
+#endif							/* QS_PYTHON_H */

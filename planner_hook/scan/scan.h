@@ -1,0 +1,37 @@
+/*
+ * scan.h
+ *	  A scan's facts, and its rows.
+ */
+#ifndef QS_SCAN_H
+#define QS_SCAN_H
+
+#include "clauses/clauses.h"
+
+/* catalog_facts.c */
+extern void qs_append_fact(StringInfo facts, QsFactMessage fact);
+extern void qs_single_facts(QsScan *scan, StringInfo facts);
+extern void qs_joint_facts(QsScan *scan, StringInfo facts);
+
+/* counted_facts.c */
+extern void qs_counted_facts(QsScan *scan, StringInfo facts);
+
+/* estimate.c */
+extern QsScan *qs_make_scan(QsLevel *level, RelOptInfo *rel, QsTable *table);
+extern void qs_estimate_scan(QsScan *scan, List *rinfos);
+extern char *qs_attempt_on_samples(QsPlanning *planning, QsScan **scans, int nscans,
+								   QsWork work, void *arg);
+extern double qs_scan_selectivity(QsScan *scan, uint64 conjunct);
+extern void qs_request_add_scan(StringInfo request, QsScan *scan, double selectivity,
+								StringInfo facts);
+
+/* override.c */
+extern bool qs_has_overrides(void);
+extern double qs_injected_rows(QsLevel *level, Relids relids);
+extern double qs_estimator_rows(QsLevel *level, Relids relids, double planner_rows);
+
+/* rows.c */
+extern void qs_correct_scans(QsLevel *level);
+extern bool qs_is_supported(const QsScan *scan);
+extern QsScan *qs_top_scan(QsScan *scan);
+
+#endif							/* QS_SCAN_H */

@@ -1,0 +1,266 @@
+/*
+ * rows.c
+ *	  Reading the extension's tables from inside the planner.
+ *
+ * They are read like catalogs: with no privilege check, and as last committed.
+ * SnapshotSelf is not an MVCC snapshot, so it takes no predicate lock and
+ * cannot cause a serialization failure.  It can miss a row that is replaced
+ * during the scan, but every write invalidates the table it is about, after
+ * which the row is read again.
+ */
+#include "postgres.h"
+
+#include "access/htup_details.h"
+#include "access/stratnum.h"
+#include "access/table.h"
+#include "catalog/namespace.h"
+#include "catalog/pg_inherits.h"
+#include "catalog/pg_type.h"
+#include "commands/extension.h"
+#include "commands/trigger.h"
+#include "executor/spi.h"
+#include "storage/lmgr.h"
+#include "utils/fmgroids.h"
+#include "utils/inval.h"
+#include "utils/lsyscache.h"
+#include "utils/rel.h"
+#include "utils/snapmgr.h"
+#include "utils/syscache.h"
+
+#include "store/store.h"
+
+PG_FUNCTION_INFO_V1(qs_invalidate);
+
+static bool registry_known = false;
+static Oid	registry = InvalidOid;	/* quotsel._tables, if the extension exists */
+
+static void
+forget_registry(Datum arg, Oid relid)
+{
+	if (!OidIsValid(registry) || !OidIsValid(relid) || relid == registry)
+		registry_known = false;
+}
+
+void
+qs_store_init(void)
+{
+	CacheRegisterRelcacheCallback(forget_registry, (Datum) 0);
+}
+
+static Oid
+find_table(const char *name)
+{
+	return get_relname_relid(name, get_namespace_oid(QS_SCHEMA, true));
+}
+
+/* Anyone could make a schema of our name, so it counts only with the extension. */
+bool
+qs_extension_exists(void)
+{
+	while (!registry_known)
+	{
+		/* Set first, so that an invalidation during the lookups repeats them. */
+		registry_known = true;
+		registry = InvalidOid;
+		PG_TRY();
+		{
+			Oid			table = find_table("_tables");
+
+			if (OidIsValid(table) && OidIsValid(get_extension_oid("pg_quotsel", true)))
+				registry = table;
+		}
+		PG_CATCH();
+		{
+			registry_known = false;
+			PG_RE_THROW();
+		}
+		PG_END_TRY();
+	}
+	return OidIsValid(registry);
+}
+
+/* Return the OID that qs_extension_exists() last found. */
+Oid
+qs_store_registry(void)
+{
+	return registry;
+}
+
+static void
+lock_without_waiting(Oid relid, LOCKMODE mode, const char *name)
+{
+	if (!OidIsValid(relid) || !ConditionalLockRelationOid(relid, mode))
+		ereport(ERROR,
+				(errcode(ERRCODE_LOCK_NOT_AVAILABLE),
+				 errmsg("table %s.%s is locked or missing", QS_SCHEMA, name)));
+}
+
+static void
+begin_scan(QsStoreScan *scan, const char *name, Oid relid, LOCKMODE mode)
+{
+	Oid			table = find_table(name);
+	ScanKeyData key;
+
+	scan->mode = mode;
+	lock_without_waiting(table, mode, name);
+	scan->table = table_open(table, NoLock);
+	scan->index = qs_primary_key(scan->table);
+	lock_without_waiting(scan->index, mode, name);
+
+	ScanKeyInit(&key, 1, BTEqualStrategyNumber, F_OIDEQ, ObjectIdGetDatum(relid));
+	scan->scan = systable_beginscan(scan->table, scan->index, true, SnapshotSelf,
+									OidIsValid(relid) ? 1 : 0, &key);
+}
+
+/* Scan the rows about relid, or all rows if that is invalid. */
+void
+qs_store_begin(QsStoreScan *scan, const char *name, Oid relid)
+{
+	begin_scan(scan, name, relid, AccessShareLock);
+}
+
+/* Likewise, with the locks for writing, which last for the transaction. */
+void
+qs_store_begin_erasing(QsStoreScan *scan, const char *name, Oid relid)
+{
+	begin_scan(scan, name, relid, RowExclusiveLock);
+}
+
+bool
+qs_store_next(QsStoreScan *scan)
+{
+	scan->row = systable_getnext(scan->scan);
+	return HeapTupleIsValid(scan->row);
+}
+
+/* Columns are found by name, so that an update of the extension may add some. */
+Datum
+qs_store_value(QsStoreScan *scan, const char *column, Oid type)
+{
+	TupleDesc	descriptor = RelationGetDescr(scan->table);
+	int			attnum = SPI_fnumber(descriptor, column);
+	bool		isnull = true;
+	Datum		value = (Datum) 0;
+
+	if (attnum > 0 && TupleDescAttr(descriptor, attnum - 1)->atttypid == type)
+		value = heap_getattr(scan->row, attnum, descriptor, &isnull);
+	if (isnull)
+		ereport(ERROR,
+				(errcode(ERRCODE_DATA_CORRUPTED),
+				 errmsg("column \"%s\" of %s.%s is missing or null",
+						column, QS_SCHEMA, RelationGetRelationName(scan->table))));
+	return value;
+}
+
+bool
+qs_store_is_null(QsStoreScan *scan, const char *column)
+{
+	TupleDesc	descriptor = RelationGetDescr(scan->table);
+	int			attnum = SPI_fnumber(descriptor, column);
+
+	return attnum <= 0 || heap_attisnull(scan->row, attnum, descriptor);
+}
+
+void
+qs_store_end(QsStoreScan *scan)
+{
+	systable_endscan(scan->scan);
+	if (scan->mode == AccessShareLock)
+		UnlockRelationOid(scan->index, AccessShareLock);
+	table_close(scan->table, scan->mode == AccessShareLock ? AccessShareLock : NoLock);
+}
+
+/* Return a table and its ancestors, nearest first. */
+List *
+qs_lineage(Oid relid)
+{
+	Relation	inherits = table_open(InheritsRelationId, AccessShareLock);
+	List	   *lineage = list_make1_oid(relid);
+
+	for (int i = 0; i < list_length(lineage); i++)
+	{
+		ScanKeyData key;
+		SysScanDesc scan;
+		HeapTuple	row;
+
+		ScanKeyInit(&key, Anum_pg_inherits_inhrelid, BTEqualStrategyNumber, F_OIDEQ,
+					ObjectIdGetDatum(list_nth_oid(lineage, i)));
+		scan = systable_beginscan(inherits, InheritsRelidSeqnoIndexId, true, NULL, 1, &key);
+		while (HeapTupleIsValid(row = systable_getnext(scan)))
+			lineage = list_append_unique_oid(lineage,
+											 ((Form_pg_inherits) GETSTRUCT(row))->inhparent);
+		systable_endscan(scan);
+	}
+	table_close(inherits, AccessShareLock);
+	return lineage;
+}
+
+/* Return the first of these tables that quotsel.enable() was called on, if any. */
+Oid
+qs_first_enabled(List *relids)
+{
+	ListCell   *cell;
+
+	foreach(cell, relids)
+	{
+		QsStoreScan scan;
+		bool		found;
+
+		qs_store_begin(&scan, "_tables", lfirst_oid(cell));
+		found = qs_store_next(&scan);
+		qs_store_end(&scan);
+		if (found)
+			return lfirst_oid(cell);
+	}
+	return InvalidOid;
+}
+
+/* This reaches our cache and cached plans, in every connection and on standbys. */
+void
+qs_invalidate_table(Oid relid)
+{
+	HeapTuple	row = SearchSysCache1(RELOID, ObjectIdGetDatum(relid));
+
+	if (HeapTupleIsValid(row))
+	{
+		CacheInvalidateRelcacheByTuple(row);
+		ReleaseSysCache(row);
+	}
+}
+
+/* The trigger on each stored table, whose first column names the table that a row is about. */
+Datum
+qs_invalidate(PG_FUNCTION_ARGS)
+{
+	TriggerData *trigger = (TriggerData *) fcinfo->context;
+	TupleDesc	descriptor;
+	List	   *relids;
+	ListCell   *cell;
+	bool		isnull;
+	Oid			relid;
+
+	if (!CALLED_AS_TRIGGER(fcinfo))
+		elog(ERROR, "quotsel._invalidate() must be called as a trigger");
+
+	if (!TRIGGER_FIRED_FOR_ROW(trigger->tg_event))
+	{
+		CacheInvalidateRelcacheAll();
+		return PointerGetDatum(NULL);
+	}
+
+	descriptor = RelationGetDescr(trigger->tg_relation);
+	if (descriptor->natts < 1 || TupleDescAttr(descriptor, 0)->atttypid != REGCLASSOID)
+		elog(ERROR, "quotsel._invalidate() needs a table whose first column is a regclass");
+	relid = DatumGetObjectId(heap_getattr(trigger->tg_trigtuple, 1, descriptor, &isnull));
+
+	/* Being enabled is inherited. */
+	if (qs_extension_exists() && RelationGetRelid(trigger->tg_relation) == registry &&
+		OidIsValid(qs_table_owner(relid)))
+		relids = find_all_inheritors(relid, AccessShareLock, NULL);
+	else
+		relids = list_make1_oid(relid);
+
+	foreach(cell, relids)
+		qs_invalidate_table(lfirst_oid(cell));
+	return PointerGetDatum(NULL);
+}

@@ -1,0 +1,134 @@
+/*
+ * synopsis.c
+ *	  The part of a synopsis that PostgreSQL's operators need: its columns' values.
+ *
+ * Python owns the stored format and verifies its checksum.  Sizes are checked
+ * again here, because a wrong one would be a wild read.
+ */
+#include "postgres.h"
+
+#include "access/htup_details.h"
+#include "access/tupmacs.h"
+#include "catalog/pg_type.h"
+#include "utils/lsyscache.h"
+#include "utils/memutils.h"
+
+#include "store/store.h"
+
+static void
+require(bool sound)
+{
+	if (!sound)
+		ereport(ERROR, (errcode(ERRCODE_DATA_CORRUPTED), errmsg("synopsis is damaged")));
+}
+
+/* Copy the next size bytes of a message. */
+static void *
+take(bytea *message, Size *offset, int64 size)
+{
+	void	   *copy;
+
+	require(size >= 0 && (uint64) size <= VARSIZE(message) - *offset);
+	copy = memcpy(palloc(size), (char *) message + *offset, size);
+	*offset += size;
+	return copy;
+}
+
+static void
+read_columns(QsSynopsis *synopsis, bytea *message)
+{
+	Size		offset = VARHDRSZ;
+	int64		ncolumns = *(int64 *) take(message, &offset, sizeof(int64));
+
+	require(ncolumns >= 0 && ncolumns <= MaxHeapAttributeNumber);
+	synopsis->columns = palloc0(ncolumns * sizeof(QsColumn));
+	for (int i = 0; i < ncolumns; i++)
+	{
+		QsColumn   *column = &synopsis->columns[i];
+		QsColumnMessage *about = &column->about;
+
+		*about = *(QsColumnMessage *) take(message, &offset, sizeof(QsColumnMessage));
+		require(about->nvalues >= 0 && about->nvalues < PG_UINT16_MAX &&
+				about->nrows > 0 && about->nrows <= PG_INT32_MAX &&
+				about->nrows == synopsis->columns[0].about.nrows);
+		column->codes = take(message, &offset, about->nrows * sizeof(uint16));
+		column->packed = take(message, &offset, about->values_size);
+	}
+	synopsis->ncolumns = ncolumns;
+}
+
+/* The result lives in a context of its own, for the caller to adopt. */
+QsSynopsis *
+qs_synopsis_load(QsStoreScan *row, QsTableKey key, bool forget_others)
+{
+	MemoryContext memory = AllocSetContextCreate(CurrentMemoryContext, "pg_quotsel synopsis",
+												 ALLOCSET_SMALL_SIZES);
+	QsSynopsis *synopsis = MemoryContextAllocZero(memory, sizeof(QsSynopsis));
+	bytea	   *data = DatumGetByteaPCopy(qs_store_value(row, "data", BYTEAOID));
+	bytea	   *message;
+
+	synopsis->memory = memory;
+	synopsis->id = (int64) key.relid * 2 + key.inherited;
+	synopsis->size = VARSIZE(data);
+	synopsis->xmin = HeapTupleHeaderGetRawXmin(row->row->t_data);
+	synopsis->tid = row->row->t_self;
+
+	message = qs_python_load_synopsis(synopsis->id, data, forget_others);
+	pfree(data);
+	if (message != NULL)
+	{
+		MemoryContext caller = MemoryContextSwitchTo(memory);
+
+		read_columns(synopsis, message);
+		MemoryContextSwitchTo(caller);
+		pfree(message);
+	}
+	return synopsis;
+}
+
+/* Unpack what upkeep/sample.c packed, on first use. */
+Datum *
+qs_column_values(QsTable *table, QsColumn *column)
+{
+	MemoryContext memory = table->synopsis->memory;
+	const char *next = column->packed;
+	Size		left = column->about.values_size;
+	int			nvalues = column->about.nvalues;
+	Datum	   *values;
+	char	   *space;
+	int16		length;
+	bool		by_value;
+
+	if (column->values != NULL)
+		return column->values;
+
+	get_typlenbyval(column->about.type, &length, &by_value);
+	require(length > 0 || length == -1);
+	values = palloc(nvalues * sizeof(Datum));
+	space = MemoryContextAlloc(by_value ? CurrentMemoryContext : memory,
+							   by_value ? sizeof(Datum) : left + nvalues * MAXIMUM_ALIGNOF);
+
+	for (int i = 0; i < nvalues; i++)
+	{
+		Size		size = length > 0 ? length : VARHDRSZ;
+
+		require(size <= left);
+		memcpy(space, next, size);
+		if (length == -1)
+		{
+			require(VARATT_IS_4B_U(space) && VARSIZE(space) >= VARHDRSZ && VARSIZE(space) <= left);
+			size = VARSIZE(space);
+			memcpy(space, next, size);
+		}
+		values[i] = fetch_att(space, by_value, length);
+		if (!by_value)
+			space += MAXALIGN(size);
+		next += size;
+		left -= size;
+	}
+
+	column->values = memcpy(MemoryContextAlloc(memory, nvalues * sizeof(Datum)),
+							values, nvalues * sizeof(Datum));
+	pfree(values);
+	return column->values;
+}

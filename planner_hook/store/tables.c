@@ -1,0 +1,340 @@
+/*
+ * tables.c
+ *	  This connection's cache of what is stored about each table.
+ *
+ * Invalidations only mark entries.  An entry is reloaded at most once in a
+ * round (one call of the outermost planner), and the cache is emptied only
+ * between rounds, so a pointer into it is good while the planner runs.
+ */
+#include "postgres.h"
+
+#include <math.h>
+
+#include "access/htup_details.h"
+#include "catalog/pg_attribute.h"
+#include "catalog/pg_type.h"
+#include "utils/array.h"
+#include "utils/hsearch.h"
+#include "utils/inval.h"
+#include "utils/lsyscache.h"
+#include "utils/memutils.h"
+#include "utils/syscache.h"
+#include "utils/timestamp.h"
+
+#include "store/store.h"
+
+uint64		qs_catalog_generation = 0;
+
+static MemoryContext cache_memory = NULL;
+static HTAB *cache = NULL;
+static uint64 round_number = 0;
+static uint64 generation = 0;
+static bool cache_grew = false;
+
+/* Python holds each synopsis too, and must let go when we do. */
+static Size python_bytes = 0;
+static bool python_must_forget = false;
+
+static void
+invalidate_all(void)
+{
+	HASH_SEQ_STATUS status;
+	QsTable    *table;
+
+	hash_seq_init(&status, cache);
+	while ((table = hash_seq_search(&status)) != NULL)
+		table->valid = false;
+}
+
+static void
+on_relation_change(Datum arg, Oid relid)
+{
+	if (cache == NULL)
+		return;
+	if (!OidIsValid(relid) || relid == qs_store_registry())
+	{
+		invalidate_all();
+		return;
+	}
+	for (uint32 inherited = 0; inherited <= 1; inherited++)
+	{
+		QsTableKey	key = {relid, inherited};
+		QsTable    *table = hash_search(cache, &key, HASH_FIND, NULL);
+
+		if (table != NULL)
+			table->valid = false;
+	}
+}
+
+static void
+on_catalog_change(Datum arg, int cacheid, uint32 hashvalue)
+{
+	qs_catalog_generation++;
+}
+
+void
+qs_tables_init(void)
+{
+	CacheRegisterRelcacheCallback(on_relation_change, (Datum) 0);
+	CacheRegisterSyscacheCallback(STATRELATTINH, on_catalog_change, (Datum) 0);
+	CacheRegisterSyscacheCallback(STATEXTDATASTXOID, on_catalog_change, (Datum) 0);
+	CacheRegisterSyscacheCallback(PROCOID, on_catalog_change, (Datum) 0);
+}
+
+void
+qs_tables_begin_round(void)
+{
+	round_number++;
+	if (cache == NULL)
+		return;
+
+	if (cache_grew &&
+		(MemoryContextMemAllocated(cache_memory, true) + python_bytes) / 1024 > (Size) qs_cache_size)
+	{
+		cache = NULL;
+		MemoryContextReset(cache_memory);
+		python_bytes = 0;
+		python_must_forget = true;
+	}
+	cache_grew = false;
+}
+
+static Bitmapset *
+attnum_set(Datum array)
+{
+	Bitmapset  *set = NULL;
+	Datum	   *attnums;
+	int			count;
+
+	deconstruct_array(DatumGetArrayTypeP(array), INT2OID, sizeof(int16), true, TYPALIGN_SHORT,
+					  &attnums, NULL, &count);
+	for (int i = 0; i < count; i++)
+		set = bms_add_member(set, DatumGetInt16(attnums[i]));
+	return set;
+}
+
+/* Read the columns that quotsel.enable() was given, as this table numbers them. */
+static void
+read_columns(QsTable *table, Oid enabled)
+{
+	QsStoreScan scan;
+
+	qs_store_begin(&scan, "_tables", enabled);
+	if (qs_store_next(&scan) && !qs_store_is_null(&scan, "columns"))
+	{
+		Bitmapset  *chosen = attnum_set(qs_store_value(&scan, "columns", INT2ARRAYOID));
+		int			attnum = -1;
+
+		/* No column is numbered 0; it keeps the set from meaning "all". */
+		table->columns = bms_make_singleton(0);
+		while ((attnum = bms_next_member(chosen, attnum)) >= 0)
+		{
+			char	   *name = get_attname(enabled, attnum, true);
+
+			if (name != NULL)
+				table->columns = bms_add_member(table->columns,
+												Max(get_attnum(table->key.relid, name), 0));
+		}
+	}
+	qs_store_end(&scan);
+}
+
+static bool
+find_synopsis_row(QsStoreScan *scan, const QsTable *table)
+{
+	qs_store_begin(scan, "_synopses", table->key.relid);
+	while (qs_store_next(scan))
+		if (DatumGetBool(qs_store_value(scan, "inherited", BOOLOID)) == table->key.inherited)
+			return true;
+	return false;
+}
+
+static void
+drop_synopsis(QsTable *table)
+{
+	if (table->synopsis != NULL)
+		MemoryContextDelete(table->synopsis->memory);
+	table->synopsis = NULL;
+}
+
+static double
+synopsis_lag(QsTable *table, QsStoreScan *row, QsHistory history)
+{
+	TimestampTz built_at = DatumGetTimestampTz(qs_store_value(row, "built_at", TIMESTAMPTZOID));
+	int64		changes = DatumGetInt64(qs_store_value(row, "changes", INT8OID));
+	double		catalog_rows = DatumGetFloat8(qs_store_value(row, "catalog_rows", FLOAT8OID));
+	double		rows = qs_catalog_rows(table->key.relid);
+
+	if (history.analyzed_at > built_at && history.changes >= changes)
+		return qs_lag(changes, history.changes_at_analyze, table->synopsis_rows);
+
+	/* Without counters, as on a standby, only a change of size shows. */
+	if ((history.analyzed_at == 0 || history.changes < changes) && !table->key.inherited &&
+		rows >= 0 && rows != catalog_rows)
+		return qs_lag(0, (int64) fabs(rows - table->synopsis_rows), table->synopsis_rows);
+	return 0;
+}
+
+static void
+read_enabled_table(QsTable *table, Oid enabled)
+{
+	QsHistory	history = qs_history(table->key.relid);
+	TimestampTz built_at = 0;
+	int64		changes_at_build = 0;
+	QsStoreScan scan;
+
+	table->analyzed_at = history.analyzed_at;
+	read_columns(table, enabled);
+
+	table->has_synopsis = find_synopsis_row(&scan, table);
+	if (table->has_synopsis)
+	{
+		built_at = DatumGetTimestampTz(qs_store_value(&scan, "built_at", TIMESTAMPTZOID));
+		changes_at_build = DatumGetInt64(qs_store_value(&scan, "changes", INT8OID));
+		table->synopsis_rows = DatumGetFloat8(qs_store_value(&scan, "table_rows", FLOAT8OID));
+		table->retired = attnum_set(qs_store_value(&scan, "retired", INT2ARRAYOID));
+		table->lag = synopsis_lag(table, &scan, history);
+	}
+	if (table->synopsis != NULL &&
+		!(table->has_synopsis &&
+		  table->synopsis->xmin == HeapTupleHeaderGetRawXmin(scan.row->t_data) &&
+		  ItemPointerEquals(&table->synopsis->tid, &scan.row->t_self)))
+		drop_synopsis(table);
+	qs_store_end(&scan);
+
+	qs_read_facts(table, history, built_at, changes_at_build);
+}
+
+/* Read a table's entry again.  This may fail, so run it under a guard. */
+void
+qs_table_reload(void *entry)
+{
+	QsTable    *table = entry;
+	Oid			enabled;
+
+	if (table->memory != NULL)
+		MemoryContextDelete(table->memory);
+	*table = (QsTable) {.key = table->key, .synopsis = table->synopsis};
+	table->generation = ++generation;
+	table->catalog_generation = qs_catalog_generation;
+	cache_grew = true;
+
+	/* Set first, so that an invalidation during the reads is not lost. */
+	table->valid = true;
+	enabled = qs_first_enabled(qs_lineage(table->key.relid));
+	if (OidIsValid(enabled))
+	{
+		MemoryContext caller;
+
+		table->memory = AllocSetContextCreate(cache_memory, "pg_quotsel table", ALLOCSET_SMALL_SIZES);
+		caller = MemoryContextSwitchTo(table->memory);
+		read_enabled_table(table, enabled);
+		MemoryContextSwitchTo(caller);
+	}
+	else
+		drop_synopsis(table);
+
+	table->enabled = OidIsValid(enabled);
+	table->checked_in = round_number;
+}
+
+static void
+create_cache(void)
+{
+	HASHCTL		control = {.keysize = sizeof(QsTableKey), .entrysize = sizeof(QsTable)};
+
+	if (cache_memory == NULL)
+		cache_memory = AllocSetContextCreate(TopMemoryContext, "pg_quotsel tables",
+											 ALLOCSET_SMALL_SIZES);
+	control.hcxt = cache_memory;
+	cache = hash_create("pg_quotsel table index", 64, &control,
+						HASH_ELEM | HASH_BLOBS | HASH_CONTEXT);
+}
+
+/*
+ * Return a table's entry, and whether it can be used without qs_table_reload().
+ * The extension must exist.
+ */
+QsTable *
+qs_table(Oid relid, bool inherited, bool *current)
+{
+	QsTableKey	key = {relid, inherited};
+	QsTable    *table;
+	bool		found;
+
+	if (cache == NULL)
+		create_cache();
+	table = hash_search(cache, &key, HASH_ENTER, &found);
+	if (!found)
+		*table = (QsTable) {.key = key};
+
+	/* An ANALYZE need not invalidate its table, and does not say which one it was. */
+	if (table->enabled && table->catalog_generation != qs_catalog_generation)
+	{
+		table->catalog_generation = qs_catalog_generation;
+		table->valid &= qs_history(relid).analyzed_at == table->analyzed_at;
+	}
+
+	/* checked_in stays 0 if a reload does not finish. */
+	*current = table->checked_in != 0 && (table->valid || table->checked_in == round_number);
+	if (*current)
+		table->checked_in = round_number;
+	return table;
+}
+
+/* DDL that ran without this library left no mark, so ask the catalog. */
+static bool
+is_unchanged(Oid relid, const QsColumnMessage *about)
+{
+	HeapTuple	row = SearchSysCacheAttNum(relid, about->attnum);
+	Form_pg_attribute attribute;
+	bool		unchanged;
+
+	if (!HeapTupleIsValid(row))
+		return false;
+	attribute = (Form_pg_attribute) GETSTRUCT(row);
+	unchanged = attribute->atttypid == about->type && attribute->atttypmod == about->typmod &&
+		attribute->attcollation == about->collation;
+	ReleaseSysCache(row);
+	return unchanged;
+}
+
+/* Return the table's synopsis, if it has a usable one.  This may start Python. */
+QsSynopsis *
+qs_table_synopsis(QsTable *table)
+{
+	if (table->synopsis == NULL && table->has_synopsis)
+	{
+		QsStoreScan scan;
+
+		if (find_synopsis_row(&scan, table))
+		{
+			table->synopsis = qs_synopsis_load(&scan, table->key, python_must_forget);
+			MemoryContextSetParent(table->synopsis->memory, cache_memory);
+			python_must_forget = false;
+			python_bytes += table->synopsis->size;
+			cache_grew = true;
+		}
+		qs_store_end(&scan);
+	}
+	return table->synopsis != NULL && table->synopsis->ncolumns > 0 ? table->synopsis : NULL;
+}
+
+/* Return a column of the table's synopsis, if it has one that still applies. */
+QsColumn *
+qs_table_column(QsTable *table, AttrNumber attnum)
+{
+	QsSynopsis *synopsis = qs_table_synopsis(table);
+
+	if (synopsis == NULL || attnum <= 0 || bms_is_member(attnum, table->retired))
+		return NULL;
+
+	for (int i = 0; i < synopsis->ncolumns; i++)
+	{
+		QsColumn   *column = &synopsis->columns[i];
+
+		if (column->about.attnum == attnum)
+			return is_unchanged(table->key.relid, &column->about) ? column : NULL;
+	}
+	return NULL;
+}

@@ -1,0 +1,217 @@
+/*
+ * manage.c
+ *	  The functions through which users ask the writer for a change.
+ *
+ * They check that the caller owns the table, and turn the caller's text into
+ * plain data while privileges are still theirs.
+ */
+#include "postgres.h"
+
+#include "access/transam.h"
+#include "access/xact.h"
+#include "catalog/objectaddress.h"
+#include "catalog/pg_class.h"
+#include "executor/executor.h"
+#include "miscadmin.h"
+#include "optimizer/pathnode.h"
+#include "storage/lmgr.h"
+#include "tcop/utility.h"
+#include "utils/acl.h"
+#include "utils/builtins.h"
+#include "utils/guc.h"
+#include "utils/lsyscache.h"
+
+#include "upkeep/upkeep.h"
+
+PG_FUNCTION_INFO_V1(qs_manage);
+PG_FUNCTION_INFO_V1(qs_learn);
+
+bool		qs_enabled_temporary_table = false;
+
+static void
+check_owner(Oid relid)
+{
+	if (!qs_owns_table(relid, GetUserId()))
+		aclcheck_error(ACLCHECK_NOT_OWNER, get_relkind_objtype(get_rel_relkind(relid)),
+					   get_rel_name(relid));
+}
+
+/* Check before locking, so that a stranger cannot make others queue, and again after. */
+static void
+open_own_table(Oid relid)
+{
+	char		kind;
+
+	qs_table_name(relid);
+	check_owner(relid);
+	LockRelationOid(relid, AccessShareLock);
+	check_owner(relid);
+
+	kind = get_rel_relkind(relid);
+	if (relid < FirstNormalObjectId ||
+		(kind != RELKIND_RELATION && kind != RELKIND_PARTITIONED_TABLE && kind != RELKIND_MATVIEW))
+		ereport(ERROR,
+				(errcode(ERRCODE_WRONG_OBJECT_TYPE),
+				 errmsg("%s is not a user's table or materialized view", qs_table_name(relid))));
+}
+
+static void
+require_enabled(Oid relid)
+{
+	if (!qs_extension_exists() || !OidIsValid(qs_first_enabled(qs_lineage(relid))))
+		ereport(ERROR,
+				(errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
+				 errmsg("table %s is not enabled", qs_table_name(relid)),
+				 errhint("Call quotsel.enable() on it first.")));
+}
+
+/*
+ * Describe a predicate just as the planner will see it, by planning it.  That
+ * can run functions, so it is done as the table's owner: a superuser who
+ * restores a dump lends no privileges to the predicates in it.  Policies that
+ * the owner forces on itself, and may lift, must not join the predicate.
+ */
+static char *
+describe_predicate(Oid relid, const char *predicate)
+{
+	QsIdentity	before = qs_become(qs_table_owner(relid), SECURITY_NOFORCE_RLS);
+	QsPlanning	planning = {.passive = true, .learner = GetUserId()};
+	char	   *sql = qs_filter_query(relid, predicate);
+	Query	   *query = qs_analyze_statement(sql);
+	char	   *description = NULL;
+
+	if (!query->hasSubLinks)
+		qs_plan(&planning, query, sql, 0);
+	if (planning.levels != NIL)
+		description = qs_describe_count(llast(planning.levels), bms_make_singleton(1));
+	qs_resume(before);
+
+	if (description == NULL)
+		ereport(ERROR,
+				(errcode(ERRCODE_INVALID_PARAMETER_VALUE),
+				 errmsg("predicate cannot be stored: \"%s\"", predicate),
+				 errdetail("Each of its clauses must depend on the table's own columns, "
+						   "with no subquery or volatile function.")));
+	return psprintf("{%s}", description);
+}
+
+/* quotsel._manage(rel, action, arguments, predicate) */
+Datum
+qs_manage(PG_FUNCTION_ARGS)
+{
+	Oid			relid;
+	char	   *action;
+	char	   *description = NULL;
+	char	   *result;
+
+	if (PG_ARGISNULL(0) || PG_ARGISNULL(1) || PG_ARGISNULL(2))
+		ereport(ERROR, (errcode(ERRCODE_NULL_VALUE_NOT_ALLOWED), errmsg("rel must not be null")));
+	relid = PG_GETARG_OID(0);
+	action = text_to_cstring(PG_GETARG_TEXT_PP(1));
+	open_own_table(relid);
+	qs_enabled_temporary_table |= get_rel_persistence(relid) == RELPERSISTENCE_TEMP;
+
+	if (strcmp(action, "set_rows") == 0 || strcmp(action, "forget") == 0)
+		require_enabled(relid);
+	else if (strcmp(action, "enable") != 0 && strcmp(action, "disable") != 0 &&
+			 strcmp(action, "needs_analyze") != 0)
+		ereport(ERROR,
+				(errcode(ERRCODE_INVALID_PARAMETER_VALUE), errmsg("unknown action \"%s\"", action)));
+
+	if (!PG_ARGISNULL(3))
+		description = describe_predicate(relid, text_to_cstring(PG_GETARG_TEXT_PP(3)));
+
+	result = qs_write(action, relid, text_to_cstring(PG_GETARG_TEXT_PP(2)), description);
+	if (result == NULL)
+		PG_RETURN_NULL();
+	PG_RETURN_TEXT_P(cstring_to_text(result));
+}
+
+/* Refuse before running a query from which the caller could learn nothing. */
+static void
+require_own_enabled_table(const QsPlanning *planning)
+{
+	Oid			someone_elses = InvalidOid;
+	ListCell   *cell;
+
+	foreach(cell, planning->levels)
+	{
+		QsLevel    *level = lfirst(cell);
+
+		for (int rti = 1; rti < level->nscans; rti++)
+		{
+			QsScan	   *scan = level->scans[rti];
+
+			if (scan == NULL || scan->table == NULL)
+				continue;
+			if (qs_owns_table(scan->rte->relid, planning->learner))
+				return;
+			someone_elses = scan->rte->relid;
+		}
+	}
+
+	if (OidIsValid(someone_elses))
+		check_owner(someone_elses);
+	ereport(ERROR,
+			(errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
+			 errmsg("the query reads no enabled table"),
+			 errhint("Call quotsel.enable() on its tables first.")));
+}
+
+/* Return the counts of a query's scans and joins as JSON, or NULL if none was complete. */
+static char *
+count_rows(const char *sql)
+{
+	QsPlanning	planning = {.learning = true, .learner = GetUserId()};
+	Query	   *query = qs_analyze_statement(sql);
+	PlannedStmt *statement;
+	QueryDesc  *running;
+	char	   *counts;
+
+	if (query->commandType != CMD_SELECT || query->hasModifyingCTE || query->hasForUpdate)
+		ereport(ERROR,
+				(errcode(ERRCODE_READ_ONLY_SQL_TRANSACTION),
+				 errmsg("quotsel.learn() runs only a SELECT that neither writes nor locks rows")));
+
+	/* With no workers, every node sees all of its rows. */
+	statement = qs_plan(&planning, query, sql, 0);
+	require_own_enabled_table(&planning);
+
+	running = qs_start_statement(statement, sql, 0);
+	qs_run_to_end(running);
+	ExecutorFinish(running);
+	counts = qs_counts_seen(running, 1);
+	qs_end_statement(running);
+	return counts;
+}
+
+/* quotsel._learn(query): run it read-only as the caller, and store its counts. */
+Datum
+qs_learn(PG_FUNCTION_ARGS)
+{
+	char	   *sql = text_to_cstring(PG_GETARG_TEXT_PP(0));
+	char	   *volatile counts = NULL;
+	int			guc_level;
+
+	PreventCommandIfReadOnly("quotsel.learn()");
+
+	/*
+	 * The setting cannot be changed for the length of a function, so its
+	 * variable is.  The query cannot change it back, since a transaction that
+	 * has taken a snapshot may not become read-write.
+	 */
+	guc_level = NewGUCNestLevel();
+	XactReadOnly = true;
+	PG_TRY();
+	{
+		counts = count_rows(sql);
+		AtEOXact_GUC(false, guc_level);
+	}
+	PG_FINALLY();
+	{
+		XactReadOnly = false;
+	}
+	PG_END_TRY();
+
+	PG_RETURN_TEXT_P(cstring_to_text(counts != NULL ? qs_write("learn", InvalidOid, NULL, counts) : "[]"));
+}

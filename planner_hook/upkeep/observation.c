@@ -1,0 +1,173 @@
+/*
+ * observation.c
+ *	  Describing a scan or a join as JSON, so that its count can be stored.
+ *
+ * pg_quotsel/server/fact_store.py reads it.
+ */
+#include "postgres.h"
+
+#include "access/sysattr.h"
+#include "catalog/objectaddress.h"
+#include "catalog/pg_class.h"
+#include "utils/acl.h"
+#include "utils/json.h"
+#include "utils/lsyscache.h"
+
+#include "upkeep/upkeep.h"
+
+typedef struct Describing
+{
+	QsLevel    *level;
+	Relids		relids;
+	StringInfoData json;
+	bool		storable;
+} Describing;
+
+/* Return the estimate that the plan was made with. */
+double
+qs_planned_rows(QsLevel *level, Relids relids)
+{
+	QsJoin	   *join;
+	int			rti;
+
+	if (bms_get_singleton_member(relids, &rti))
+		return level->root->simple_rel_array[rti]->rows;
+	join = qs_built_join(level, relids);
+	return join != NULL ? join->rows : -1;
+}
+
+static bool
+may_learn_about(const QsScan *scan)
+{
+	Oid			learner = scan != NULL ? scan->level->planning->learner : InvalidOid;
+
+	if (scan == NULL || scan->table == NULL || !scan->analyzed || !qs_is_supported(scan))
+		return false;
+
+	/* Feedback is stored by another process, which cannot see temporary tables. */
+	return OidIsValid(learner) ? qs_owns_table(scan->rte->relid, learner) :
+		get_rel_persistence(scan->rte->relid) != RELPERSISTENCE_TEMP;
+}
+
+static void
+append_head(StringInfo json, const QsScan *scan, double table_rows)
+{
+	appendStringInfo(json, "\"format\":%d,\"rel\":%u,\"inherited\":%s,\"table_rows\":%.17g",
+					 QS_KEY_FORMAT, scan->rte->relid, scan->rte->inh ? "true" : "false", table_rows);
+}
+
+static bool
+describe_scan(StringInfo json, QsScan *scan)
+{
+	Bitmapset  *columns = NULL;
+	int			member = -1;
+
+	if (scan->nclauses == 0 || !scan->readable || scan->level->root->hasPseudoConstantQuals)
+		return false;
+
+	append_head(json, scan, Max(scan->tuples, 1));
+	appendStringInfoString(json, ",\"clauses\":{");
+	for (int i = 0; i < scan->nclauses; i++)
+	{
+		QsClause   *clause = &scan->clauses[i];
+
+		if (!clause->durable)
+			return false;
+		appendStringInfo(json, "%s\"" INT64_FORMAT "\":", i > 0 ? "," : "", (int64) clause->key);
+		escape_json(json, qs_clause_template(clause->folded));
+		columns = bms_add_members(columns, qs_columns_of(scan, (Node *) clause->folded));
+	}
+
+	appendStringInfoString(json, "},\"columns\":[");
+	while ((member = bms_next_member(columns, member)) >= 0)
+		appendStringInfo(json, "%d%s", member + FirstLowInvalidHeapAttributeNumber,
+						 bms_next_member(columns, member) >= 0 ? "," : "");
+	appendStringInfoChar(json, ']');
+	return !bms_is_empty(columns);
+}
+
+static bool
+describe_join(StringInfo json, QsLevel *level, Relids relids)
+{
+	QsScan	   *keeper = NULL;
+	char	   *query;
+	uint64		signature;
+	int			rti = -1;
+
+	if (!qs_join_signature(level, relids, &signature))
+		return false;
+
+	appendStringInfoString(json, "\"joined\":[");
+	while ((rti = bms_next_member(relids, rti)) >= 0)
+	{
+		QsScan	   *scan = level->scans[rti];
+
+		appendStringInfo(json, "%s%u", keeper != NULL ? "," : "", scan->rte->relid);
+		if (keeper == NULL || scan->rte->relid < keeper->rte->relid)
+			keeper = scan;
+	}
+	appendStringInfoString(json, "],");
+	append_head(json, keeper, qs_join_table_rows(level, relids));
+
+	query = qs_count_query(level, relids);
+	appendStringInfo(json, ",\"columns\":[],\"clauses\":{\"" INT64_FORMAT "\":", (int64) signature);
+	escape_json(json, query != NULL ? query : "(an outer, semi or anti join)");
+	appendStringInfoChar(json, '}');
+	return true;
+}
+
+/* Anyone's query may be sampled, so its clauses must be ones that the owners would run. */
+static bool
+is_safe_to_keep(QsLevel *level, Relids relids)
+{
+	List	   *clauses = qs_clauses_within(level->root, relids);
+	ListCell   *cell;
+	int			rti = -1;
+
+	foreach(cell, level->root->eq_classes)
+		clauses = list_concat(clauses, qs_equated_within(lfirst(cell), relids));
+	while ((rti = bms_next_member(relids, rti)) >= 0)
+		for (int i = 0; i < level->scans[rti]->nclauses; i++)
+		{
+			QsClause   *clause = &level->scans[rti]->clauses[i];
+
+			clauses = lappend(lappend(clauses, clause->rinfo), clause->folded);
+		}
+
+	rti = -1;
+	while ((rti = bms_next_member(relids, rti)) >= 0)
+		if (qs_has_strangers_code(clauses, level->scans[rti]->rte->relid))
+			return false;
+	return true;
+}
+
+static void
+describe(void *arg)
+{
+	Describing *describing = arg;
+	QsLevel    *level = describing->level;
+	int			rti = -1;
+
+	while ((rti = bms_next_member(describing->relids, rti)) >= 0)
+		if (!may_learn_about(qs_scan_of(level, rti)))
+			return;
+
+	describing->storable = bms_get_singleton_member(describing->relids, &rti) ?
+		describe_scan(&describing->json, level->scans[rti]) :
+		describe_join(&describing->json, level, describing->relids);
+	if (describing->storable && !OidIsValid(level->planning->learner))
+		describing->storable = is_safe_to_keep(level, describing->relids);
+}
+
+/* Return the members of a JSON object, or NULL if the count would mean nothing elsewhere. */
+char *
+qs_describe_count(QsLevel *level, Relids relids)
+{
+	Describing	describing = {level, relids};
+
+	initStringInfo(&describing.json);
+	if (qs_attempt(level->planning, describe, &describing) != NULL || !describing.storable)
+		return NULL;
+	appendStringInfo(&describing.json, ",\"estimated\":%.17g", qs_planned_rows(level, relids));
+	return describing.json.data;
+}
