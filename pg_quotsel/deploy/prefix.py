@@ -16,7 +16,7 @@ from pg_quotsel.deploy.programs import run_program
 from pg_quotsel.errors import QuotselError
 
 # These resolve links to find where they are, so they have to be copies.
-_RELOCATED_PROGRAMS = ("postgres", "pg_config")
+_RELOCATED_PROGRAMS = ("postgres", "pg_config", "pg_ctl")
 
 
 def create_prefix(original: Installation, root: Path, reader: Account) -> Installation:

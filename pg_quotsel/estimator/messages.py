@@ -1,4 +1,4 @@
-"""The messages between the hook and Python. planner_hook/python/protocol.h describes their fields."""
+"""The messages between the hook and Python. planner_hook/python/protocol.h has their fields."""
 
 from __future__ import annotations
 

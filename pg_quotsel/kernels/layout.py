@@ -12,7 +12,8 @@ MAX_BINS = 256
 EXACT_CELL, CELL_STEP = 32768, 16
 # Clustering is stored as this multiple of its binary logarithm.
 CLUSTERING_SCALE = 12
-# planner_hook/python/protocol.h explains shapes. A SOFT truth gives each entry a probability, in 255ths.
+# The shapes are those of planner_hook/python/protocol.h.
+# A SOFT truth gives each entry a probability, in 255ths.
 POINTS, RANGE, OTHER, SOFT = range(4)
 BY_ROW = -1
 

@@ -23,9 +23,10 @@ qs_equated_within(EquivalenceClass *eclass, Relids relids)
 	{
 		EquivalenceMember *member = lfirst(cell);
 
+		/* Removing a self-join can leave one column in a class twice. */
 		if (!member->em_is_child && bms_is_subset(member->em_relids, relids))
 		{
-			expressions = lappend(expressions, member->em_expr);
+			expressions = list_append_unique(expressions, member->em_expr);
 			joined = bms_add_members(joined, member->em_relids);
 		}
 	}

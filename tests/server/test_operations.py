@@ -1,5 +1,6 @@
 """Replicas, dumps, damage, other extensions, and the doctor."""
 
+import re
 import shutil
 import subprocess
 
@@ -58,7 +59,7 @@ def test_beside_other_extensions_and_jit(crowded):
                 SET quotsel.feedback_rate = 1""")
         assert count(db, f"{PAIR} AND id % 2 = 1") == 500
         assert "(actual time" in logged[-1]
-        assert "rows=500 loops=1" in logged[-1]
+        assert re.search(r"rows=500(.00)? loops=1", logged[-1])
         assert (
             value(
                 db,

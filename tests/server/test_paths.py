@@ -218,3 +218,21 @@ def test_clauses_with_lateral_columns(correlated):
     facts = "SELECT relation::text, conjunct, rows FROM quotsel.stored_facts WHERE joined IS NULL"
     for table, conjunct, rows in correlated.execute(facts).fetchall():
         assert count(correlated, f"SELECT FROM {table} WHERE {conjunct}") == rows
+
+
+def test_a_bitmap_under_a_semi_join_is_costed_for_its_distinct_loops(db):
+    # The estimate is made PostgreSQL's own, so any change of cost would be in the loops.
+    db.execute("""CREATE TABLE t AS SELECT i % 1000 AS a, i % 997 AS b, i % 991 AS c, i AS id
+            FROM generate_series(1, 200000) i;
+        CREATE TABLE few AS SELECT i % 3 AS x, i % 3 AS y FROM generate_series(1, 3000) i;
+        CREATE INDEX ON t (a); CREATE INDEX ON t (b); CREATE INDEX ON t (c); ANALYZE t, few;
+        SET enable_hashjoin = off; SET enable_mergejoin = off""")
+    allow_only(db, "bitmapscan")
+    own = "c < 900 AND id > 5"
+    query = f"SELECT * FROM t WHERE {own} AND (a, b) IN (SELECT x, y FROM few)"
+    (theirs,) = nodes(plan(db, query), "Bitmap Heap Scan")
+    rows = estimate(db, f"SELECT * FROM t WHERE {own}")
+    db.execute("SELECT quotsel.inject('{t}', %s)", [rows])
+    (ours,) = nodes(plan(db, query), "Bitmap Heap Scan")
+    assert nodes(ours, "BitmapAnd")
+    assert ours["Total Cost"] == pytest.approx(theirs["Total Cost"], rel=0.005)

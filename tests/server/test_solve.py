@@ -18,6 +18,8 @@ _LARGE_MASKS = [1 << i | 1 << j for i in range(20) for j in range(i + 1)]
 LARGE_FACTS = f"ARRAY{_LARGE_MASKS}, ARRAY{[0.01 + k * 0.37 % 0.6 for k in range(210)]}"
 LONG_SOLVES = {
     **{name: f"SELECT quotsel.repair({LARGE_FACTS}, '{name}', 1e-14)" for name in METHODS},
+    # PDHGMp would finish this one too soon.
+    "qinf": f"SELECT quotsel.repair({LARGE_FACTS}, 'qinf', 1e-14, algorithm => 'interior_point')",
     "combine": f"SELECT quotsel.combine({LARGE_FACTS}, 7, 'kl')",
     "bounds": f"SELECT quotsel.bounds({LARGE_FACTS}, 7)",
     "batch": "SELECT quotsel.repair_batch(array_agg(k / 2), array_agg(65535 >> k % 2), "
@@ -123,7 +125,8 @@ def test_consistent_facts_combine_and_bound_in_closed_form(db):
 def test_a_solve_that_did_not_converge_says_so(db, warnings, method):
     masks = [1 << i | 1 << j for i in range(6) for j in range(i + 1)]
     given = [0.01 + k * 0.37 % 0.6 for k in range(len(masks))]
-    result = rows(db, f"repair(ARRAY{masks}, ARRAY{given}, '{method}', 1e-300)")
+    arguments = "1e-300, algorithm => 'interior_point'"
+    result = rows(db, f"repair(ARRAY{masks}, ARRAY{given}, '{method}', {arguments})")
     assert {row[4] for row in result} in ({"stalled"}, {"iteration_limit"})
     assert 0 < result[0][5] < 1e-6
     assert len(warnings) == 1
@@ -212,7 +215,7 @@ $$ LANGUAGE plpython3u""")
 def test_statement_timeout_stops_a_solve_and_the_next_one_works(db, name):
     before = rows(db, f"repair({FACTS}, 'kl')")
     with (
-        pytest.raises(psycopg.errors.QueryCanceled, match="^canceling statement"),
+        pytest.raises(psycopg.errors.QueryCanceled, match=r"^canceling statement"),
         db.transaction(),
     ):
         db.execute("SET LOCAL statement_timeout = 150")

@@ -21,7 +21,7 @@ TYPES = {
     "real": "{}::real",
     "varchar": "('v' || {})::varchar(9)",
     "char": "{}::char(5)",
-    "icu": """(chr(65 + {0} % 2 * 32) || {0}) COLLATE "en-x-icu" """,
+    "icu": """(chr(65 + {0} % 2 * 32) || {0}) COLLATE linguistic """,
     "timestamptz": "timestamptz '2021-01-01' + {} * interval '1 day'",
     "interval": "{} * interval '1 hour'",
     "uuid": "md5({}::text)::uuid",
@@ -35,6 +35,18 @@ TYPES = {
     "domain": "{}::quantity",
     "composite": "ROW({}, 'x')::couple",
 }
+
+
+@pytest.fixture
+def linguistic(db):
+    """A collation in which "a" comes before "B", if the server has any."""
+    candidates = (
+        "SELECT oid::regcollation::text FROM pg_collation WHERE collname ~ '^en.(x-icu|US.utf)'"
+    )
+    for (name,) in db.execute(f"{candidates} LIMIT 1"):
+        return db.execute(f"CREATE COLLATION linguistic FROM {name}")
+    # Another order than the database's is still another collation.
+    return db.execute('CREATE COLLATION linguistic FROM "C"')
 
 
 def series(columns, rows=30000):
@@ -99,7 +111,7 @@ def test_any_immutable_clause(db):
         assert_mended(db, f"SELECT * FROM t WHERE {predicate}")
 
 
-def test_any_sortable_type(db):
+def test_any_sortable_type(db, linguistic):
     grades = ", ".join(f"'g{n}'" for n in range(20))
     db.execute(f"""CREATE TYPE grade AS ENUM ({grades}); CREATE TYPE couple AS (n int, s text);
         CREATE DOMAIN quantity AS int CHECK (VALUE >= 0)""")
@@ -117,11 +129,11 @@ def test_any_sortable_type(db):
         ), form
 
 
-def test_a_comparison_in_another_collation_or_type(db):
+def test_a_comparison_in_another_collation_or_type(db, linguistic):
     prepare(
         db,
         series(
-            """i % 4 AS k, (ARRAY['a', 'B', 'c', 'D'])[i % 4 + 1] COLLATE "en-x-icu" AS letter"""
+            """i % 4 AS k, (ARRAY['a', 'B', 'c', 'D'])[i % 4 + 1] COLLATE linguistic AS letter"""
         ),
     )
     assert_mended(db, "SELECT * FROM t WHERE k IN (1, 3) AND letter < 'a' COLLATE \"C\"")
