@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import psycopg
 
+from pg_quotsel.deploy.cluster import Settings
 from pg_quotsel.deploy.sandbox import Sandbox
 from pg_quotsel.experiment.workload import Query, q_error
 
@@ -25,9 +26,9 @@ def parse_options(description: str | None, *, needs_data: bool = True) -> argpar
 
 
 @contextmanager
-def server() -> Iterator[tuple[Sandbox, Connection]]:
+def server(more: Settings | None = None) -> Iterator[tuple[Sandbox, Connection]]:
     settings = {"autovacuum": False, "fsync": False, "jit": False, "shared_buffers": "512MB"}
-    with Sandbox(settings) as box, box.connect() as db:
+    with Sandbox({**settings, **(more or {})}) as box, box.connect() as db:
         db.execute("CREATE EXTENSION pg_quotsel CASCADE")
         yield box, db
 

@@ -25,7 +25,7 @@ on_rel_pathlist(PlannerInfo *root, RelOptInfo *rel, Index rti, RangeTblEntry *rt
 		bool		first = level == NULL;
 
 		if (first)
-			level = qs_begin_level(qs_current_planning, root);
+			level = qs_begin_level(qs_current_planning, root, rel);
 		if (qs_scan_of(level, rti) != NULL)
 			qs_correct_paths(qs_scan_of(level, rti), first);
 	}

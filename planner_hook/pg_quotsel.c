@@ -30,8 +30,8 @@ request_shared_memory(void)
 	if (previous_shmem_request)
 		previous_shmem_request();
 
-	RequestAddinShmemSpace(add_size(qs_counters_size(), qs_queue_size()));
-	RequestNamedLWLockTranche("pg_quotsel", 1);
+	RequestAddinShmemSpace(qs_counters_size() + qs_mailboxes_size() + qs_tallies_size());
+	RequestNamedLWLockTranche("pg_quotsel", QS_NUM_LOCKS);
 }
 
 static void
@@ -42,7 +42,8 @@ attach_shared_memory(void)
 
 	LWLockAcquire(AddinShmemInitLock, LW_EXCLUSIVE);
 	qs_counters_attach();
-	qs_queue_attach();
+	qs_mailboxes_attach();
+	qs_tallies_attach();
 	LWLockRelease(AddinShmemInitLock);
 }
 
@@ -63,7 +64,7 @@ _PG_init(void)
 		shmem_request_hook = request_shared_memory;
 		previous_shmem_startup = shmem_startup_hook;
 		shmem_startup_hook = attach_shared_memory;
-		qs_worker_init();
+		qs_commits_init();
 	}
 }
 

@@ -130,3 +130,84 @@ BEGIN
         EXECUTE replace(replace(definition, start, ''), ' LANGUAGE plpython3u', ' LANGUAGE quotsel_python');
     END LOOP;
 END $$;
+
+-- How much has been written since a synopsis was built, whatever has happened to the counters.
+
+ALTER TABLE _synopses
+    ADD stats_epoch bigint, ADD tally_epoch bigint, ADD tally bigint,
+    ADD pages bigint, ADD filenode bigint, ADD next_xid bigint, ADD drift float8;
+
+CREATE FUNCTION _mark(
+    rel regclass, OUT stats_epoch bigint, OUT tally_epoch bigint, OUT tally bigint,
+    OUT pages bigint, OUT filenode bigint, OUT next_xid bigint
+) LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'qs_mark';
+COMMENT ON FUNCTION _mark IS
+    'Where a table and its counters stand, for a synopsis to keep.';
+
+CREATE FUNCTION _written_since(
+    rel regclass, changes bigint, stats_epoch bigint, tally_epoch bigint, tally bigint
+) RETURNS float8 LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'qs_written_since';
+COMMENT ON FUNCTION _written_since IS
+    'The rows written to a table since a mark, or NULL if that is not known.';
+
+-- A table with children has no tally of its own, so the cumulative statistics are summed.
+CREATE OR REPLACE VIEW _freshness WITH (security_barrier) AS
+SELECT root, rel, inherited, built_at, sample_rows, pairs, retired,
+    octet_length(data) + octet_length(join_keys) AS bytes,
+    CASE WHEN own IS NULL OR NOT inherited AND filenode <> pg_relation_filenode(rel)::bigint THEN 1
+         WHEN NOT inherited THEN own / greatest(table_rows, 1)
+         ELSE (SELECT greatest(sum(_changes(below)) - changes, 0) FROM _family(rel) AS below)
+             / greatest(table_rows, 1)
+    END AS changed,
+    greatest(pg_stat_get_last_analyze_time(rel), pg_stat_get_last_autoanalyze_time(rel)) AS analyzed_at
+FROM _members LEFT JOIN _synopses USING (rel, inherited),
+    _written_since(rel, CASE WHEN inherited THEN 0 ELSE coalesce(changes, 0) END, coalesce(stats_epoch, 0),
+                   CASE WHEN inherited THEN 0 ELSE coalesce(tally_epoch, 0) END, coalesce(tally, 0)) AS own;
+
+
+-- Format 1 gave NULLIF(a, b) the key of NULLIF(b, a). Each such fact gets its keys anew from its text.
+
+CREATE FUNCTION _describe(rel regclass, query text)
+RETURNS text LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'qs_describe';
+COMMENT ON FUNCTION _describe IS
+    'The keys under which a count of this query''s rows would be stored.';
+
+DO $$
+DECLARE
+    fact _facts;
+    described jsonb;
+    new_keys bigint[];
+BEGIN
+    FOR fact IN SELECT * FROM _facts WHERE format = 1 AND strpos(conjunct, 'NULLIF(') > 0 LOOP
+        BEGIN
+            described := _describe(fact.rel, CASE WHEN fact.joined IS NOT NULL THEN fact.conjunct
+                ELSE _filter_query(fact.rel, _spell(fact.rel, fact.conjunct)) END);
+            CONTINUE WHEN described IS NULL;
+            new_keys := ARRAY(SELECT key::bigint FROM jsonb_object_keys(described -> 'clauses') key ORDER BY 1);
+            UPDATE _facts SET format = 2, keys = new_keys, id = md5(new_keys::text)::uuid
+            WHERE (rel, inherited, id) = (fact.rel, fact.inherited, fact.id);
+        EXCEPTION
+            WHEN unique_violation THEN
+                -- It was stored again under the new library, and that count is the later one.
+                DELETE FROM _facts WHERE (rel, inherited, id) = (fact.rel, fact.inherited, fact.id);
+            WHEN OTHERS THEN
+                RAISE WARNING 'pg_quotsel keeps but cannot use a fact about %: %', fact.rel, SQLERRM;
+        END;
+    END LOOP;
+END $$;
+
+
+-- Default privileges may have granted anything on the new functions that are the owner's alone.
+
+DO $$
+DECLARE
+    grantee text;
+BEGIN
+    FOR grantee IN
+        SELECT 'PUBLIC' UNION
+        SELECT acl.grantee::regrole::text FROM pg_default_acl, aclexplode(defaclacl) AS acl
+        WHERE acl.grantee NOT IN (0, defaclrole)
+    LOOP
+        EXECUTE 'REVOKE ALL ON FUNCTION _mark, _describe FROM ' || grantee;
+    END LOOP;
+END $$;

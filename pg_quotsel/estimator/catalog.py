@@ -5,10 +5,11 @@ from __future__ import annotations
 from pg_quotsel.estimator import messages
 from pg_quotsel.estimator.facts import Fact
 
-# Name, trust and fit_weight. ANALYZE samples 30,000 rows, but keeps only a summary of them.
+# Name, trust and weight in the fit. ANALYZE samples 30,000 rows, but keeps only a summary of them.
 _SOURCES = {
     messages.COLUMN: ("pg_statistic", 3000.0, 30_000.0),
     messages.EXPRESSION: ("expression statistics", 3000.0, 30_000.0),
+    messages.ROUGH: ("pg_statistic", 30.0, 300.0),
     messages.GUESS: ("default guess", 1.0, 50.0),
     messages.DEPENDENCIES: ("dependencies", 10.0, 300.0),
     messages.NDISTINCT: ("ndistinct", 5.0, 50.0),

@@ -40,15 +40,6 @@ class Fact:
         return weight * min(quotient, 1 / quotient)
 
 
-class Count(Fact):
-    """A fact whose rows were all counted, so that a rare conjunct is as certain as a common one."""
-
-    __slots__ = ()
-
-    def own_weight(self) -> float:
-        return self.trust
-
-
 def aged(trust: float, lag: float) -> float:
     """Return the trust that is left once a share `lag` of the rows has been rewritten."""
     return 1 / (1 / trust + lag * lag)

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from array import array
+from time import monotonic
 
 from pg_quotsel.estimator.composite import join_on_several, overlap_of_filters
 from pg_quotsel.estimator.factors import selectivity
 from pg_quotsel.estimator.members import Member
+from pg_quotsel.estimator.new_keys import new_keys_factor
 from pg_quotsel.estimator.stars import MAX_PULLS, star_factor
 from pg_quotsel.kernels import layout
 from pg_quotsel.native.library import kernel
@@ -135,12 +137,16 @@ def _overlap_factor(key_class: int, equated: list[Member], factors: list[Factor]
 
 
 def estimate_join(request: Request, repairs: Repairs) -> tuple[list[Factor], float]:
-    """Return the factors, and for a pair the share of the first's rows that find a match, or -1."""
+    """Return the factors, and for a pair the share of the first's rows that find a match, or -1.
+
+    Past the deadline there are no factors, or none of those that only refine the others.
+    """
     members = [Member(number, scan) for number, scan in enumerate(request.scans)]
     classes: dict[int, list[Member]] = {}
-    for key_class, number, attnum, unique in request.keys:
+    for key_class, number, attnum, unique, *beyond in request.keys:
         member = members[number]
         member.keys[key_class] = (member.synopsis.columns[attnum], unique)
+        member.beyond[key_class] = beyond
         classes.setdefault(key_class, []).append(member)
 
     groups = _shared_classes(members)
@@ -149,18 +155,33 @@ def estimate_join(request: Request, repairs: Repairs) -> tuple[list[Factor], flo
     pulls: dict[Member | None, list[Pull]] = {}
     factors, matched = [], -1.0
     for key_class, equated in classes.items():
+        if monotonic() > request.deadline:
+            return [], -1.0
         hub = hubs.get(key_class)
         factor, matched = _class_factor(key_class, equated, hub, pulls.setdefault(hub, []))
         factors.append(factor)
-
-    for hub, own in pulls.items():
-        if hub is not None:
-            factors.append(star_factor(hub, own, factors, repairs))
-    for key_class in sorted(classes.keys() - composite):
-        factor = _overlap_factor(key_class, classes[key_class], factors)
-        factors.append(factor)
-        matched = min(matched * factor[1][-1], 1.0)
+    # The classes' product is far too low for these, so it must not stand without them.
     for shared, group in groups.items():
+        if monotonic() > request.deadline:
+            return [], -1.0
         factor, matched = _composite_factor(shared, group, factors)
         factors.append(factor)
+
+    for hub, own in pulls.items():
+        if hub is not None and monotonic() < request.deadline:
+            factors.append(star_factor(hub, own, factors, repairs))
+    for key_class in sorted(classes.keys() - composite):
+        if monotonic() < request.deadline:
+            factor = _overlap_factor(key_class, classes[key_class], factors)
+            factors.append(factor)
+            matched = min(matched * factor[1][-1], 1.0)
+
+    # Tables that are joined on several columns have their new rows counted once.
+    done = set()
+    for key_class, equated in classes.items():
+        tables = frozenset(equated)
+        if tables not in done and any(any(member.beyond[key_class]) for member in equated):
+            done.add(tables)
+            factor, matched = new_keys_factor(key_class, equated, factors, matched)
+            factors.append(factor)
     return factors, matched

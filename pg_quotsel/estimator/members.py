@@ -10,7 +10,12 @@ from pg_quotsel.native.library import kernel
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Sequence
+
     from pg_quotsel.estimator.messages import Scan
+
+# The deviance at which a scan's estimate and the row sample count the same: see `blend`.
+_REFUTED = 40.0
 
 
 def table_distinct(rows: float, distinct: float, singletons: float, table_rows: float) -> float:
@@ -32,6 +37,14 @@ class Member:
         # By class: the column's place in the synopsis, and the classes of its unique index.
         self.keys: dict[int, tuple[int, int]] = {}
         self.passing, self.passed, self.pass_rate = 0, 0, 1.0
+        # By class: its rows beyond the line, as a key's message has them.
+        self.beyond: dict[int, Sequence[float]] = {}
+        recent = scan.recent
+        self.old_rows = recent.survivors if recent else scan.tuples
+        self.live_rows = self.old_rows + (recent.passing(0)[0] if recent else 0.0)
+        # The rows that pass the predicates that were judged, and the share of them that is old.
+        self.passing_rows = self.live_rows
+        self.old_share = self.old_rows / max(self.live_rows, 1.0)
         if not scan.judged:
             return
 
@@ -46,7 +59,15 @@ class Member:
             if conjunct.bit_length() - 1 not in scan.judged:
                 expected /= max(given, 1e-9)
         # The planner multiplies by the scan's estimate, so rates must be relative to that same one.
-        self.pass_rate = min(max(expected, 1 / synopsis.table_rows), 1.0)
+        self.passing_rows = max(min(expected, 1.0) * self.live_rows, 1.0)
+        new_rows = recent.passing(sum(1 << number for number in scan.judged))[0] if recent else 0.0
+        rate = max(self.passing_rows - new_rows, 0.0) / max(self.old_rows, 1.0)
+        # Rows that the sample refutes are new too, such as those of a partition's own synopsis.
+        rows = synopsis.uniform_rows
+        if rate * rows > self.passed:
+            rate = kernel("blend")(rate * rows, self.passed, _REFUTED) / rows
+        self.old_share = min(rate * self.old_rows / self.passing_rows, 1.0)
+        self.pass_rate = min(max(rate, 1 / synopsis.table_rows), 1.0)
 
     def column(self, key_class: int) -> layout.Column:
         return self.synopsis.rows[self.keys[key_class][0]]

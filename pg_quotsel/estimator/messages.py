@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from array import array
 from struct import Struct, pack
+from time import monotonic
 
 from pg_quotsel.kernels import layout
 from pg_quotsel.solvers.methods import ALGORITHMS
-from pg_quotsel.synopsis.format import address_of
+from pg_quotsel.synopsis.format import TID_BYTES, address_of
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -19,19 +20,50 @@ if TYPE_CHECKING:
 
     # Conjunct, source, selectivity, counted, unlisted, age, lag.
     RawFact = tuple[int, int, float, float, float, float, float]
+    # Class, member, attnum, the classes of a unique index, and the rows beyond the line.
+    Key = tuple[int, int, int, int, float, float, float, float]
 
-PROTOCOL = 2
-COLUMN, EXPRESSION, GUESS, MCV, DEPENDENCIES, NDISTINCT, AT_LEAST, LEARNT, DECLARED = range(9)
+PROTOCOL = 3
+COLUMN, EXPRESSION, ROUGH, GUESS, MCV, DEPENDENCIES, NDISTINCT = range(7)
+AT_LEAST, LEARNT, DECLARED = range(7, 10)
 _TRUTH_BY_ROW, _NO_TRUTH = 0, -1
 _ALGORITHMS = list(ALGORITHMS)
 
-_REQUEST = Struct("=7q")
-_KEY = Struct("=4q")
-_SCAN = Struct("=4q3d")
+_REQUEST = Struct("=7qd")
+_KEY = Struct("=4q4d")
+_SCAN = Struct("=5q7d")
+_RECENT = Struct("=q2d")
 _PREDICATE = Struct("=3q")
 _FACT = Struct("=2q5d")
 _REPLY = Struct("=qd32s")
 pack_predicate = layout.Predicate.form.pack
+
+
+class Recent:
+    """The rows that are newer than a scan's synopsis, and what is left of the older ones.
+
+    A group is the predicates that some rows pass, those rows, and the sampled ones among them.
+    """
+
+    __slots__ = ("alive", "coarsest", "groups", "probed", "survivors")
+
+    def __init__(
+        self, groups: list[tuple[int, float, float]], survivors: float, coarsest: float,
+        probed: float, alive: float,
+    ) -> None:  # fmt: skip
+        self.groups = groups
+        self.survivors = survivors
+        self.coarsest = coarsest
+        self.probed = probed
+        self.alive = alive
+
+    def passing(self, conjunct: int) -> tuple[float, float]:
+        """Return the new rows that pass a conjunct, and how many of them were sampled."""
+        rows = sampled = 0.0
+        for passed, its_rows, its_sampled in self.groups:
+            if passed & conjunct == conjunct:
+                rows, sampled = rows + its_rows, sampled + its_sampled
+        return rows, sampled
 
 
 class Scan:
@@ -40,7 +72,7 @@ class Scan:
     `judged` has, by predicate number, those that the synopsis could judge, as kernels take them.
     """
 
-    __slots__ = ("facts", "judged", "lag", "selectivity", "synopsis", "tuples", "whole")
+    __slots__ = ("facts", "judged", "lag", "recent", "selectivity", "synopsis", "tuples", "whole")
 
     def __init__(
         self, whole: int, facts: list[RawFact], synopsis: Synopsis | None,
@@ -53,6 +85,7 @@ class Scan:
         self.selectivity = selectivity
         self.lag = lag
         self.judged: dict[int, bytes] = {}
+        self.recent: Recent | None = None
 
 
 class Request:
@@ -60,11 +93,11 @@ class Request:
 
     def __init__(self, data: bytes, synopses: Mapping[int, Synopsis]) -> None:
         self._data, self._offset = data, _REQUEST.size
-        members, keys, self.max_predicates, algorithm, *wants = _REQUEST.unpack_from(data)
+        members, keys, self.max_predicates, algorithm, *wants, left = _REQUEST.unpack_from(data)
+        self.deadline = monotonic() + left / 1000
         self.algorithm = _ALGORITHMS[algorithm]
         self.wants_subsets, self.wants_details, self.wants_matches = wants
-        # Class, member, attnum, the classes of a unique index.
-        self.keys: list[tuple[int, int, int, int]] = self._read(_KEY, keys)
+        self.keys: list[Key] = self._read(_KEY, keys)
         self.scans = [self._read_scan(synopses) for _ in range(members)]
 
     def _read(self, form: Struct, count: int) -> list:  # type: ignore[type-arg]
@@ -73,10 +106,12 @@ class Request:
         return list(form.iter_unpack(self._data[start : self._offset]))
 
     def _read_scan(self, synopses: Mapping[int, Synopsis]) -> Scan:
-        number, count, fact_count, truth_size, *sizes = self._read(_SCAN, 1)[0]
+        number, count, fact_count, groups, truth_size, *sizes = self._read(_SCAN, 1)[0]
         predicates = self._read(_PREDICATE, count)
         synopsis = synopses[number] if number else None
-        scan = Scan((1 << count) - 1, self._read(_FACT, fact_count), synopsis, *sizes)
+        scan = Scan((1 << count) - 1, self._read(_FACT, fact_count), synopsis, *sizes[:3])
+        if sizes[3] >= 0:
+            scan.recent = Recent(self._read(_RECENT, groups), *sizes[3:])
         if synopsis is not None:
             truth = address_of(self._data) + self._offset
             for i, (attnum, shape, offset) in enumerate(predicates):
@@ -104,11 +139,13 @@ def write_reply(
 
 def write_columns(synopsis: Synopsis) -> bytes:
     """Return the part of a synopsis on which the hook runs operators."""
-    parts: list[bytes | memoryview] = [pack("=q", len(synopsis.rows))]
+    counts = len(synopsis.rows), synopsis.kept_rows, synopsis.uniform_rows
+    header = pack("=4q", *counts, len(synopsis.tids) // TID_BYTES)
+    parts: list[bytes | memoryview] = [header, synopsis.tids]
     for row in synopsis.rows:
         about = row.attnum, row.type, row.typmod, row.collation, row.hash_family, row.value_count
         parts += (
-            pack("=8q", *about, synopsis.kept_rows, row.value_bytes),
+            pack("=8q", *about, row.filled_rows < synopsis.scanned_rows, row.value_bytes),
             synopsis.section(row.codes, 2 * synopsis.kept_rows),
             synopsis.section(row.values, row.value_bytes),
         )

@@ -19,10 +19,14 @@ if TYPE_CHECKING:
 
 _SINGLE_FIT_WEIGHT, _PAIR_FIT_WEIGHT, _SAMPLE_FIT_WEIGHT = 30_000.0, 3000.0, 300.0
 # With fewer rows than this in a partial scan, a predicate's count is mostly chance.
-_FEW_ROWS = 4
+_FEW_ROWS = 6
 # The deviance at which the row sample and the model count the same: see the kernel `blend`.
 # The model is likelier to be wrong where three or more predicates have dependent pairs among them.
 _STRONG_MODEL, _WEAK_MODEL = 16.0, 6.0
+# The same for a model that is a count of the very conjunct, and for one that is a guess.
+_COUNTED_MODEL, _GUESS = 64.0, 2.0
+# A fact with this much trust was counted by ANALYZE or by the synopsis's scan.
+_TRUSTED = 2000.0
 
 
 class Observation:
@@ -49,18 +53,18 @@ class Observation:
         trust = aged(max(synopsis.scanned_rows, 10_000), scan.lag)
         singles = array("d")
         counts = layout.PredicateRows.form.iter_unpack(self._singles)
-        for mask, judged, (scanned, _, uniform) in zip(
+        for mask, judged, (count, _, uniform, unit) in zip(
             self._masks, scan.judged.values(), counts, strict=True
         ):
+            source, rows = "histogram", synopsis.scanned_rows
             if layout.Predicate.form.unpack(judged)[0] == layout.BY_ROW:
-                source, count, rows = "sample", uniform, synopsis.uniform_rows
-            else:
-                source, count, rows = "histogram", scanned, synopsis.scanned_rows
+                source, count, rows, unit = "sample", uniform, synopsis.uniform_rows, 1.0
             prior = believed.get(mask)
-            if count < _FEW_ROWS and prior is not None:
+            if count < _FEW_ROWS * unit and prior is not None:
                 # The rows that were not looked at are as the catalog expects, unless refuted.
-                unseen = kernel("blend")(prior.given * rows, count, _WEAK_MODEL)
-                count += (unseen - count) * (1 - rows / synopsis.table_rows)
+                strength = _WEAK_MODEL if prior.trust >= _TRUSTED else _GUESS
+                unseen = unit * kernel("blend")(prior.given * rows / unit, count / unit, strength)
+                count += (unseen - count) * (1 - rows / unit / synopsis.table_rows)
             given = min(max(count / rows, floor), 1.0)
             facts.append(Fact(mask, source, given, trust, _SINGLE_FIT_WEIGHT))
             singles.append(given if prior is None or trust >= prior.trust else prior.given)
@@ -90,6 +94,8 @@ class Observation:
         synopsis, lag, conjunct = self._synopsis, self._scan.lag, sum(self._masks)
         rows, modelled = synopsis.uniform_rows, selectivity(factors, conjunct)
         strength = _WEAK_MODEL if len(self._masks) > 2 and self._pair_count else _STRONG_MODEL
+        if any(f.source == "mcv" and f.conjunct == conjunct and f.trust >= _TRUSTED for f in facts):
+            strength = _COUNTED_MODEL
         in_all = self._in_all[0]
         count = kernel("blend")(modelled * rows, in_all, strength)
         count += (in_all - count) * rows / synopsis.table_rows

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pg_quotsel.estimator.catalog import catalog_facts, floor_of
+from pg_quotsel.estimator.recent import apply_recent
 from pg_quotsel.estimator.sampled import Observation
 from pg_quotsel.estimator.split import combine
 from pg_quotsel.estimator.stored import apply_bounds, apply_counts
@@ -25,6 +26,8 @@ def estimate_scan(scan: Scan, repairs: Repairs) -> tuple[list[Factor], list[Fact
     factors = combine(facts, repairs, floor_of(scan))
     if observation:
         observation.correct(factors, facts)
+        if scan.recent:
+            apply_recent(scan, scan.recent, factors, facts, repairs)
     apply_bounds(scan, factors, facts)
     apply_counts(scan, factors, facts, repairs)
     return factors, facts

@@ -79,6 +79,7 @@ class PredicateRows(Record):
     scanned: float
     touched: float  # scanned rows in the bins that it touches
     uniform: float
+    unit: float  # the scanned rows that each value which was tested stands for
 
 
 class PairRows(Record):

@@ -85,6 +85,8 @@ def _tables() -> Iterator[Finding]:
         fault = row["fault"] or (
             "it has no synopsis" if row["built_at"] is None
             else "a column was dropped or retyped" if row["has_retired"]
+            else "its synopsis is stale: all its rows may have been written since"
+            if row["changed"] >= 1
             else f"its synopsis is stale: {row['changed']:.0%} of its rows were written since"
             if row["changed"] > _STALE
             else None

@@ -29,14 +29,15 @@ def load_synopsis(number: int, data: bytes, forget_others: bool) -> bytes | None
     return messages.write_columns(synopsis)
 
 
-def estimate(method: str, data: bytes) -> bytes:
+def estimate(method: str, data: bytes) -> bytes | None:
     request = messages.Request(data, _synopses)
     repairs = Repairs(method, request.algorithm, request.max_predicates)
     if request.keys:
         from pg_quotsel.estimator.joins import estimate_join
 
         factors, matches = estimate_join(request, repairs)
-        return messages.write_reply(factors, repairs.describe() if repairs.ran else "", matches)
+        algorithm = repairs.describe() if repairs.ran else ""
+        return messages.write_reply(factors, algorithm, matches) if factors else None
 
     factors, facts = estimate_scan(request.scans[0], repairs)
     if not request.wants_subsets:

@@ -16,8 +16,8 @@ MAX_COLUMNS = 256
 FEW_PAGES = 10
 # Partitions share their root's limits, but each gets at least this.
 LEAST_BUDGET, LEAST_SCAN_ROWS = 24 * 1024, 5_000
-# A partitioned table is never analyzed by autovacuum, so this much change stands in for it.
-STALE = 0.1
+# The share of a table's rows that is written before a rebuild, as in planner_hook/store/store.h.
+STALE = 0.01
 # Other tables whose join keys are looked at, and rebuilt, when one is enabled.
 MAX_NEIGHBOURS, MAX_REFERENCED = 50, 4
 
@@ -47,8 +47,9 @@ _NEIGHBOURS = f"""
     ORDER BY rel = $1 DESC, built_at DESC LIMIT {MAX_NEIGHBOURS}"""
 
 _INSERT = """
-    INSERT INTO quotsel._synopses
-    VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, '{}', $10, $11)"""
+    INSERT INTO quotsel._synopses (rel, inherited, built_at, changes, table_rows, catalog_rows,
+        sample_rows, pairs, columns, retired, join_keys, data{})
+    VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, '{{}}', $10, $11{})"""
 
 _FAMILY = "SELECT member::oid, quotsel._changes(member) AS changes FROM quotsel._family($1) member"
 
@@ -89,16 +90,19 @@ def _build(rel: int, part: dict[str, Any]) -> None:
     )
     family = query(_FAMILY, "regclass", rel)
     changes = sum(row["changes"] for row in family if inherited or row["member"] == rel)
+    # Taken first, so that a row written during the scan counts as new.
+    marks = query("SELECT to_regproc('quotsel._mark') IS NOT NULL AS kept", "")[0]["kept"]
+    mark = dict(query("SELECT * FROM quotsel._mark($1)", "regclass", rel)[0]) if marks else {}
     ranked = query(
         "SELECT * FROM quotsel._sample($1, $2, $3, $4)",
         "regclass bool int2[] int4",
         *(rel, inherited, [column["attnum"] for column in columns], scan_rows),
     )
-    _store(rel, part, ranked, changes)
+    _store(rel, part, ranked, changes, mark)
 
 
 @own_packages()
-def _store(rel: int, part: dict[str, Any], ranked: Any, changes: int) -> None:
+def _store(rel: int, part: dict[str, Any], ranked: Any, changes: int, mark: dict[str, int]) -> None:
     from pg_quotsel.synopsis.build import build_synopsis
     from pg_quotsel.synopsis.references import summarise_keys
     from pg_quotsel.synopsis.sample import read_sample
@@ -118,13 +122,20 @@ def _store(rel: int, part: dict[str, Any], ranked: Any, changes: int) -> None:
     built = build_synopsis(
         sample, budget - len(join_keys), most_rows, neighbours, check_for_interrupts
     )
-    if built is not None:
-        query(
-            _INSERT,
-            "regclass bool timestamptz int8 float8 float8 int4 int4 int2[] text bytea",
-            *(rel, inherited, part["now"], changes, sample.table_rows, part["catalog_rows"]),
-            *(built.kept_rows, built.pair_count, list(built.columns), join_keys, built.data),
-        )
+    if built is None:
+        return
+    # Version 1.0 of the extension has no columns for the mark.
+    more = {**mark, "drift": sample.drift} if mark else {}
+    names, places = "".join(f", {name}" for name in more), range(12, 12 + len(more))
+    query(
+        _INSERT.format(names, "".join(f", ${place}" for place in places)),
+        "regclass bool timestamptz int8 float8 float8 int4 int4 int2[] text bytea"
+        + " int8" * len(mark)
+        + " float8" * bool(mark),
+        *(rel, inherited, part["now"], changes, sample.table_rows, part["catalog_rows"]),
+        *(built.kept_rows, built.pair_count, list(built.columns), join_keys, built.data),
+        *more.values(),
+    )
 
 
 def rebuild(rel: int, *, wait: bool) -> bool:
@@ -170,8 +181,11 @@ def due() -> list[int]:
         SELECT f.rel::oid FROM quotsel._freshness f
         JOIN quotsel._tables t ON t.rel = root JOIN pg_class c ON c.oid = f.rel
         WHERE build AND relpersistence <> 't' AND CASE
-            WHEN built_at IS NULL THEN inherited OR reltuples <> 0
-            ELSE analyzed_at > built_at AND changed > 0 OR retired <> '{{}}'
-                OR inherited AND changed > {STALE} END
+            WHEN built_at IS NULL THEN EXISTS (
+                SELECT FROM quotsel._family(f.rel) member JOIN pg_class m ON m.oid = member
+                WHERE (inherited OR member = f.rel) AND m.relkind IN ('r', 'm')
+                    AND (m.reltuples > 0 OR pg_stat_get_live_tuples(member) > 0))
+            ELSE analyzed_at > built_at AND changed > 0 OR retired <> '{{}}' OR changed >= {STALE}
+            END
         GROUP BY f.rel ORDER BY min(built_at) NULLS FIRST"""
     return [row["rel"] for row in query(statement, "")]

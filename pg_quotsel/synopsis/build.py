@@ -71,13 +71,14 @@ def _fit_columns(
     while True:
         pause()
         plan = _plan(sample, bins, referred, rows, keys)
-        excess = sum(plan.sizes.values()) / budget
+        excess = (sum(plan.sizes.values()) + format.TID_BYTES * len(plan.rows)) / budget
         if excess <= 1 or (rows <= _LEAST_ROWS and keys <= _LEAST_ROWS // 4):
             break
         shrink = min(1 / excess, 0.9)
         rows = max(int(rows * shrink), min(rows, _LEAST_ROWS))
         keys = max(int(keys * shrink), _LEAST_ROWS // 4)
 
+    budget -= format.TID_BYTES * len(plan.rows)
     by_size = sorted(plan.sizes, key=plan.sizes.__getitem__)
     for index in dict.fromkeys([*(index for pair in pairs for index in pair), *by_size]):
         if plan.sizes[index] <= budget:
@@ -114,7 +115,7 @@ def build_synopsis(
         describe_column(sample.columns[index], bins[index], values, plan.rows, plan.keys)
         for index, values in plan.values.items()
     ]
-    budget -= sum(plan.sizes.values())
+    budget -= sum(plan.sizes.values()) + format.TID_BYTES * len(plan.rows)
     histograms = []
     for i, j in pairs:
         if i in number and j in number and _pair_bytes(sample, [(i, j)], resolution) <= budget:
@@ -126,4 +127,5 @@ def build_synopsis(
 
     rows = sample.table_rows, sample.rows, plan.uniform_rows, len(plan.rows)
     header = layout.Header(*rows, len(columns), len(histograms))
-    return format.Synopsis(format.encode([header, *columns, *histograms]))
+    tids = b"" if sample.tids is None else sample.tids[plan.rows].tobytes()
+    return format.Synopsis(format.encode([header, *columns, *histograms], tids))

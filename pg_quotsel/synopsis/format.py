@@ -15,7 +15,9 @@ if TYPE_CHECKING:
 
     from pg_quotsel.kernels.record import Record
 
-MAGIC, VERSION = b"QSYN", 1
+# Version 2 ends with the TID of each kept row, and is otherwise version 1.
+MAGIC, VERSION = b"QSYN", 2
+TID_BYTES = 6
 MAX_VALUES = 65_000
 
 # Magic, version, checksum of all that follows, total size.
@@ -29,7 +31,7 @@ class DamagedSynopsis(QuotselError):
     sqlstate = "XX001"
 
 
-def encode(records: Sequence[Record]) -> bytes:
+def encode(records: Sequence[Record], tids: bytes) -> bytes:
     """Lay out the header, columns and pairs. A field holds its section, not the offset."""
     fields = [getattr(record, name) for record in records for name in record.kinds]
     offset = layout.PREAMBLE_BYTES + 8 * len(fields)
@@ -39,8 +41,9 @@ def encode(records: Sequence[Record]) -> bytes:
         if isinstance(field, bytes):
             sections.append(field + bytes(-len(field) % 8))
             offset += len(sections[-1])
-    body = b"".join([pack(f"={len(words)}q", *words), *sections])
-    return _PREAMBLE.pack(MAGIC, VERSION, crc32(body), offset) + body
+    body = b"".join([pack(f"={len(words)}q", *words), *sections, tids])
+    version = VERSION if tids else 1
+    return _PREAMBLE.pack(MAGIC, version, crc32(body), offset + len(tids)) + body
 
 
 def address_of(data: bytes) -> int:
@@ -53,20 +56,21 @@ def _require(sound: bool, fault: str) -> None:
         raise DamagedSynopsis(fault)
 
 
-def check_preamble(data: bytes) -> None:
-    """Raise DamagedSynopsis unless the bytes are those that this version of the format wrote."""
+def check_preamble(data: bytes) -> int:
+    """Return the format's version, if the bytes are those that were written."""
     _require(len(data) >= _HEADER_END and data[:4] == MAGIC, "it is not a synopsis")
     _, version, checksum, size = _PREAMBLE.unpack_from(data)
-    _require(version == VERSION, f"its format version {version} is unknown")
+    _require(1 <= version <= VERSION, f"its format version {version} is unknown")
     _require(size == len(data), "its length is wrong")
     _require(crc32(memoryview(data)[layout.PREAMBLE_BYTES :]) == checksum, "its checksum is wrong")
+    return int(version)
 
 
 class Synopsis:
     """A synopsis whose every section is known to lie inside it."""
 
     def __init__(self, data: bytes) -> None:
-        check_preamble(data)
+        version = check_preamble(data)
         self.data = data
         self.address = address_of(data)
         (header,) = layout.Header.read(data, layout.PREAMBLE_BYTES)
@@ -77,6 +81,10 @@ class Synopsis:
             0 < self.uniform_rows <= self.kept_rows <= self.scanned_rows <= self.table_rows,
             "its numbers of rows are out of order",
         )
+
+        tid_bytes = TID_BYTES * self.kept_rows if version > 1 else 0
+        _require(tid_bytes < len(data), "a section lies outside it")
+        self.tids = self.section(len(data) - tid_bytes, tid_bytes)
 
         column_bytes = header.column_count * layout.Column.form.size
         self._check_section(_HEADER_END, column_bytes)

@@ -8,8 +8,11 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from pg_quotsel.synopsis.format import TID_BYTES
+
 Integers: TypeAlias = NDArray[np.integer[Any]]
 
+_CTID = -1
 _NULL, _TOO_WIDE = -1, -2
 # A column is left out if more of its values than this were too wide to keep.
 _MOST_TOO_WIDE = 0.01
@@ -46,6 +49,8 @@ class Sample:
 
     columns: list[Column]
     table_rows: int
+    tids: NDArray[np.void] | None = None
+    drift: float = 0.0  # the share of its rows that are newer than pg_statistic
 
     @property
     def rows(self) -> int:
@@ -58,8 +63,12 @@ def read_sample(rows: Iterable[Mapping[str, Any]], name: str) -> Sample | None:
     The table's name seeds the shuffle. A join of two samples needs them to be independent, even if
     one table is a copy of the other.
     """
-    columns, order, table_rows = [], None, 0
+    columns, order, table_rows, tids, drift = [], None, 0, None, 0.0
     for row in rows:
+        if row["attnum"] == _CTID:
+            tids = np.frombuffer(row["codes"], f"V{TID_BYTES}")[order]
+            drift = row["table_rows"] / max(table_rows, 1)
+            continue
         codes = np.frombuffer(row["codes"], np.int32)
         if order is None:
             order = np.random.default_rng(list(name.encode())).permutation(len(codes))
@@ -77,4 +86,4 @@ def read_sample(rows: Iterable[Mapping[str, Any]], name: str) -> Sample | None:
         identity = (row["attnum"], row["type"], row["typmod"], row["collation_oid"])
         hashes = np.frombuffer(row["hashes"], np.uint32)
         columns.append(Column(identity, row["hash_family"], codes, hashes, sizes, row["packed"]))
-    return Sample(columns, table_rows) if columns else None
+    return Sample(columns, table_rows, tids, drift) if columns else None

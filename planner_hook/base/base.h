@@ -16,6 +16,12 @@
 
 #define QS_SCHEMA "quotsel"
 
+/* The locks of our tranche. */
+enum
+{
+	QS_MAILBOX_LOCK, QS_TALLY_LOCK, QS_NUM_LOCKS
+};
+
 #define QS_BIT(i) (UINT64CONST(1) << (i))
 
 /* settings.c */
@@ -36,6 +42,7 @@ extern int	qs_cache_size;
 extern int	qs_fact_lifetime;
 extern double qs_max_planning_time;
 extern double qs_feedback_rate;
+extern double qs_background_share;
 extern char *qs_estimator;
 
 extern void qs_define_settings(void);
@@ -50,17 +57,23 @@ typedef enum QsEvent
 	QS_NOT_ENABLED,
 	QS_NO_PREDICATES,
 	QS_NOTHING_TO_ADD,
+	QS_UNIQUE_KEY,
 	QS_UNSUPPORTED,
 	QS_PROVED_EMPTY,
 	QS_NOT_PERMITTED,
 	QS_SYNOPSIS_UNUSABLE,
 	QS_OUT_OF_TIME,
 	QS_FAILED,
+	/* Why a predicate was not tested on stored values */
+	QS_PREDICATE_FAILED,
+	QS_PREDICATE_COSTLY,
+	QS_PREDICATE_UNSAFE,
 	/* Only counted */
 	QS_JOIN_CORRECTED,
 	QS_CACHE_HIT,
 	QS_PYTHON_CALL,
-	QS_PREDICATE_FAILED,
+	QS_RECENT_SAMPLE,
+	QS_BACKGROUND_MICROSECONDS,
 	QS_FEEDBACK_QUEUED,
 	QS_FEEDBACK_DROPPED,
 	QS_MICROSECONDS,
@@ -86,6 +99,9 @@ typedef struct QsIdentity
 extern char *qs_guard(QsWork work, void *arg);
 extern QsIdentity qs_become(Oid user, int more_flags);
 extern void qs_resume(QsIdentity before);
+
+/* confine.c */
+extern void qs_confine(QsWork work, void *arg, double milliseconds, bool *timed_out);
 
 /* planning.c */
 
@@ -134,6 +150,8 @@ extern PlannedStmt *qs_plan(QsPlanning *planning, Query *query, const char *text
 extern QsLevel *qs_level_of(PlannerInfo *root);
 extern char *qs_attempt(QsPlanning *planning, QsWork work, void *arg);
 extern double qs_time_left(const QsPlanning *planning);
+extern bool qs_has_time(QsPlanning *planning);
+extern void qs_charge_time(QsPlanning *planning, instr_time since);
 extern void qs_refund_time(QsPlanning *planning, instr_time since);
 
 /* nodes.c */

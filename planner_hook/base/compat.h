@@ -14,12 +14,16 @@
 
 #if PG_VERSION_NUM >= 160000
 #include "varatt.h"
+#define qs_counted_table(status) ((status)->id)
+#define qs_filenode(table) ((table)->rd_locator.relNumber)
 #define qs_owns_table(relid, role) object_ownercheck(RelationRelationId, relid, role)
 #define qs_owns_database(role) object_ownercheck(DatabaseRelationId, MyDatabaseId, role)
 #define qs_is_nulled(var) ((var)->varnullingrels != NULL)
 #define qs_forget_clause_relations(rinfo) \
 	((rinfo)->clause_relids = NULL, (rinfo)->num_base_rels = 0)
 #define qs_base_relids(root, relids) bms_intersect(relids, (root)->all_baserels)
+#define qs_outer_join_relid(special) ((special)->ojrelid)
+#define qs_same_clause(one, other) ((one)->rinfo_serial == (other)->rinfo_serial)
 #define qs_changes_since_analyze(entry) ((entry)->mod_since_analyze)
 #define qs_analyzed_at(entry) Max((entry)->last_analyze_time, (entry)->last_autoanalyze_time)
 #define qs_pending_changes(status) \
@@ -27,11 +31,15 @@
 	 (status)->counts.tuples_deleted)
 #define qs_parse_name(name) stringToQualifiedNameList(name, NULL)
 #else
+#define qs_counted_table(status) ((status)->t_id)
+#define qs_filenode(table) ((table)->rd_node.relNode)
 #define qs_owns_table(relid, role) pg_class_ownercheck(relid, role)
 #define qs_owns_database(role) pg_database_ownercheck(MyDatabaseId, role)
 #define qs_is_nulled(var) false
 #define qs_forget_clause_relations(rinfo) ((rinfo)->clause_relids = NULL)
 #define qs_base_relids(root, relids) (relids)
+#define qs_outer_join_relid(special) 0
+#define qs_same_clause(one, other) ((one) == (other))
 #define qs_changes_since_analyze(entry) ((entry)->changes_since_analyze)
 #define qs_analyzed_at(entry) Max((entry)->analyze_timestamp, (entry)->autovac_analyze_timestamp)
 #define qs_pending_changes(status) \

@@ -34,6 +34,24 @@ qs_time_left(const QsPlanning *planning)
 		(busy ? milliseconds_since(planning->attempt_start) : 0);
 }
 
+/* Like qs_time_left() > 0, for work that is dropped if not. */
+bool
+qs_has_time(QsPlanning *planning)
+{
+	if (qs_time_left(planning) > 0)
+		return true;
+	planning->cut_short = true;
+	return false;
+}
+
+/* Put the time since then on the statement's clock, for work outside qs_attempt(). */
+void
+qs_charge_time(QsPlanning *planning, instr_time since)
+{
+	Assert(!busy);
+	planning->spent += milliseconds_since(since);
+}
+
 /* Take the time since then off the statement's clock. */
 void
 qs_refund_time(QsPlanning *planning, instr_time since)

@@ -22,6 +22,7 @@ int			qs_cache_size = 64 * 1024;
 int			qs_fact_lifetime = 7 * 24 * 60 * 60;
 double		qs_max_planning_time = 100;
 double		qs_feedback_rate = 0;
+double		qs_background_share = 0.05;
 char	   *qs_estimator = NULL;
 
 static int	method = 0;
@@ -120,8 +121,12 @@ qs_define_settings(void)
 							NULL, &max_facts, max_facts, 1, 100000,
 							PGC_SUSET, 0, NULL, NULL, NULL);
 	DefineCustomBoolVariable("quotsel.auto_refresh",
-							 "Rebuilds synopses in the background after autovacuum's ANALYZE.",
+							 "Rebuilds synopses in the background as their tables change.",
 							 NULL, &qs_auto_refresh, qs_auto_refresh,
+							 PGC_SIGHUP, 0, NULL, NULL, NULL);
+	DefineCustomRealVariable("quotsel.background_share",
+							 "Sets the share of one core that all background work may take.",
+							 NULL, &qs_background_share, qs_background_share, 0.001, 1,
 							 PGC_SIGHUP, 0, NULL, NULL, NULL);
 	DefineCustomStringVariable("quotsel.estimator",
 							   "Names a function that estimates every scan and join.",

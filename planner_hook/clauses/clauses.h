@@ -24,6 +24,7 @@ typedef struct QsPredicate
 	Node	   *operand;		/* the side that is compared, if there is one */
 	QsShape		shape;
 	bool		familiar;		/* a kind that a column's statistics estimate well */
+	bool		rough;			/* a kind that any statistics only approximate */
 	bool		durable;		/* are all its clauses? */
 	uint64		facts;			/* bit i: part of the scan's ith stored fact */
 	double		selectivity;	/* PostgreSQL's; negative until needed */
@@ -31,6 +32,9 @@ typedef struct QsPredicate
 	int			attnum;			/* see QsPredicateMessage */
 	int			truth_size;
 	uint8	   *truth;
+	bool	   *recent_truth;	/* by recent row; set with truth, if there are any */
+	const QsColumn *column;		/* that of a truth by value */
+	bool		located;		/* does its truth also place the values that were not kept? */
 } QsPredicate;
 
 /* A conjunction of clauses on one table. */
@@ -53,6 +57,9 @@ typedef struct QsScan
 	bool		readable;		/* may the user read every row of its columns? */
 	uint64		cache_key;
 	bool		evaluating;		/* tells a predicate's error from ours */
+	bool		timed_out;		/* was that error ours after all, for taking too long? */
+	QsEvent		omission;		/* why a predicate has no truth, or QS_CORRECTED */
+	double		live_rows;		/* in place of tuples, where it is known better */
 
 	QsEvent		outcome;
 	char	   *error;
@@ -86,6 +93,21 @@ extern bool qs_may_read(const QsScan *scan, Bitmapset *columns);
 extern bool qs_caller_may_read(Oid relid, Bitmapset *columns);
 extern bool qs_has_strangers_code(List *clauses, Oid relid);
 
+/* functions.c */
+typedef enum QsCode
+{
+	QS_BUILT_IN,				/* and at least stable */
+	QS_IMMUTABLE,				/* some is a user's, and can be interrupted */
+	QS_UNSAFE,
+} QsCode;
+
+extern QsCode qs_code_in(Node *expression);
+extern Expr *qs_fold(QsScan *scan, Expr *clause);
+
+/* allowance.c */
+extern bool qs_unique_key_decides(RelOptInfo *rel);
+extern double qs_allowance(QsScan *scan, List *clauses, int calls);
+
 /* predicates.c */
 extern void qs_analyze_clauses(QsScan *scan, List *rinfos);
 extern double qs_predicate_selectivity(QsScan *scan, QsPredicate *predicate);
@@ -93,6 +115,9 @@ extern Bitmapset *qs_columns_of(const QsScan *scan, Node *expression);
 
 /* evaluate.c */
 extern void qs_evaluate(QsScan *scan);
+extern bool qs_sampled_row_passes(const QsScan *scan, uint64 conjunct, int row);
+extern uint64 qs_recent_row_passes(const QsScan *scan, int row);
+extern uint64 qs_judged_predicates(const QsScan *scan);
 
 /* pinned.c */
 extern RestrictInfo *qs_pinned_clause(RestrictInfo *rinfo, double selectivity);
@@ -101,7 +126,7 @@ extern RestrictInfo *qs_pinned_clause(RestrictInfo *rinfo, double selectivity);
 extern bool qs_is_within(SpecialJoinInfo *special, Relids relids);
 extern bool qs_has_special_join(PlannerInfo *root, Relids relids);
 extern List *qs_clauses_within(PlannerInfo *root, Relids relids);
-extern List *qs_equated_within(EquivalenceClass *eclass, Relids relids);
+extern List *qs_equated_within(PlannerInfo *root, EquivalenceClass *eclass, Relids relids);
 
 /* deparse.c */
 extern List *qs_aliases(QsLevel *level, Relids relids);

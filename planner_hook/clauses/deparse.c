@@ -159,7 +159,7 @@ conditions_on(QsLevel *level, Relids relids)
 
 	foreach(cell, root->eq_classes)
 	{
-		List	   *equated = qs_equated_within(lfirst(cell), relids);
+		List	   *equated = qs_equated_within(root, lfirst(cell), relids);
 
 		for (int i = 1; i < list_length(equated); i++)
 		{

@@ -1,6 +1,6 @@
 /*
  * evaluate.c
- *	  Testing predicates on a synopsis's values, with PostgreSQL's own operators.
+ *	  Testing predicates on a synopsis's values and on recent rows, with PostgreSQL's own operators.
  */
 #include "postgres.h"
 
@@ -12,6 +12,7 @@
 #include "nodes/nodeFuncs.h"
 #include "optimizer/clauses.h"
 #include "optimizer/optimizer.h"
+#include "port/pg_bitutils.h"
 #include "utils/array.h"
 #include "utils/lsyscache.h"
 #include "utils/memutils.h"
@@ -122,6 +123,7 @@ locate_list(QsScan *scan, QsColumn *column, ScalarArrayOpExpr *test, uint8 *trut
 	Const	   *list = lsecond(test->args);
 	ArrayIterator items;
 	Search		search;
+	int			done = 0;
 	Datum		item;
 	bool		isnull;
 
@@ -135,6 +137,8 @@ locate_list(QsScan *scan, QsColumn *column, ScalarArrayOpExpr *test, uint8 *trut
 	while (array_iterate(items, &item, &isnull))
 	{
 		CHECK_FOR_INTERRUPTS();
+		if (++done % 256 == 0 && !qs_has_time(scan->level->planning))
+			ereport(ERROR, (errcode(ERRCODE_PROGRAM_LIMIT_EXCEEDED), errmsg("a list took too long")));
 		if (!isnull)
 			mark(truth, search.nvalues, count_before(&search, item, false),
 				 count_before(&search, item, true));
@@ -160,51 +164,63 @@ locate(QsScan *scan, QsPredicate *predicate, QsColumn *column, uint8 *truth)
 	return true;
 }
 
-/* Run a predicate on each value of one column, or on each sampled row of several. */
-static bool
-execute(QsScan *scan, QsPredicate *predicate, List *columns, uint8 *truth, int count)
+/* One predicate, while it is being tested. */
+typedef struct Test
 {
-	QsColumn   *last = llast(columns);
-	ExprState  *state;
-	ExprContext *context;
+	QsScan	   *scan;
+	QsPredicate *predicate;
+	List	   *columns;
+	int			count;			/* of the values or sampled rows that are left to run it on */
+	uint8	   *truth;
+	bool	   *recent_truth;
+} Test;
+
+/* Run a predicate on each value of one column or each sampled row of several, and on recent rows. */
+static void
+execute(void *arg)
+{
+	Test	   *test = arg;
+	QsTable    *table = test->scan->table;
+	QsColumn   *last = llast(test->columns);
+	ExprState  *state = ExecInitQual((List *) qs_vars_to_params((Node *) test->predicate->folded, PARAM_EXEC),
+									 NULL);
+	ExprContext *context = CreateStandaloneExprContext();
+	ParamExecData *slots = palloc0((last->about.attnum + 1) * sizeof(ParamExecData));
 	ListCell   *cell;
-	int			done = 0;
 
-	/* Leave time for the other predicates. */
-	double		reserve = qs_time_left(scan->level->planning) / 2;
-
-	if (contain_mutable_functions((Node *) predicate->folded))
-		return false;
-
-	state = ExecInitQual((List *) qs_vars_to_params((Node *) predicate->folded, PARAM_EXEC), NULL);
-	context = CreateStandaloneExprContext();
-	context->ecxt_param_exec_vals = palloc0((last->about.attnum + 1) * sizeof(ParamExecData));
-	foreach(cell, columns)
-		qs_column_values(scan->table, lfirst(cell));
-
-	for (; done < count; done++)
+	context->ecxt_param_exec_vals = slots;
+	for (int i = 0; i < test->count; i++)
 	{
-		if (done % 64 == 0 || done < 8)
-		{
-			CHECK_FOR_INTERRUPTS();
-			if (qs_time_left(scan->level->planning) <= reserve)
-				break;
-		}
-		foreach(cell, columns)
+		CHECK_FOR_INTERRUPTS();
+		foreach(cell, test->columns)
 		{
 			QsColumn   *column = lfirst(cell);
-			ParamExecData *slot = &context->ecxt_param_exec_vals[column->about.attnum];
-			int			index = list_length(columns) == 1 ? done : column->codes[done];
+			ParamExecData *slot = &slots[column->about.attnum];
+			int			index = list_length(test->columns) == 1 ? i : column->codes[i];
 
 			slot->isnull = index >= column->about.nvalues;
-			slot->value = slot->isnull ? (Datum) 0 : column->values[index];
+			slot->value = slot->isnull ? (Datum) 0 : qs_column_values(table, column)[index];
 		}
-		truth[done] = ExecQualAndReset(state, context) ? QS_TRUE : 0;
+		test->truth[i] = ExecQualAndReset(state, context) ? QS_TRUE : 0;
 	}
 
+	for (int i = 0; test->recent_truth != NULL && i < table->recent->nrows; i++)
+	{
+		bool		too_wide = false;
+
+		CHECK_FOR_INTERRUPTS();
+		foreach(cell, test->columns)
+		{
+			AttrNumber	attnum = ((QsColumn *) lfirst(cell))->about.attnum;
+			NullableDatum datum = qs_recent_values(table->recent, attnum)[i];
+
+			slots[attnum].isnull = datum.isnull;
+			slots[attnum].value = datum.value;
+			too_wide |= qs_is_too_wide(datum);
+		}
+		test->recent_truth[i] = !too_wide && ExecQualAndReset(state, context);
+	}
 	FreeExprContext(context, true);
-	scan->level->planning->cut_short |= done < count;
-	return done == count;
 }
 
 /* Return the synopsis's columns that a predicate reads, or NIL if one is missing. */
@@ -226,21 +242,52 @@ sampled_columns(QsScan *scan, QsPredicate *predicate)
 	return columns;
 }
 
-static void
+/* Return QS_CORRECTED, or why the predicate was given no truth. */
+static QsEvent
 evaluate_predicate(QsScan *scan, QsPredicate *predicate, List *columns)
 {
+	QsRecent   *recent = scan->table->recent;
 	QsColumn   *first = linitial(columns);
 	bool		by_value = list_length(columns) == 1;
-	int			size = by_value ? first->about.nvalues + 1 : first->about.nrows;
-	uint8	   *truth = palloc0(size);
+	int			size = by_value ? first->about.nvalues + 1 : scan->table->synopsis->nrows;
+	Test		test = {scan, predicate, columns, .truth = palloc0(size)};
+	bool		located = by_value && locate(scan, predicate, first, test.truth);
 
-	if ((by_value && locate(scan, predicate, first, truth)) ||
-		execute(scan, predicate, columns, truth, size))
+	/* Leave time for the other predicates. */
+	double		milliseconds = qs_time_left(scan->level->planning) / 2;
+
+	/* NULL is the last value, and is tried only if some row has it. */
+	if (!located)
+		test.count = by_value && !first->about.has_nulls ? size - 1 : size;
+	if (recent != NULL)
+		test.recent_truth = palloc(recent->nrows);
+
+	if (!located)
 	{
-		predicate->attnum = by_value ? first->about.attnum : QS_TRUTH_BY_ROW;
-		predicate->truth = truth;
-		predicate->truth_size = size;
+		double		allowance;
+
+		if (qs_code_in((Node *) predicate->folded) == QS_UNSAFE)
+			return QS_PREDICATE_UNSAFE;
+		allowance = qs_allowance(scan, predicate->folded, test.count);
+		if (allowance == 0)
+			return QS_PREDICATE_COSTLY;
+		milliseconds = Min(milliseconds, allowance);
 	}
+
+	/* A B-tree's comparison is trusted as far as an index scan trusts it. */
+	if (!located)
+		qs_confine(execute, &test, milliseconds, &scan->timed_out);
+	else if (recent != NULL && recent->nrows > 0)
+		execute(&test);
+
+	predicate->attnum = by_value ? first->about.attnum : QS_TRUTH_BY_ROW;
+	predicate->column = by_value ? first : NULL;
+	predicate->truth = test.truth;
+	predicate->truth_size = size;
+	predicate->recent_truth = test.recent_truth;
+	predicate->located = located ||
+		(predicate->familiar && IsA(linitial(predicate->folded), NullTest));
+	return QS_CORRECTED;
 }
 
 /*
@@ -258,14 +305,61 @@ qs_evaluate(QsScan *scan)
 	{
 		QsPredicate *predicate = &scan->predicates[i];
 		List	   *columns;
+		QsEvent		omission;
 
 		if (predicate->tried || !predicate->durable ||
 			(!scan->readable && contain_leaked_vars((Node *) predicate->folded)) ||
 			(columns = sampled_columns(scan, predicate)) == NIL)
 			continue;
+		if (!qs_has_time(scan->level->planning))
+			return;
 
 		predicate->tried = scan->evaluating = true;
-		evaluate_predicate(scan, predicate, columns);
+		omission = evaluate_predicate(scan, predicate, columns);
 		scan->evaluating = false;
+		if (omission != QS_CORRECTED)
+		{
+			scan->omission = omission;
+			qs_count(omission, 1);
+		}
 	}
+}
+
+/* Return the predicates that have a truth. */
+uint64
+qs_judged_predicates(const QsScan *scan)
+{
+	uint64		judged = 0;
+
+	for (int i = 0; i < scan->npredicates; i++)
+		if (scan->predicates[i].truth != NULL)
+			judged |= QS_BIT(i);
+	return judged;
+}
+
+/* Does a row of the synopsis pass these predicates, each of which has a truth? */
+bool
+qs_sampled_row_passes(const QsScan *scan, uint64 conjunct, int row)
+{
+	for (; conjunct != 0; conjunct &= conjunct - 1)
+	{
+		const QsPredicate *predicate = &scan->predicates[pg_rightmost_one_pos64(conjunct)];
+		int			index = predicate->column != NULL ? predicate->column->codes[row] : row;
+
+		if (predicate->truth[Min(index, predicate->truth_size - 1)] != QS_TRUE)
+			return false;
+	}
+	return true;
+}
+
+/* Return the predicates that a recent row passes, of those with a truth. */
+uint64
+qs_recent_row_passes(const QsScan *scan, int row)
+{
+	uint64		passed = 0;
+
+	for (int i = 0; i < scan->npredicates; i++)
+		if (scan->predicates[i].recent_truth != NULL && scan->predicates[i].recent_truth[row])
+			passed |= QS_BIT(i);
+	return passed;
 }

@@ -6,9 +6,28 @@
 
 #include "clauses/clauses.h"
 
+/* From PostgreSQL 16 on, an expression above an outer join counts that join among its relations. */
+static Relids
+with_outer_joins(PlannerInfo *root, Relids relids)
+{
+	Relids		all = relids;
+	ListCell   *cell;
+
+	foreach(cell, root->join_info_list)
+	{
+		SpecialJoinInfo *special = lfirst(cell);
+
+		if (qs_outer_join_relid(special) != 0 &&
+			bms_is_subset(qs_base_relids(root, special->min_lefthand), relids) &&
+			bms_is_subset(qs_base_relids(root, special->min_righthand), relids))
+			all = bms_add_member(bms_copy(all), qs_outer_join_relid(special));
+	}
+	return all;
+}
+
 /* Return the expressions on these tables that a class equates, if it joins two of them. */
 List *
-qs_equated_within(EquivalenceClass *eclass, Relids relids)
+qs_equated_within(PlannerInfo *root, EquivalenceClass *eclass, Relids relids)
 {
 	List	   *expressions = NIL;
 	Relids		joined = NULL;
@@ -19,6 +38,7 @@ qs_equated_within(EquivalenceClass *eclass, Relids relids)
 		list_length(eclass->ec_members) < 2)
 		return NIL;
 
+	relids = with_outer_joins(root, relids);
 	foreach(cell, eclass->ec_members)
 	{
 		EquivalenceMember *member = lfirst(cell);
@@ -37,6 +57,7 @@ qs_equated_within(EquivalenceClass *eclass, Relids relids)
 List *
 qs_clauses_within(PlannerInfo *root, Relids relids)
 {
+	Relids		available = with_outer_joins(root, relids);
 	List	   *rinfos = NIL;
 	int			rti = -1;
 
@@ -47,9 +68,13 @@ qs_clauses_within(PlannerInfo *root, Relids relids)
 		foreach(cell, root->simple_rel_array[rti]->joininfo)
 		{
 			RestrictInfo *rinfo = lfirst(cell);
+			bool		wanted = bms_is_subset(rinfo->required_relids, available);
 
-			if (bms_is_subset(qs_base_relids(root, rinfo->required_relids), relids))
-				rinfos = list_append_unique_ptr(rinfos, rinfo);
+			/* A clause may have a clone for each order of the outer joins. */
+			for (int i = 0; wanted && i < list_length(rinfos); i++)
+				wanted = !qs_same_clause(rinfo, list_nth_node(RestrictInfo, rinfos, i));
+			if (wanted)
+				rinfos = lappend(rinfos, rinfo);
 		}
 	}
 	return rinfos;

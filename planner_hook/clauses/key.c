@@ -144,7 +144,7 @@ operator_key(OpExpr *operation, KeyContext *context)
 	right = node_key(lsecond(operation->args), context);
 	key = qs_mix(key, right);
 	commutator = get_commutator(operation->opno);
-	if (OidIsValid(commutator))
+	if (OidIsValid(commutator) && !IsA(operation, NullIfExpr))
 	{
 		uint64		commuted = qs_mix(qs_mix(mix_operator(seed, commutator), right), left);
 
@@ -256,7 +256,9 @@ node_key(Node *node, KeyContext *context)
 	if (IsA(node, OpExpr) || IsA(node, DistinctExpr) || IsA(node, NullIfExpr))
 	{
 		context->durable &= op_volatile(((OpExpr *) node)->opno) != PROVOLATILE_VOLATILE;
-		return qs_mix(IsA(node, OpExpr) ? 18 : IsA(node, DistinctExpr) ? 19 : 20,
+
+		/* NULLIF has the operator "=", but returns its first argument.  Format 1 gave it 20. */
+		return qs_mix(IsA(node, OpExpr) ? 18 : IsA(node, DistinctExpr) ? 19 : 26,
 					  operator_key((OpExpr *) node, context));
 	}
 	if (IsA(node, ScalarArrayOpExpr))

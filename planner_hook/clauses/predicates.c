@@ -10,6 +10,7 @@
 #include "miscadmin.h"
 #include "nodes/nodeFuncs.h"
 #include "optimizer/optimizer.h"
+#include "pgtime.h"
 #include "utils/fmgroids.h"
 #include "utils/lsyscache.h"
 
@@ -72,6 +73,9 @@ classify(Node *clause)
 		ScalarArrayOpExpr *test = (ScalarArrayOpExpr *) clause;
 
 		classify_comparison(&predicate, test->opno, test->args);
+
+		/* PostgreSQL takes the bounds of "< ALL" to be independent of each other. */
+		predicate.familiar &= predicate.shape != QS_SHAPE_RANGE;
 		if (predicate.shape == QS_SHAPE_RANGE || !test->useOr)
 			predicate.shape = QS_SHAPE_OTHER;
 	}
@@ -84,6 +88,7 @@ classify(Node *clause)
 			predicate.shape = QS_SHAPE_POINTS;
 	}
 
+	predicate.rough = !predicate.familiar;
 	predicate.operand = qs_strip_relabel(predicate.operand);
 	predicate.familiar &= predicate.operand != NULL && IsA(predicate.operand, Var);
 	return predicate;
@@ -165,6 +170,7 @@ place_clause(QsScan *scan, const QsClause *clause)
 	last->shape = QS_SHAPE_OTHER;
 	last->operand = NULL;
 	last->familiar = false;
+	last->rough = true;
 	scan->unusable_facts |= last->facts ^ alone.facts;
 	return QS_MAX_BITS - 1;
 }
@@ -179,6 +185,10 @@ cache_key(const QsScan *scan)
 	key = qs_mix(key, scan->readable * 2 + qs_allow_leakproof);
 	key = qs_mix(qs_mix(key, (uintptr_t) qs_method_name()), qs_max_predicates);
 	key = qs_mix(key, qs_algorithm);
+	key = qs_mix(key, scan->table->recent != NULL ? scan->table->recent->generation : 0);
+
+	/* Of the settings that a stable cast reads, this is the one that changes its value. */
+	key = qs_mix(key, (uintptr_t) session_timezone);
 	key = hash_bytes_extended((const unsigned char *) sizes, sizeof(sizes), key);
 	for (int i = 0; i < scan->nclauses; i++)
 		key = qs_mix(key, scan->clauses[i].key);
@@ -209,7 +219,7 @@ qs_analyze_clauses(QsScan *scan, List *rinfos)
 		if (rinfo->pseudoconstant)
 			continue;
 		clause->rinfo = rinfo;
-		clause->folded = (Expr *) estimate_expression_value(scan->level->root, (Node *) rinfo->clause);
+		clause->folded = qs_fold(scan, rinfo->clause);
 		clause->key = qs_clause_key((Node *) clause->folded, NULL, &clause->durable);
 
 		/* A LATERAL reference puts another table's columns among a table's own clauses. */
@@ -235,6 +245,9 @@ qs_analyze_clauses(QsScan *scan, List *rinfos)
 		predicate->durable &= clause->durable;
 	}
 
+	if (scan->table != NULL && !scan->level->planning->passive &&
+		(scan->readable || qs_allow_leakproof) && !qs_unique_key_decides(scan->rel))
+		qs_sample_recent_rows(scan->table, scan->rel->pages, scan->level->planning);
 	if (scan->table != NULL)
 		scan->cache_key = cache_key(scan);
 	scan->analyzed = true;

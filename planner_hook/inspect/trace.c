@@ -97,8 +97,9 @@ scan_row(QsScan *scan)
 	set_value(&row, ROWS, Float8GetDatum(scan->rel->rows));
 	if (scan->outcome == QS_CORRECTED)
 		set_text(&row, METHOD, scan->method);
-	else
-		set_text(&row, REASON, reason_text(scan->outcome, scan->error));
+	if (scan->outcome != QS_CORRECTED || scan->omission != QS_CORRECTED)
+		set_text(&row, REASON, reason_text(scan->outcome != QS_CORRECTED ? scan->outcome : scan->omission,
+										   scan->error));
 
 	if (scan->reply != NULL && may_see_facts(scan))
 	{

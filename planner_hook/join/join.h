@@ -35,9 +35,13 @@ typedef struct QsKeyClass
 	Relids		relids;
 } QsKeyClass;
 
+/* new_keys.c */
+extern void qs_count_new_keys(QsLevel *level, List *vars, QsKeyMessage *keys);
+
 /* model.c */
 extern void qs_model_inner_joins(QsLevel *level);
 extern QsJoinModel *qs_model_pair(QsLevel *level, List *clauses, Relids inner);
+extern bool qs_models_foreign_key(const QsJoinModel *model, const ForeignKeyOptInfo *key);
 extern uint64 qs_members_in(const QsJoinModel *model, Relids relids);
 extern bool qs_models_clause(const QsJoinModel *model, RestrictInfo *rinfo,
 							 Relids outer, Relids inner);

@@ -65,6 +65,8 @@ key_family(QsLevel *level, Var *var, List *opfamilies, Oid collation)
 		return InvalidOid;
 	}
 
+	if (!qs_has_time(level->planning))
+		return InvalidOid;
 	qs_start_python_for(level->planning);
 	column = qs_table_column(scan->table, var->varattno);
 	if (column == NULL ||
@@ -191,22 +193,44 @@ describe_keys(QsJoinModel *model, StringInfo keys)
 }
 
 static void
-ask_python(QsPlanning *planning, QsJoinModel *model, bool wants_matches)
+ask_python(QsLevel *level, QsJoinModel *model, bool wants_matches)
 {
+	QsPlanning *planning = level->planning;
 	StringInfoData keys;
 	StringInfoData request;
+	QsKeyMessage *next_key;
 	uint64		cache_key;
+	ListCell   *cell;
 
 	initStringInfo(&keys);
 	describe_keys(model, &keys);
 	cache_key = hash_bytes_extended((const unsigned char *) keys.data, keys.len, wants_matches);
 	for (int i = 0; i < model->nmembers; i++)
-		cache_key = qs_mix(qs_mix(cache_key, model->members[i]->cache_key),
-						   (uint64) Min(model->members[i]->rel->rows, 1e18));
+	{
+		QsScan	   *scan = model->members[i];
+
+		/* A table with no filter has not been looked at yet. */
+		qs_sample_recent_rows(scan->table, scan->rel->pages, planning);
+		cache_key = qs_mix(qs_mix(cache_key, scan->cache_key), (uint64) Min(scan->rel->rows, 1e18));
+		cache_key = qs_mix(cache_key, scan->table->recent != NULL ? scan->table->recent->generation : 0);
+	}
 	if (qs_cached_reply(planning, cache_key, &model->reply))
 		return;
 
-	qs_request_begin(&request, (QsRequestMessage) {
+	for (int i = 0; i < model->nmembers; i++)
+		qs_evaluate(model->members[i]);
+	if (!qs_has_time(planning))
+		return;
+	next_key = (QsKeyMessage *) keys.data;
+	foreach(cell, model->classes)
+	{
+		List	   *vars = ((QsKeyClass *) lfirst(cell))->vars;
+
+		qs_count_new_keys(level, vars, next_key);
+		next_key += list_length(vars);
+	}
+
+	qs_request_begin(planning, &request, (QsRequestMessage) {
 		.nmembers = model->nmembers,
 			.nkeys = keys.len / sizeof(QsKeyMessage),
 			.wants_matches = wants_matches,
@@ -217,10 +241,9 @@ ask_python(QsPlanning *planning, QsJoinModel *model, bool wants_matches)
 		QsScan	   *scan = model->members[i];
 		StringInfoData facts;
 
-		qs_evaluate(scan);
 		initStringInfo(&facts);
 		qs_single_facts(scan, &facts);
-		qs_request_add_scan(&request, scan, scan->rel->rows / Max(scan->tuples, 1), &facts);
+		qs_request_add_scan(&request, scan, scan->rel->rows / Max(scan->live_rows, 1), &facts);
 	}
 	model->reply = qs_request_send(planning, &request, cache_key);
 }
@@ -245,7 +268,7 @@ static void
 add_equivalence_class(Modelling *modelling, EquivalenceClass *eclass)
 {
 	PlannerInfo *root = modelling->level->root;
-	List	   *equated = qs_equated_within(eclass, root->all_baserels);
+	List	   *equated = qs_equated_within(root, eclass, root->all_baserels);
 	List	   *vars = NIL;
 	ListCell   *cell;
 
@@ -271,6 +294,51 @@ add_equivalence_class(Modelling *modelling, EquivalenceClass *eclass)
 	}
 }
 
+static QsKeyClass *
+class_with(const QsJoinModel *model, const ForeignKeyOptInfo *key, int column)
+{
+	ListCell   *cell;
+
+	foreach(cell, model->classes)
+	{
+		QsKeyClass *class = lfirst(cell);
+
+		if (class->eclass == key->eclass[column] && bms_is_member(key->con_relid, class->relids) &&
+			bms_is_member(key->ref_relid, class->relids))
+			return class;
+	}
+	return NULL;
+}
+
+/* Does the model have any column of this foreign key? */
+bool
+qs_models_foreign_key(const QsJoinModel *model, const ForeignKeyOptInfo *key)
+{
+	for (int i = 0; i < key->nkeys; i++)
+		if (class_with(model, key, i) != NULL)
+			return true;
+	return false;
+}
+
+/* A foreign key tells PostgreSQL more than some of its columns would tell us. */
+static void
+leave_partial_foreign_keys(QsJoinModel *model, PlannerInfo *root)
+{
+	ListCell   *cell;
+
+	foreach(cell, root->fkey_list)
+	{
+		ForeignKeyOptInfo *key = lfirst(cell);
+		bool		partial = false;
+
+		for (int i = 0; i < key->nkeys; i++)
+			partial |= class_with(model, key, i) == NULL &&
+				!(key->eclass[i] != NULL && key->eclass[i]->ec_has_const);
+		for (int i = 0; partial && i < key->nkeys; i++)
+			model->classes = list_delete_ptr(model->classes, class_with(model, key, i));
+	}
+}
+
 static void
 model_inner_joins(void *arg)
 {
@@ -280,8 +348,9 @@ model_inner_joins(void *arg)
 	*modelling->model = (QsJoinModel) {0};
 	foreach(cell, modelling->level->root->eq_classes)
 		add_equivalence_class(modelling, lfirst(cell));
+	leave_partial_foreign_keys(modelling->model, modelling->level->root);
 	if (modelling->model->classes != NIL)
-		ask_python(modelling->level->planning, modelling->model, false);
+		ask_python(modelling->level, modelling->model, false);
 }
 
 /* Return a clause's two columns, the one outside inner first, if both are candidates. */
@@ -317,7 +386,7 @@ model_pair(void *arg)
 					  ((OpExpr *) rinfo->clause)->inputcollid);
 	}
 	if (model->classes != NIL)
-		ask_python(modelling->level->planning, model, true);
+		ask_python(modelling->level, model, true);
 }
 
 /* Return NULL, and say why in the level, if there is no model. */
@@ -341,6 +410,11 @@ attempt_model(Modelling *modelling, QsWork work)
 		level->join_outcome = QS_FAILED;
 		level->join_error = error;
 		qs_count(QS_FAILED, 1);
+	}
+	else if (modelling->model->reply == NULL && level->planning->cut_short)
+	{
+		level->join_outcome = QS_OUT_OF_TIME;
+		qs_count(QS_OUT_OF_TIME, 1);
 	}
 	return error == NULL && modelling->model->reply != NULL ? modelling->model : NULL;
 }

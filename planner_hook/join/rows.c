@@ -164,7 +164,11 @@ share_of_parent(QsLevel *level, RelOptInfo *child)
 	return parent != NULL ? Min(child->rows / Max(parent->rows, 1), 1) : 1;
 }
 
-/* A join of partitions takes its share of the whole join's rows. */
+/*
+ * A join of partitions takes its share of the whole join's rows.  Its clauses
+ * are copies with empty caches, so the tuples that a hash or merge join
+ * compares are still costed from PostgreSQL's selectivity.
+ */
 static void
 size_child_join(QsLevel *level, QsJoin *join, RelOptInfo *joinrel, RelOptInfo *outer,
 				RelOptInfo *inner)

@@ -200,25 +200,10 @@ static void
 drop_modelled_foreign_keys(QsLevel *level)
 {
 	ListCell   *key;
-	ListCell   *class;
 
 	foreach(key, level->root->fkey_list)
-	{
-		ForeignKeyOptInfo *foreign = lfirst(key);
-		bool		modelled = false;
-
-		foreach(class, level->model->classes)
-		{
-			QsKeyClass *keys = lfirst(class);
-
-			for (int i = 0; i < foreign->nkeys; i++)
-				modelled |= foreign->eclass[i] == keys->eclass &&
-					bms_is_member(foreign->con_relid, keys->relids) &&
-					bms_is_member(foreign->ref_relid, keys->relids);
-		}
-		if (modelled)
+		if (qs_models_foreign_key(level->model, lfirst(key)))
 			level->root->fkey_list = foreach_delete_current(level->root->fkey_list, key);
-	}
 }
 
 /* Correct what the equalities between these tables cache, before any path is costed. */
@@ -259,6 +244,8 @@ special_selectivity(const QsJoinModel *model, JoinType type, RelOptInfo *inner, 
 	double		matching = qs_reply_selectivity(model->reply, 3);
 	double		matched = IS_SIMPLE_REL(inner) ? model->reply->matches : -1;
 
+	/* No more rows can find a match than there are matches. */
+	matched = Min(matched, matching * inner->rows);
 	if (type != JOIN_LEFT)
 		return matched;
 

@@ -92,7 +92,7 @@ qs_join_signature(QsLevel *level, Relids relids, uint64 *signature)
 
 	foreach(cell, root->eq_classes)
 	{
-		List	   *equated = qs_equated_within(lfirst(cell), relids);
+		List	   *equated = qs_equated_within(root, lfirst(cell), relids);
 
 		if (equated != NIL)
 			*signature += qs_mix(1, sum_keys(level, equated, &durable));

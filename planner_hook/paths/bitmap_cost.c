@@ -39,7 +39,14 @@ checked_clauses(List *rinfos, Path *path)
 	if (IsA(path, IndexPath))
 	{
 		foreach(cell, ((IndexPath *) path)->indexclauses)
-			rinfos = list_append_unique_ptr(rinfos, lfirst_node(IndexClause, cell)->rinfo);
+		{
+			RestrictInfo *rinfo = lfirst_node(IndexClause, cell)->rinfo;
+
+			/* PostgreSQL 18 gathers the arms of an OR that are on one column in a new clause. */
+			rinfos = list_append_unique_ptr(rinfos, rinfo);
+			if (rinfo->orclause != NULL)
+				rinfos = list_concat_unique_ptr(rinfos, castNode(BoolExpr, rinfo->orclause)->args);
+		}
 	}
 	else
 	{

@@ -8,6 +8,8 @@
  */
 #include "postgres.h"
 
+#include <math.h>
+
 #include "access/amapi.h"
 #include "optimizer/optimizer.h"
 #include "optimizer/pathnode.h"
@@ -156,6 +158,30 @@ pin_arm(QsScan *scan, List *clauses, List *rinfos)
 		pin_restrictions(arm, clauses, 0);
 }
 
+/* Keep PostgreSQL's proportions, since only some of these may bound the part of the index that is read. */
+static void
+pin_join_quals(QsScan *scan, List *clauses, double selectivity)
+{
+	double	   *own = palloc(list_length(clauses) * sizeof(double));
+	double		product = 1;
+	ListCell   *cell;
+
+	foreach(cell, clauses)
+	{
+		own[foreach_current_index(cell)] =
+			Max(clauselist_selectivity(scan->level->root, lfirst_node(IndexClause, cell)->indexquals,
+									   scan->rel->relid, JOIN_INNER, NULL), 1e-30);
+		product *= own[foreach_current_index(cell)];
+	}
+
+	/* Raising each to one power gives the product that is wanted, and keeps each below 1. */
+	foreach(cell, clauses)
+		pin_quals(list_make1(lfirst(cell)),
+				  product > 0 && product < 1 ?
+				  pow(selectivity, log(own[foreach_current_index(cell)]) / log(product)) :
+				  pow(selectivity, 1.0 / list_length(clauses)));
+}
+
 static void
 pin_clauses(QsScan *scan, IndexPath *path)
 {
@@ -197,7 +223,7 @@ pin_clauses(QsScan *scan, IndexPath *path)
 																	  info->ppi_clauses,
 																	  scan->rel->relid,
 																	  JOIN_INNER, NULL)))
-			pin_quals(joins, selectivity);
+			pin_join_quals(scan, joins, selectivity);
 	}
 }
 

@@ -4,6 +4,7 @@
  */
 #include "postgres.h"
 
+#include "optimizer/optimizer.h"
 #include "optimizer/paths.h"
 
 #include "paths/paths.h"
@@ -44,7 +45,10 @@ qs_correct_join_paths(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, Re
 					  JoinType jointype, JoinPathExtraData *extra)
 {
 	List	   *old_paths = joinrel->pathlist;
+	double		old_rows = Max(joinrel->rows, 1);
+	instr_time	start;
 	double		rows;
+	ListCell   *cell;
 
 	if (level->joins == NULL || level->rebuilding ||
 		(rows = qs_join_rows(level, joinrel, outer, inner, extra)) == joinrel->rows)
@@ -52,6 +56,19 @@ qs_correct_join_paths(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, Re
 
 	Assert(IS_JOIN_REL(joinrel) && rows >= 1);
 	joinrel->rows = rows;
+
+	/* With no time to cost them again, the paths of this one pair only get the new rows. */
+	if (qs_time_left(level->planning) <= 0)
+	{
+		foreach(cell, joinrel->pathlist)
+			if (((Path *) lfirst(cell))->param_info == NULL)
+				((Path *) lfirst(cell))->rows = rows;
+		foreach(cell, joinrel->partial_pathlist)
+			((Path *) lfirst(cell))->rows = clamp_row_est(((Path *) lfirst(cell))->rows * rows / old_rows);
+		return false;
+	}
+
+	INSTR_TIME_SET_CURRENT(start);
 	joinrel->pathlist = foreign_paths(old_paths, rows);
 	joinrel->partial_pathlist = NIL;
 
@@ -63,6 +80,7 @@ qs_correct_join_paths(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, Re
 	add_paths_to_joinrel(level->root, joinrel, outer, inner, jointype, extra->sjinfo,
 						 extra->restrictlist);
 	level->rebuilding = false;
+	qs_charge_time(level->planning, start);
 
 	/* Another extension may have changed the rows after some paths were made. */
 	if (joinrel->pathlist == NIL)

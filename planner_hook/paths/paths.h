@@ -17,7 +17,7 @@ extern bool qs_may_combine_bitmaps(const QsScan *scan);
 extern Path *qs_recost_bitmap_path(QsScan *scan, BitmapHeapPath *path);
 
 /* scan_paths.c */
-extern QsLevel *qs_begin_level(QsPlanning *planning, PlannerInfo *root);
+extern QsLevel *qs_begin_level(QsPlanning *planning, PlannerInfo *root, RelOptInfo *first);
 extern void qs_correct_paths(QsScan *scan, bool costed_too_early);
 
 /* join_paths.c */

@@ -183,6 +183,15 @@ steer_scans(QsLevel *level)
 	}
 }
 
+static bool
+any_is_corrected(const QsLevel *level)
+{
+	for (int rti = 1; rti < level->nscans; rti++)
+		if (level->scans[rti] != NULL && level->scans[rti]->outcome == QS_CORRECTED)
+			return true;
+	return false;
+}
+
 /*
  * Correct the sizes of a query level, when its first table has just had its
  * paths made.
@@ -193,7 +202,7 @@ steer_scans(QsLevel *level)
  * while it is being sized, as a level of its own.
  */
 QsLevel *
-qs_begin_level(QsPlanning *planning, PlannerInfo *root)
+qs_begin_level(QsPlanning *planning, PlannerInfo *root, RelOptInfo *first)
 {
 	QsLevel    *level = palloc0(sizeof(QsLevel));
 
@@ -204,5 +213,17 @@ qs_begin_level(QsPlanning *planning, PlannerInfo *root)
 	qs_correct_scans(level);
 	qs_prepare_joins(level);
 	steer_scans(level);
+
+	/* Even a table that is not ours has had its parameterized paths costed from the others' rows. */
+	if (level->scans != NULL && first->ppilist != NIL && first->rtekind == RTE_RELATION &&
+		(level->scans[first->relid] == NULL || !level->scans[first->relid]->steered) &&
+		any_is_corrected(level))
+	{
+		QsScan	   *scan = qs_make_scan(level, first, NULL);
+
+		scan->postgres_rows = first->rows;
+		if (!scan->rte->inh && !IS_DUMMY_REL(first) && qs_is_supported(scan))
+			rebuild_paths(scan, true);
+	}
 	return level;
 }

@@ -10,7 +10,7 @@
 #ifndef QS_PROTOCOL_H
 #define QS_PROTOCOL_H
 
-#define QS_PROTOCOL 2
+#define QS_PROTOCOL 3
 
 /* A conjunct is a bit mask over predicates, and a join one over members. */
 #define QS_MAX_BITS 60
@@ -34,6 +34,7 @@ typedef enum QsSource
 {
 	QS_SOURCE_COLUMN,
 	QS_SOURCE_EXPRESSION,
+	QS_SOURCE_ROUGH,			/* statistics, through a formula that only approximates */
 	QS_SOURCE_GUESS,			/* PostgreSQL had no statistics */
 	QS_SOURCE_MCV,
 	QS_SOURCE_DEPENDENCIES,
@@ -46,17 +47,30 @@ typedef enum QsSource
 #define QS_TRUTH_BY_ROW 0
 #define QS_NO_TRUTH (-1)
 
-/* A scan: this header, its predicates, its facts, then the truth bytes. */
+/* A scan: this header, its predicates, its facts, its recent rows, then the truth bytes. */
 typedef struct QsScanMessage
 {
 	int64		synopsis;		/* as given to _load_synopsis, or 0 */
 	int64		npredicates;
 	int64		nfacts;
+	int64		nrecent;
 	int64		truth_size;
 	double		tuples;
 	double		selectivity;	/* the best estimate so far of all its predicates */
 	double		lag;			/* see QsTable */
+	double		survivors;		/* see QsRecent; negative if no row is newer */
+	double		coarsest;		/* likewise */
+	double		probed;			/* rows of the synopsis that pass, and were looked up */
+	double		alive;			/* those of them that are still there */
 } QsScanMessage;
+
+/* The rows newer than the synopsis that pass just these predicates, of those with a truth. */
+typedef struct QsRecentMessage
+{
+	int64		conjunct;
+	double		rows;
+	double		sampled;		/* the rows that stand for them */
+} QsRecentMessage;
 
 typedef struct QsPredicateMessage
 {
@@ -86,6 +100,7 @@ typedef struct QsRequestMessage
 	int64		wants_subsets;	/* otherwise only the whole conjunct matters */
 	int64		wants_details;
 	int64		wants_matches;	/* share of member 0's rows with a match in member 1 */
+	double		milliseconds;	/* what is left of the time limit */
 } QsRequestMessage;
 
 /* A column that the query equates with the others of its class. */
@@ -95,6 +110,12 @@ typedef struct QsKeyMessage
 	int64		member;
 	int64		attnum;
 	int64		unique;			/* bits of the classes that cover a unique index */
+
+	/* Rows whose keys are beyond the last that some synopsis of the class has. */
+	double		new_beyond;		/* of those newer than this table's synopsis */
+	double		new_beyond_passing;
+	double		old_beyond;		/* as a share of its sample */
+	double		old_beyond_passing; /* as a share of the sampled rows that pass */
 } QsKeyMessage;
 
 /*
@@ -111,7 +132,18 @@ typedef struct QsReplyMessage
 
 #define QS_MAX_FACTOR_MASKS 16
 
-/* What _load_synopsis returns: for each column this header, its codes, its values. */
+/*
+ * What _load_synopsis returns: this header, the sampled rows' TIDs, and then
+ * for each column its header, its codes and its values.
+ */
+typedef struct QsSynopsisMessage
+{
+	int64		ncolumns;
+	int64		nrows;
+	int64		uniform_rows;	/* the first rows, which are a uniform sample */
+	int64		ntids;			/* nrows, or 0 */
+} QsSynopsisMessage;
+
 typedef struct QsColumnMessage
 {
 	int64		attnum;
@@ -120,7 +152,7 @@ typedef struct QsColumnMessage
 	int64		collation;
 	int64		hash_family;	/* 0 if it cannot be a join key */
 	int64		nvalues;
-	int64		nrows;
+	int64		has_nulls;
 	int64		values_size;
 } QsColumnMessage;
 

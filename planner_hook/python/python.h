@@ -39,7 +39,7 @@ typedef struct QsReply
 #define qs_append_struct(buffer, value) \
 	appendBinaryStringInfo(buffer, (const char *) &(value), sizeof(value))
 
-extern void qs_request_begin(StringInfo request, QsRequestMessage header);
+extern void qs_request_begin(QsPlanning *planning, StringInfo request, QsRequestMessage header);
 extern QsReply *qs_request_send(QsPlanning *planning, StringInfo request, uint64 cache_key);
 extern bool qs_cached_reply(QsPlanning *planning, uint64 cache_key, QsReply **reply);
 extern void qs_cache_reply(QsPlanning *planning, uint64 cache_key, const bytea *message);

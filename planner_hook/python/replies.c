@@ -24,8 +24,9 @@ static MemoryContext cache_memory = NULL;
 static HTAB *cache = NULL;
 
 void
-qs_request_begin(StringInfo request, QsRequestMessage header)
+qs_request_begin(QsPlanning *planning, StringInfo request, QsRequestMessage header)
 {
+	header.milliseconds = qs_time_left(planning);
 	header.max_predicates = qs_max_predicates;
 	header.algorithm = qs_algorithm;
 	initStringInfo(request);
@@ -162,6 +163,9 @@ qs_request_send(QsPlanning *planning, StringInfo request, uint64 cache_key)
 	pfree(request->data);
 
 	reply = parse_reply(message);
+
+	/* Python leaves out what it has no time for. */
+	(void) qs_has_time(planning);
 	qs_cache_reply(planning, cache_key, message);
 	return reply;
 }

@@ -44,7 +44,7 @@ source_of(QsScan *scan, const QsPredicate *predicate)
 	bool		known;
 
 	if (predicate->operand == NULL)
-		return is_orclause(linitial(predicate->folded)) ? QS_SOURCE_COLUMN : QS_SOURCE_GUESS;
+		return is_orclause(linitial(predicate->folded)) ? QS_SOURCE_ROUGH : QS_SOURCE_GUESS;
 
 	examine_variable(scan->level->root, predicate->operand, scan->rel->relid, &statistics);
 	known = HeapTupleIsValid(statistics.statsTuple) || statistics.isunique;
@@ -52,6 +52,8 @@ source_of(QsScan *scan, const QsPredicate *predicate)
 
 	if (!known)
 		return QS_SOURCE_GUESS;
+	if (predicate->rough)
+		return QS_SOURCE_ROUGH;
 	return IsA(predicate->operand, Var) ? QS_SOURCE_COLUMN : QS_SOURCE_EXPRESSION;
 }
 
@@ -140,16 +142,6 @@ ask_object(QsScan *scan, StatisticExtInfo *object, uint64 conjunct, StringInfo f
 	return conjunct;
 }
 
-static bool
-has_time(QsScan *scan)
-{
-	QsPlanning *planning = scan->level->planning;
-
-	if (qs_time_left(planning) <= 0)
-		planning->cut_short = true;
-	return qs_time_left(planning) > 0;
-}
-
 /* Ask about all the predicates that an object covers, and about each pair of them. */
 static void
 add_object_facts(QsScan *scan, StatisticExtInfo *object, uint64 candidates, StringInfo facts)
@@ -163,7 +155,7 @@ add_object_facts(QsScan *scan, StatisticExtInfo *object, uint64 candidates, Stri
 
 	for (int i = 0; i < scan->npredicates; i++)
 		for (int j = 0; j < i && (covered & QS_BIT(i)); j++)
-			if ((covered & QS_BIT(j)) && has_time(scan))
+			if ((covered & QS_BIT(j)) && qs_has_time(scan->level->planning))
 				ask_object(scan, object, QS_BIT(i) | QS_BIT(j), facts);
 }
 
@@ -300,7 +292,7 @@ qs_joint_facts(QsScan *scan, StringInfo facts)
 		StatisticExtInfo *object = lfirst(cell);
 		uint64		candidates = find_candidates(scan, object, columns);
 
-		if (object->inherit != scan->rte->inh || pg_popcount64(candidates) < 2 || !has_time(scan))
+		if (object->inherit != scan->rte->inh || pg_popcount64(candidates) < 2 || !qs_has_time(scan->level->planning))
 			continue;
 
 		if (object->kind == STATS_EXT_NDISTINCT)

@@ -34,6 +34,11 @@ add_contained(QsScan *scan, StringInfo facts)
 			.lag = stored->lag,
 		};
 
+		/* A sample of recent rows is as new as anything can be. */
+		if (!stored->declared && scan->table->recent != NULL)
+			fact.lag = Max(fact.lag, qs_lag(stored->changes, qs_history(scan->rte->relid).changes,
+											stored->table_rows));
+
 		for (int i = 0; i < scan->npredicates; i++)
 			if (scan->predicates[i].facts & bit)
 				fact.conjunct |= QS_BIT(i);

@@ -6,6 +6,12 @@
 
 #include "scan/scan.h"
 
+/* With this share of its rows newer than pg_statistic, a synopsis knows one column better too. */
+#define TELLING_DRIFT 0.002
+
+/* The planner's idea of a table's size is kept unless it is off by this factor. */
+#define TELLING_SIZE 1.25
+
 typedef struct Estimation
 {
 	QsScan	   *scan;
@@ -21,7 +27,7 @@ qs_make_scan(QsLevel *level, RelOptInfo *rel, QsTable *table)
 	scan->rel = rel;
 	scan->rte = level->root->simple_rte_array[rel->relid];
 	scan->table = table;
-	scan->tuples = rel->tuples;
+	scan->tuples = scan->live_rows = rel->tuples;
 	scan->outcome = QS_NOT_ENABLED;
 	return scan;
 }
@@ -30,55 +36,27 @@ qs_make_scan(QsLevel *level, RelOptInfo *rel, QsTable *table)
 static bool
 synopsis_could_help(const QsScan *scan)
 {
-	int			count = 0;
+	QsTable    *table = scan->table;
+	int			count = table->recent != NULL || table->drift > TELLING_DRIFT;
 
 	for (int i = 0; i < scan->npredicates; i++)
 		if (scan->predicates[i].durable)
 			count += scan->predicates[i].familiar ? 1 : 2;
-	return count >= 2 && scan->table->has_synopsis;
+	return count >= 2 && table->has_synopsis;
 }
 
-static bool
-has_truth(const QsScan *scan)
+/* The planner goes by pages, which updates add to and deletes leave as they are. */
+static double
+live_rows(const QsScan *scan)
 {
-	for (int i = 0; i < scan->npredicates; i++)
-		if (scan->predicates[i].truth != NULL)
-			return true;
-	return false;
-}
+	QsTable    *table = scan->table;
+	double		rows = table->recent != NULL ? table->recent->survivors + table->recent->total :
+		table->has_synopsis && table->lag == 0 && !scan->rte->inh ? table->synopsis_rows : scan->tuples;
 
-void
-qs_request_add_scan(StringInfo request, QsScan *scan, double selectivity, StringInfo facts)
-{
-	QsSynopsis *synopsis = scan->table->synopsis;
-	QsScanMessage header = {
-		.synopsis = synopsis != NULL && synopsis->ncolumns > 0 ? synopsis->id : 0,
-		.npredicates = scan->npredicates,
-		.nfacts = facts->len / sizeof(QsFactMessage),
-		.tuples = scan->tuples,
-		.selectivity = selectivity,
-		.lag = scan->table->lag,
-	};
-	int64		offset = 0;
-
-	for (int i = 0; i < scan->npredicates; i++)
-		header.truth_size += scan->predicates[i].truth_size;
-	qs_append_struct(request, header);
-
-	for (int i = 0; i < scan->npredicates; i++)
-	{
-		QsPredicate *predicate = &scan->predicates[i];
-		QsPredicateMessage message = {predicate->attnum, predicate->shape, offset};
-
-		qs_append_struct(request, message);
-		offset += predicate->truth_size;
-	}
-	appendBinaryStringInfo(request, facts->data, facts->len);
-
-	for (int i = 0; i < scan->npredicates; i++)
-		if (scan->predicates[i].truth != NULL)
-			appendBinaryStringInfo(request, (const char *) scan->predicates[i].truth,
-								   scan->predicates[i].truth_size);
+	/* A stored count is a share of the planner's figure. */
+	if (table->facts != NIL || (rows < scan->tuples * TELLING_SIZE && scan->tuples < rows * TELLING_SIZE))
+		return scan->tuples;
+	return Max(rows, 1);
 }
 
 static QsReply *
@@ -96,7 +74,7 @@ ask_python(QsScan *scan, uint64 cache_key)
 	initStringInfo(&facts);
 	qs_joint_facts(scan, &facts);
 	qs_counted_facts(scan, &facts);
-	worthwhile = facts.len > 0 || has_truth(scan);
+	worthwhile = facts.len > 0 || qs_judged_predicates(scan) != 0;
 	if (!worthwhile && !planning->tracing)
 	{
 		qs_cache_reply(planning, cache_key, NULL);
@@ -104,7 +82,7 @@ ask_python(QsScan *scan, uint64 cache_key)
 	}
 
 	qs_single_facts(scan, &facts);
-	qs_request_begin(&request, (QsRequestMessage) {
+	qs_request_begin(planning, &request, (QsRequestMessage) {
 		.nmembers = 1,
 			.wants_subsets = scan->rel->indexlist != NIL,
 			.wants_details = planning->tracing,
@@ -133,6 +111,12 @@ estimate(void *arg)
 		return;
 	}
 
+	if (scan->facts == NIL && qs_unique_key_decides(scan->rel))
+	{
+		scan->outcome = QS_UNIQUE_KEY;
+		return;
+	}
+
 	/* A partitioned table's rows are the sum of its partitions', unless a fact says otherwise. */
 	if (scan->facts != NIL ||
 		(!scan->rte->inh &&
@@ -150,7 +134,12 @@ estimate(void *arg)
 		scan->outcome = QS_CORRECTED;
 		scan->method = qs_method_name();
 		scan->selectivity = qs_reply_selectivity(scan->reply, qs_all_predicates(scan));
+		if (!scan->rte->inh)
+			scan->live_rows = live_rows(scan);
+		scan->selectivity *= scan->live_rows / Max(scan->tuples, 1);
 	}
+	else if (scan->omission != QS_CORRECTED)
+		scan->outcome = scan->omission;
 	else if (!scan->readable && scan->table->has_synopsis)
 		scan->outcome = QS_NOT_PERMITTED;
 	else if (scan->table->synopsis != NULL && scan->table->synopsis->ncolumns == 0)
@@ -171,12 +160,14 @@ qs_attempt_on_samples(QsPlanning *planning, QsScan **scans, int nscans, QsWork w
 		for (int i = 0; error != NULL && i < nscans; i++)
 			if (scans[i] != NULL && scans[i]->evaluating)
 			{
-				scans[i]->evaluating = false;
+				scans[i]->omission = planning->cut_short ? QS_OUT_OF_TIME :
+					scans[i]->timed_out ? QS_PREDICATE_COSTLY : QS_PREDICATE_FAILED;
+				qs_count(scans[i]->omission, 1);
+				scans[i]->evaluating = scans[i]->timed_out = false;
 				again = true;
 			}
 		if (!again)
 			return error;
-		qs_count(QS_PREDICATE_FAILED, 1);
 	}
 }
 
@@ -187,16 +178,23 @@ qs_estimate_scan(QsScan *scan, List *rinfos)
 	QsPlanning *planning = scan->level->planning;
 	Estimation	estimation = {scan, rinfos};
 
+	/* A join needs its tables' predicates, even where their rows are certain. */
+	bool		is_alone = bms_membership(scan->level->root->all_baserels) == BMS_SINGLETON;
+
 	if (rinfos == NIL)
 	{
 		scan->outcome = QS_NO_PREDICATES;
 		scan->analyzed = scan->readable = true;
 		scan->cache_key = scan->table->generation;
 	}
+	else if (is_alone && !planning->learning && scan->table->facts == NIL &&
+			 qs_unique_key_decides(scan->rel))
+		scan->outcome = QS_UNIQUE_KEY;
 	else if (qs_time_left(planning) <= 0)
 		scan->outcome = QS_OUT_OF_TIME;
 	else if ((scan->error = qs_attempt_on_samples(planning, &scan, 1, estimate, &estimation)) != NULL)
-		scan->outcome = QS_FAILED;
+		scan->outcome = scan->timed_out ? QS_PREDICATE_COSTLY :
+			planning->cut_short ? QS_OUT_OF_TIME : QS_FAILED;
 }
 
 /* Return the selectivity of some of a corrected scan's predicates. */

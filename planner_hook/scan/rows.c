@@ -155,6 +155,19 @@ find_table(QsPlanning *planning, RangeTblEntry *rte, QsEvent *outcome, char **er
 }
 
 static void
+add_scan(QsLevel *level, RelOptInfo *rel, QsTable *table, QsEvent outcome, char *error)
+{
+	QsScan	   *scan = qs_make_scan(level, rel, table);
+
+	if (level->scans == NULL)
+		make_arrays(level);
+	level->scans[rel->relid] = scan;
+	scan->postgres_rows = rel->rows;
+	scan->error = error;
+	scan->outcome = outcome;
+}
+
+static void
 find_scans(QsLevel *level)
 {
 	PlannerInfo *root = level->root;
@@ -167,22 +180,18 @@ find_scans(QsLevel *level)
 		QsEvent		outcome = QS_NOT_ENABLED;
 		QsTable    *table;
 		char	   *error = NULL;
-		QsScan	   *scan;
 
 		if (rel == NULL || !IS_SIMPLE_REL(rel) || rte->rtekind != RTE_RELATION)
+			continue;
+
+		/* The descendants of an excluded partition are never sized, nor marked as empty. */
+		if (rel->rows == 0 && !IS_DUMMY_REL(rel))
 			continue;
 		if (rte->relid < FirstNormalObjectId && !level->planning->tracing)
 			continue;
 		table = find_table(level->planning, rte, &outcome, &error);
-		if (table == NULL && outcome == QS_NOT_ENABLED && !wants_all)
-			continue;
-
-		if (level->scans == NULL)
-			make_arrays(level);
-		scan = level->scans[rti] = qs_make_scan(level, rel, table);
-		scan->postgres_rows = rel->rows;
-		scan->error = error;
-		scan->outcome = outcome;
+		if (table != NULL || outcome != QS_NOT_ENABLED || wants_all)
+			add_scan(level, rel, table, outcome, error);
 	}
 }
 
@@ -304,6 +313,9 @@ qs_correct_scans(QsLevel *level)
 		/* A count is described once planning is over, which is too late for this. */
 		if (OidIsValid(level->planning->learner) && !scan->analyzed && scan->table != NULL)
 			qs_attempt(level->planning, analyze, scan);
-		qs_count(scan->outcome, 1);
+
+		/* An omission was counted when it happened. */
+		if (scan->outcome == QS_CORRECTED || scan->outcome != scan->omission)
+			qs_count(scan->outcome, 1);
 	}
 }

@@ -21,6 +21,8 @@ extern void qs_estimate_scan(QsScan *scan, List *rinfos);
 extern char *qs_attempt_on_samples(QsPlanning *planning, QsScan **scans, int nscans,
 								   QsWork work, void *arg);
 extern double qs_scan_selectivity(QsScan *scan, uint64 conjunct);
+
+/* request.c */
 extern void qs_request_add_scan(StringInfo request, QsScan *scan, double selectivity,
 								StringInfo facts);
 

@@ -38,10 +38,11 @@ newest_first(const ListCell *a, const ListCell *b)
 static QsStoredFact *
 read_fact(QsStoreScan *row)
 {
+	int			format = DatumGetInt16(qs_store_value(row, "format", INT2OID));
 	QsStoredFact *fact;
 	Datum	   *keys;
 
-	if (DatumGetInt16(qs_store_value(row, "format", INT2OID)) != QS_KEY_FORMAT)
+	if (format < QS_OLDEST_KEY_FORMAT || format > QS_KEY_FORMAT)
 		return NULL;
 
 	fact = palloc0(sizeof(QsStoredFact));
@@ -77,9 +78,9 @@ qs_read_facts(QsTable *table, QsHistory history, TimestampTz built_at, int64 cha
 			(fact = read_fact(&scan)) == NULL)
 			continue;
 
+		fact->changes = DatumGetInt64(qs_store_value(&scan, "changes", INT8OID));
 		if (!fact->declared && refreshed_at > fact->recorded_at)
-			fact->lag = qs_lag(DatumGetInt64(qs_store_value(&scan, "changes", INT8OID)),
-							   changes, fact->table_rows);
+			fact->lag = qs_lag(fact->changes, changes, fact->table_rows);
 
 		if (qs_store_is_null(&scan, "joined"))
 			table->facts = lappend(table->facts, fact);

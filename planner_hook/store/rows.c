@@ -152,6 +152,13 @@ qs_store_value(QsStoreScan *scan, const char *column, Oid type)
 	return value;
 }
 
+/* Return a bigint, or 0 if it is null or this version of the extension lacks the column. */
+int64
+qs_store_number(QsStoreScan *scan, const char *column)
+{
+	return qs_store_is_null(scan, column) ? 0 : DatumGetInt64(qs_store_value(scan, column, INT8OID));
+}
+
 bool
 qs_store_is_null(QsStoreScan *scan, const char *column)
 {

@@ -6,13 +6,20 @@
 #define QS_STORE_H
 
 #include "access/genam.h"
+#include "access/htup.h"
 #include "datatype/timestamp.h"
 #include "utils/relcache.h"
 
 #include "python/python.h"
 
 /* The version of clauses/key.c's keys, which is stored with each fact. */
-#define QS_KEY_FORMAT 1
+#define QS_KEY_FORMAT 2
+
+/* Its keys are the same, but for those of NULLIF, which no clause has any more. */
+#define QS_OLDEST_KEY_FORMAT 1
+
+/* A synopsis is rebuilt once this share of its table's rows has been written. */
+#define QS_REBUILD_SHARE 0.01
 
 /* Past this lag, newer statistics know better than a learnt count that is not repaired. */
 #define QS_MAX_LAG 0.2
@@ -34,11 +41,39 @@ extern void qs_store_begin(QsStoreScan *scan, const char *name, Oid relid);
 extern void qs_store_begin_erasing(QsStoreScan *scan, const char *name, Oid relid);
 extern bool qs_store_next(QsStoreScan *scan);
 extern Datum qs_store_value(QsStoreScan *scan, const char *column, Oid type);
+extern int64 qs_store_number(QsStoreScan *scan, const char *column);
 extern bool qs_store_is_null(QsStoreScan *scan, const char *column);
 extern void qs_store_end(QsStoreScan *scan);
 extern List *qs_lineage(Oid relid);
 extern Oid	qs_first_enabled(List *relids);
 extern void qs_invalidate_table(Oid relid);
+
+/* mailbox.c */
+#define QS_MAILBOX_SIZE (128 * 1024)
+
+extern Size qs_mailboxes_size(void);
+extern void qs_mailboxes_attach(void);
+extern void qs_queue_observations(const char *observations);
+extern void qs_request_sweep(void);
+extern Oid	qs_attend_mailbox(int number);
+extern char *qs_collect_mail(bool *sweep, bool leave_if_empty);
+extern bool qs_attends_mailbox(void);
+extern void qs_leave_mailbox(void);
+extern double qs_spend_background_time(double seconds);
+
+/* tally.c */
+typedef struct QsTally
+{
+	int64		epoch;			/* tallies compare only within one; 0 if there is none */
+	int64		written;
+	int64		last_removal;	/* written, after the last update or delete */
+} QsTally;
+
+extern Size qs_tallies_size(void);
+extern void qs_tallies_attach(void);
+extern QsTally qs_tally(Oid relid);
+extern bool qs_start_tally(Oid relid, double step);
+extern bool qs_add_to_tally(Oid relid, int64 rows, bool removal);
 
 /* freshness.c */
 typedef struct QsHistory
@@ -48,6 +83,28 @@ typedef struct QsHistory
 	TimestampTz analyzed_at;
 } QsHistory;
 
+/* Where a table and its counters stood as a synopsis was built.  Version 1.0 kept only changes. */
+typedef struct QsMark
+{
+	int64		changes;
+	int64		stats_epoch;
+	int64		tally_epoch;
+	int64		tally;
+	BlockNumber pages;
+	Oid			filenode;
+	TransactionId next_xid;
+} QsMark;
+
+typedef struct QsWrites
+{
+	double		rows;			/* since a mark; negative if unknown */
+	bool		removals;		/* may some have been updates or deletes? */
+	int64		clock;			/* advances with each row, whether known or not */
+} QsWrites;
+
+extern QsWrites qs_writes_since(Oid relid, const QsMark *mark);
+extern void qs_watch_writes(Oid relid);
+extern bool qs_is_newer(TransactionId xid, TransactionId horizon, TransactionId next_xid);
 extern QsHistory qs_history(Oid relid);
 extern double qs_lag(int64 changes_then, int64 changes_later, double rows);
 extern double qs_catalog_rows(Oid relid);
@@ -68,6 +125,9 @@ typedef struct QsSynopsis
 	Size		size;
 	TransactionId xmin;			/* with tid, identifies the stored row */
 	ItemPointerData tid;
+	int			nrows;
+	int			uniform_rows;
+	ItemPointer tids;			/* of its rows, or NULL */
 	int			ncolumns;		/* 0 if it is damaged */
 	QsColumn   *columns;
 } QsSynopsis;
@@ -80,8 +140,31 @@ typedef struct QsStoredFact
 	double		rows;
 	double		table_rows;
 	TimestampTz recorded_at;
+	int64		changes;		/* see QsHistory */
 	double		lag;			/* share of rows written between it and newer statistics */
 } QsStoredFact;
+
+/* A weighted sample of the rows that are newer than a synopsis. */
+typedef struct QsRecent
+{
+	MemoryContext memory;
+	uint64		generation;		/* differs for every sample */
+	TimestampTz taken_at;
+	TransactionId next_xid;
+	BlockNumber pages;
+	QsWrites	writes;
+	bool		same_file;		/* do the synopsis's TIDs still hold? */
+
+	TupleDesc	descriptor;
+	int			nrows;
+	HeapTuple  *rows;
+	double	   *weights;
+	double		total;			/* of the weights */
+	double		coarsest;		/* the most rows that could hide between two of them */
+	double		survivors;		/* the synopsis's rows that are still there */
+	NullableDatum **columns;	/* by attnum; each is NULL until qs_recent_values() */
+	int8	   *fates;			/* by row of the synopsis: 1 if alive, -1 if not, or 0 */
+} QsRecent;
 
 typedef struct QsTableKey
 {
@@ -108,7 +191,13 @@ typedef struct QsTable
 	Bitmapset  *retired;		/* attnums retyped since it was built */
 	double		synopsis_rows;
 	double		lag;			/* share of rows written between it and a later ANALYZE */
+	double		drift;			/* share of its rows that are newer than pg_statistic */
+	QsMark		mark;
 	QsSynopsis *synopsis;		/* NULL until qs_table_synopsis() */
+
+	QsRecent   *recent;			/* NULL if no row was written since */
+	uint64		recent_checked_in;
+	TimestampTz sweep_requested_at;
 } QsTable;
 
 extern uint64 qs_catalog_generation;	/* counts changes to statistics and functions */
@@ -119,6 +208,15 @@ extern QsTable *qs_table(Oid relid, bool inherited, bool *current);
 extern void qs_table_reload(void *entry);
 extern QsSynopsis *qs_table_synopsis(QsTable *table);
 extern QsColumn *qs_table_column(QsTable *table, AttrNumber attnum);
+
+/* recent.c */
+extern void qs_sample_recent_rows(QsTable *table, BlockNumber pages, QsPlanning *planning);
+extern const NullableDatum *qs_recent_values(QsRecent *recent, AttrNumber attnum);
+extern bool qs_is_alive(QsTable *table, int row);
+
+/* Wider values are not looked at, as by ANALYZE.  qs_recent_values() marks them. */
+#define QS_MAX_WIDTH 1024
+#define qs_is_too_wide(datum) ((datum).isnull && (datum).value != (Datum) 0)
 
 /* facts.c */
 extern void qs_read_facts(QsTable *table, QsHistory history, TimestampTz built_at,

@@ -38,9 +38,16 @@ static void
 read_columns(QsSynopsis *synopsis, bytea *message)
 {
 	Size		offset = VARHDRSZ;
-	int64		ncolumns = *(int64 *) take(message, &offset, sizeof(int64));
+	QsSynopsisMessage *header = take(message, &offset, sizeof(QsSynopsisMessage));
+	int64		ncolumns = header->ncolumns;
 
-	require(ncolumns >= 0 && ncolumns <= MaxHeapAttributeNumber);
+	require(ncolumns >= 0 && ncolumns <= MaxHeapAttributeNumber &&
+			header->uniform_rows > 0 && header->uniform_rows <= header->nrows &&
+			header->nrows <= PG_INT32_MAX && (header->ntids == 0 || header->ntids == header->nrows));
+	synopsis->nrows = header->nrows;
+	synopsis->uniform_rows = header->uniform_rows;
+	if (header->ntids > 0)
+		synopsis->tids = take(message, &offset, header->ntids * sizeof(ItemPointerData));
 	synopsis->columns = palloc0(ncolumns * sizeof(QsColumn));
 	for (int i = 0; i < ncolumns; i++)
 	{
@@ -48,10 +55,8 @@ read_columns(QsSynopsis *synopsis, bytea *message)
 		QsColumnMessage *about = &column->about;
 
 		*about = *(QsColumnMessage *) take(message, &offset, sizeof(QsColumnMessage));
-		require(about->nvalues >= 0 && about->nvalues < PG_UINT16_MAX &&
-				about->nrows > 0 && about->nrows <= PG_INT32_MAX &&
-				about->nrows == synopsis->columns[0].about.nrows);
-		column->codes = take(message, &offset, about->nrows * sizeof(uint16));
+		require(about->nvalues >= 0 && about->nvalues < PG_UINT16_MAX);
+		column->codes = take(message, &offset, header->nrows * sizeof(uint16));
 		column->packed = take(message, &offset, about->values_size);
 	}
 	synopsis->ncolumns = ncolumns;

@@ -88,7 +88,8 @@ qs_tables_begin_round(void)
 	if (cache == NULL)
 		return;
 
-	if (cache_grew &&
+	/* Samples of recent rows grow it too, without telling. */
+	if ((cache_grew || round_number % 256 == 0) &&
 		(MemoryContextMemAllocated(cache_memory, true) + python_bytes) / 1024 > (Size) qs_cache_size)
 	{
 		cache = NULL;
@@ -176,11 +177,33 @@ synopsis_lag(QsTable *table, QsStoreScan *row, QsHistory history)
 }
 
 static void
+read_mark(QsTable *table, QsStoreScan *row)
+{
+	QsMark	   *mark = &table->mark;
+
+	mark->changes = qs_store_number(row, "changes");
+	mark->stats_epoch = qs_store_number(row, "stats_epoch");
+	mark->tally_epoch = qs_store_number(row, "tally_epoch");
+	mark->tally = qs_store_number(row, "tally");
+	mark->pages = qs_store_number(row, "pages");
+	mark->filenode = qs_store_number(row, "filenode");
+	mark->next_xid = qs_store_number(row, "next_xid");
+	if (!qs_store_is_null(row, "drift"))
+		table->drift = DatumGetFloat8(qs_store_value(row, "drift", FLOAT8OID));
+
+	/* Version 1.0 has no better sign of when it was built than the transaction that stored it. */
+	if (!TransactionIdIsValid(mark->next_xid))
+	{
+		mark->next_xid = HeapTupleHeaderGetRawXmin(row->row->t_data);
+		TransactionIdAdvance(mark->next_xid);
+	}
+}
+
+static void
 read_enabled_table(QsTable *table, Oid enabled)
 {
 	QsHistory	history = qs_history(table->key.relid);
 	TimestampTz built_at = 0;
-	int64		changes_at_build = 0;
 	QsStoreScan scan;
 
 	table->analyzed_at = history.analyzed_at;
@@ -190,10 +213,14 @@ read_enabled_table(QsTable *table, Oid enabled)
 	if (table->has_synopsis)
 	{
 		built_at = DatumGetTimestampTz(qs_store_value(&scan, "built_at", TIMESTAMPTZOID));
-		changes_at_build = DatumGetInt64(qs_store_value(&scan, "changes", INT8OID));
+		read_mark(table, &scan);
 		table->synopsis_rows = DatumGetFloat8(qs_store_value(&scan, "table_rows", FLOAT8OID));
 		table->retired = attnum_set(qs_store_value(&scan, "retired", INT2ARRAYOID));
 		table->lag = synopsis_lag(table, &scan, history);
+		if (history.analyzed_at > built_at)
+			table->drift = 0;
+		if (!table->key.inherited)
+			qs_watch_writes(table->key.relid);
 	}
 	if (table->synopsis != NULL &&
 		!(table->has_synopsis &&
@@ -202,7 +229,7 @@ read_enabled_table(QsTable *table, Oid enabled)
 		drop_synopsis(table);
 	qs_store_end(&scan);
 
-	qs_read_facts(table, history, built_at, changes_at_build);
+	qs_read_facts(table, history, built_at, table->mark.changes);
 }
 
 /* Read a table's entry again.  This may fail, so run it under a guard. */

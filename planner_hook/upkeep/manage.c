@@ -23,6 +23,7 @@
 
 #include "upkeep/upkeep.h"
 
+PG_FUNCTION_INFO_V1(qs_describe);
 PG_FUNCTION_INFO_V1(qs_manage);
 PG_FUNCTION_INFO_V1(qs_learn);
 
@@ -66,25 +67,48 @@ require_enabled(Oid relid)
 }
 
 /*
- * Describe a predicate just as the planner will see it, by planning it.  That
- * can run functions, so it is done as the table's owner: a superuser who
- * restores a dump lends no privileges to the predicates in it.  Policies that
- * the owner forces on itself, and may lift, must not join the predicate.
+ * Describe the rows of a query's tables just as the planner will see them, by
+ * planning it.  Return NULL if they cannot be.
+ *
+ * Planning can run functions, so it is done as one table's owner: a superuser
+ * who restores a dump lends no privileges to the predicates in it.  Policies
+ * that the owner forces on itself, and may lift, must not join the predicate.
  */
 static char *
-describe_predicate(Oid relid, const char *predicate)
+describe_query(Oid relid, const char *sql)
 {
 	QsIdentity	before = qs_become(qs_table_owner(relid), SECURITY_NOFORCE_RLS);
 	QsPlanning	planning = {.passive = true, .learner = GetUserId()};
-	char	   *sql = qs_filter_query(relid, predicate);
 	Query	   *query = qs_analyze_statement(sql);
 	char	   *description = NULL;
 
 	if (!query->hasSubLinks)
 		qs_plan(&planning, query, sql, 0);
 	if (planning.levels != NIL)
-		description = qs_describe_count(llast(planning.levels), bms_make_singleton(1));
+	{
+		QsLevel    *level = llast(planning.levels);
+
+		description = qs_describe_count(level, level->root->all_baserels);
+	}
 	qs_resume(before);
+	return description != NULL ? psprintf("{%s}", description) : NULL;
+}
+
+/* quotsel._describe(rel, query), with which an update of the extension gives facts new keys. */
+Datum
+qs_describe(PG_FUNCTION_ARGS)
+{
+	char	   *description = describe_query(PG_GETARG_OID(0), text_to_cstring(PG_GETARG_TEXT_PP(1)));
+
+	if (description == NULL)
+		PG_RETURN_NULL();
+	PG_RETURN_TEXT_P(cstring_to_text(description));
+}
+
+static char *
+describe_predicate(Oid relid, const char *predicate)
+{
+	char	   *description = describe_query(relid, qs_filter_query(relid, predicate));
 
 	if (description == NULL)
 		ereport(ERROR,
@@ -92,7 +116,7 @@ describe_predicate(Oid relid, const char *predicate)
 				 errmsg("predicate cannot be stored: \"%s\"", predicate),
 				 errdetail("Each of its clauses must depend on the table's own columns, "
 						   "with no subquery or volatile function.")));
-	return psprintf("{%s}", description);
+	return description;
 }
 
 /* quotsel._manage(rel, action, arguments, predicate) */
@@ -197,14 +221,18 @@ qs_learn(PG_FUNCTION_ARGS)
 
 	/*
 	 * The setting cannot be changed for the length of a function, so its
-	 * variable is.  The query cannot change it back, since a transaction that
-	 * has taken a snapshot may not become read-write.
+	 * variable is.  PostgreSQL 15 lets a query reset it, and then whatever the
+	 * query wrote is undone by an error.
 	 */
 	guc_level = NewGUCNestLevel();
 	XactReadOnly = true;
 	PG_TRY();
 	{
 		counts = count_rows(sql);
+		if (!XactReadOnly)
+			ereport(ERROR,
+					(errcode(ERRCODE_READ_ONLY_SQL_TRANSACTION),
+					 errmsg("the query of quotsel.learn() must stay read-only")));
 		AtEOXact_GUC(false, guc_level);
 	}
 	PG_FINALLY();

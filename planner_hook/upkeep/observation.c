@@ -125,7 +125,7 @@ is_safe_to_keep(QsLevel *level, Relids relids)
 	int			rti = -1;
 
 	foreach(cell, level->root->eq_classes)
-		clauses = list_concat(clauses, qs_equated_within(lfirst(cell), relids));
+		clauses = list_concat(clauses, qs_equated_within(level->root, lfirst(cell), relids));
 	while ((rti = bms_next_member(relids, rti)) >= 0)
 		for (int i = 0; i < level->scans[rti]->nclauses; i++)
 		{

@@ -9,8 +9,11 @@
 #include <math.h>
 
 #include "access/detoast.h"
+#include "access/htup_details.h"
+#include "access/sysattr.h"
 #include "access/table.h"
 #include "access/tableam.h"
+#include "access/transam.h"
 #include "access/tupmacs.h"
 #include "catalog/pg_inherits.h"
 #include "catalog/pg_type.h"
@@ -27,12 +30,10 @@
 #include "utils/rel.h"
 #include "utils/snapmgr.h"
 #include "utils/sortsupport.h"
+#include "utils/syscache.h"
 #include "utils/typcache.h"
 
 #include "upkeep/upkeep.h"
-
-/* Wider values are not kept, as by ANALYZE. */
-#define MAX_WIDTH 1024
 
 /* Rows of one page resemble each other, so few are taken from each. */
 #define ROWS_PER_PAGE 10
@@ -40,6 +41,8 @@
 /* Codes that are not ranks; pg_quotsel/synopsis/sample.py knows them too. */
 #define CODE_NULL (-1)
 #define CODE_TOO_WIDE (-2)
+
+#define RESULT_COLUMNS 10
 
 PG_FUNCTION_INFO_V1(qs_sample);
 
@@ -59,6 +62,10 @@ typedef struct Reservoir
 	Column	   *columns;
 	int			capacity;
 	uint64		seen;
+	ItemPointer tids;
+	TransactionId analyzed_by;	/* invalid if there are no statistics */
+	TransactionId next_xid;
+	uint64		unanalyzed;		/* rows seen that are newer than those */
 } Reservoir;
 
 static void
@@ -72,7 +79,7 @@ keep_value(Column *column, int row, Datum value, bool isnull)
 
 	if (isnull)
 		column->codes[row] = CODE_NULL;
-	else if (attribute->attlen == -1 && toast_raw_datum_size(value) > MAX_WIDTH)
+	else if (attribute->attlen == -1 && toast_raw_datum_size(value) > QS_MAX_WIDTH)
 		column->codes[row] = CODE_TOO_WIDE;
 	else
 	{
@@ -90,6 +97,15 @@ offer_row(Reservoir *reservoir, TupleTableSlot *slot, const AttrNumber *attnums)
 
 	if (row >= (uint64) reservoir->capacity)
 		row = pg_prng_uint64_range(&reservoir->random, 0, row);
+	if (row < (uint64) reservoir->capacity)
+		reservoir->tids[row] = slot->tts_tid;
+	if (TTS_IS_BUFFERTUPLE(slot) && TransactionIdIsValid(reservoir->analyzed_by))
+	{
+		HeapTuple	tuple = ExecFetchSlotHeapTuple(slot, false, NULL);
+
+		reservoir->unanalyzed += qs_is_newer(HeapTupleHeaderGetRawXmin(tuple->t_data),
+											 reservoir->analyzed_by + 1, reservoir->next_xid);
+	}
 	for (int i = 0; row < (uint64) reservoir->capacity && i < reservoir->ncolumns; i++)
 	{
 		bool		isnull;
@@ -108,7 +124,7 @@ add_column(Reservoir *reservoir, Relation table, AttrNumber attnum)
 		return;
 	memcpy(&column->attribute, TupleDescAttr(RelationGetDescr(table), attnum - 1), ATTRIBUTE_FIXED_PART_SIZE);
 	if (column->attribute.attisdropped || column->attribute.attlen == -2 ||
-		column->attribute.attlen > MAX_WIDTH || qs_is_virtual(&column->attribute))
+		column->attribute.attlen > QS_MAX_WIDTH || qs_is_virtual(&column->attribute))
 		return;
 
 	column->type = lookup_type_cache(column->attribute.atttypid,
@@ -253,7 +269,7 @@ put_column(ReturnSetInfo *result, Column *column, int nrows, double table_rows)
 	int			nkept = 0;
 	int			distinct = 0;
 	StringInfoData packed;
-	Datum		values[10];
+	Datum		values[RESULT_COLUMNS];
 	bool		nulls[lengthof(values)] = {false};
 
 	column->order.ssup_cxt = CurrentMemoryContext;
@@ -293,7 +309,41 @@ put_column(ReturnSetInfo *result, Column *column, int nrows, double table_rows)
 	tuplestore_putvalues(result->setResult, result->setDesc, values, nulls);
 }
 
-/* quotsel._sample(rel, inherited, attnums, max_rows): a row for each sortable column. */
+/* Return the transaction that last wrote the statistics of one of these columns, if any did. */
+static TransactionId
+last_analyzed_by(Oid relid, const Reservoir *reservoir)
+{
+	for (int i = 0; i < reservoir->ncolumns; i++)
+	{
+		HeapTuple	row = SearchSysCache3(STATRELATTINH, ObjectIdGetDatum(relid),
+										  Int16GetDatum(reservoir->columns[i].attribute.attnum),
+										  BoolGetDatum(false));
+		TransactionId xmin;
+
+		if (!HeapTupleIsValid(row))
+			continue;
+		xmin = HeapTupleHeaderGetXmin(row->t_data);
+		ReleaseSysCache(row);
+		return TransactionIdIsNormal(xmin) ? xmin : InvalidTransactionId;
+	}
+	return InvalidTransactionId;
+}
+
+/* The row for ctid has the TIDs as its codes, and as its size the rows newer than pg_statistic. */
+static void
+put_tids(ReturnSetInfo *result, const Reservoir *reservoir, int nrows, double share)
+{
+	Datum		values[RESULT_COLUMNS] = {Int16GetDatum(SelfItemPointerAttributeNumber)};
+	bool		nulls[RESULT_COLUMNS];
+
+	memset(nulls, true, sizeof(nulls));
+	nulls[0] = nulls[5] = nulls[6] = false;
+	values[5] = Float8GetDatum(reservoir->unanalyzed / share);
+	values[6] = to_bytea(reservoir->tids, nrows * sizeof(ItemPointerData));
+	tuplestore_putvalues(result->setResult, result->setDesc, values, nulls);
+}
+
+/* quotsel._sample(rel, inherited, attnums, max_rows): a row for each sortable column, and for ctid. */
 Datum
 qs_sample(PG_FUNCTION_ARGS)
 {
@@ -315,6 +365,9 @@ qs_sample(PG_FUNCTION_ARGS)
 	reservoir.columns = palloc0(nattnums * sizeof(Column));
 	for (int i = 0; i < nattnums; i++)
 		add_column(&reservoir, table, DatumGetInt16(attnums[i]));
+	reservoir.tids = palloc(reservoir.capacity * sizeof(ItemPointerData));
+	reservoir.analyzed_by = last_analyzed_by(RelationGetRelid(table), &reservoir);
+	reservoir.next_xid = ReadNextTransactionId();
 
 	/* As in ANALYZE, a type's own functions run as the table's owner. */
 	before = qs_become(table->rd_rel->relowner, 0);
@@ -327,6 +380,9 @@ qs_sample(PG_FUNCTION_ARGS)
 				   Min(reservoir.seen, (uint64) reservoir.capacity), reservoir.seen / share);
 		MemoryContextReset(scratch);
 	}
+	if (!PG_GETARG_BOOL(1))
+		put_tids((ReturnSetInfo *) fcinfo->resultinfo, &reservoir,
+				 Min(reservoir.seen, (uint64) reservoir.capacity), share);
 	MemoryContextSwitchTo(caller);
 	qs_resume(before);
 

@@ -29,11 +29,8 @@ extern void qs_erase(Oid relid, QsLoss loss, AttrNumber attnum);
 /* utility.c */
 extern void qs_utility_init(void);
 
-/* worker.c */
-extern void qs_worker_init(void);
-extern Size qs_queue_size(void);
-extern void qs_queue_attach(void);
-extern void qs_queue_observations(const char *observations);
+/* commits.c */
+extern void qs_commits_init(void);
 extern void qs_sweep_after_commit(void);
 
 /* plan_nodes.c */

@@ -165,7 +165,8 @@ note_analyzed(Statement *statement, VacuumStmt *vacuum)
 static bool
 changes_hierarchy(Node *tree)
 {
-	return alterations(tree, AT_AttachPartition) != NIL || alterations(tree, AT_DetachPartition) != NIL ||
+	return (IsA(tree, CreateStmt) && ((CreateStmt *) tree)->inhRelations != NIL) ||
+		alterations(tree, AT_AttachPartition) != NIL || alterations(tree, AT_DetachPartition) != NIL ||
 		alterations(tree, AT_AddInherit) != NIL || alterations(tree, AT_DropInherit) != NIL;
 }
 

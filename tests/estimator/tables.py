@@ -50,12 +50,12 @@ class Filtered(messages.Scan):
 class Join:
     """A request to join scans on their first `width` columns."""
 
-    max_predicates, wants_matches = 10, True
+    max_predicates, wants_matches, deadline = 10, True, float("inf")
 
     def __init__(self, *scans, width=1):
         self.scans = scans
         self.keys = [
-            (key, member, scan.synopsis.rows[key].attnum, 0)
+            (key, member, scan.synopsis.rows[key].attnum, 0, 0.0, 0.0, 0.0, 0.0)
             for key in range(width)
             for member, scan in enumerate(scans)
         ]

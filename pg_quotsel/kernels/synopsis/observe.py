@@ -86,12 +86,9 @@ def passing_rows(
 
 @kernel
 def _share_bins(
-    synopsis: int, predicate: Predicate, shares: Pointer, sizes: Pointer
-) -> tuple[float, float, int]:
-    """Find the share of each bin's rows that satisfy a predicate.
-
-    Return the scanned rows that satisfy it, the rows in the bins it touches, and its values.
-    """
+    synopsis: int, predicate: Predicate, single: PredicateRows, shares: Pointer, sizes: Pointer
+) -> int:
+    """Count a predicate's scanned rows, and its share of each bin. Return its values' number."""
     column = column_of(synopsis, predicate.column)
     counts = words_at(synopsis + column.counts)
     gaps = words_at(synopsis + column.gaps)
@@ -130,7 +127,11 @@ def _share_bins(
         if shares[i] > 0.0:
             touched += sizes[i]
             shares[i] = min(shares[i] / max(sizes[i], 1.0), 1.0)
-    return total, touched, values
+    single.scanned, single.touched = total, touched
+    # A predicate that was only tried on the values kept is as uncertain as they are sparse.
+    sparse = shape == layout.OTHER
+    single.unit = 1.0 + sparse * column.gap_rows / max(column.value_count, 1)
+    return values
 
 
 @kernel
@@ -237,8 +238,7 @@ def observe(
         _judge_rows(synopsis, predicate, i, rows, bytes_at(address_of(own)))
         single.uniform = _count_both(own, own, words)
         if predicate.column != layout.BY_ROW:
-            shared = _share_bins(synopsis, predicate, advance(shares, i * _BINS), scratch)
-            single.scanned, single.touched, listed = shared
+            listed = _share_bins(synopsis, predicate, single, advance(shares, i * _BINS), scratch)
             values[i] = listed if predicate.shape == layout.POINTS else 0
 
     _find_histograms(synopsis, predicates, count, found)

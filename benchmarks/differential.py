@@ -1,0 +1,83 @@
+"""Look for queries on random, changing tables that we estimate far worse than PostgreSQL does.
+
+A query fails if our q-error is over 3 and more than twice PostgreSQL's. Each schema is asked at
+rest, and at once after each of two rounds of writes. No worker rebuilds a synopsis meanwhile.
+"""
+
+import argparse
+import random
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import psycopg
+
+from benchmarks.random_schemas import Queries, create_schema, write
+from benchmarks.workloads import Connection, explain, percentiles, server
+from pg_quotsel.experiment.workload import q_error
+
+SETTINGS = {"quotsel.auto_refresh": False, "quotsel.max_planning_time": "1min"}
+_ROUNDS = 3
+
+
+class Outcome(NamedTuple):
+    seed: int
+    writes: int
+    query: str
+    rows: float
+    postgres: float
+    ours: float
+
+    @property
+    def fails(self) -> bool:
+        return q_error(self.ours, self.rows) > max(3, 2 * q_error(self.postgres, self.rows))
+
+
+def _ask(db: Connection, query: str) -> tuple[float, float, float]:
+    ours = explain(db, query)["Plan"]["Plan Rows"]
+    with db.transaction():
+        db.execute("SET LOCAL quotsel.enabled = off; SET LOCAL statement_timeout = '2s'")
+        theirs = explain(db, query)["Plan"]["Plan Rows"]
+        [(rows,)] = db.execute(f"SELECT count(*) FROM ({query}) AS counted")
+    return rows, theirs, ours
+
+
+def compare(db: Connection, seed: int, queries: int, most_rows: int) -> Iterator[Outcome]:
+    """Yield the outcomes of one schema, whose tables stand until the next."""
+    rng = random.Random(seed)
+    db.execute("DROP TABLE IF EXISTS t0, t1, t2")
+    tables = create_schema(db, rng, most_rows)
+    for writes in range(_ROUNDS):
+        if writes:
+            list(write(db, rng, tables))
+        drawn = Queries(db, rng, tables)
+        for query in (drawn.draw() for _ in range(queries // _ROUNDS)):
+            try:
+                yield Outcome(seed, writes, query, *_ask(db, query))
+            except psycopg.errors.QueryCanceled:
+                print(f"seed {seed}: too slow to count: {query}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=0, help="of the first schema")
+    parser.add_argument("--schemas", type=int, default=100)
+    parser.add_argument("--queries", type=int, default=300, help="for each schema")
+    parser.add_argument("--rows", type=int, default=200_000, help="the most in a table")
+    options = parser.parse_args()
+    outcomes = []
+    with server(SETTINGS) as (_, db):
+        db.execute("SET max_parallel_workers_per_gather = 0")
+        for seed in range(options.seed, options.seed + options.schemas):
+            for outcome in compare(db, seed, options.queries, options.rows):
+                outcomes.append(outcome)
+                if outcome.fails:
+                    print(*outcome, flush=True)
+    print(f"{sum(o.fails for o in outcomes)} of {len(outcomes)} queries fail")
+    reversed_ = sum(o._replace(ours=o.postgres, postgres=o.ours).fails for o in outcomes)
+    print(f"By the same rule, PostgreSQL fails on {reversed_}")
+    print("PostgreSQL:", percentiles([q_error(o.postgres, o.rows) for o in outcomes]))
+    print("pg_quotsel:", percentiles([q_error(o.ours, o.rows) for o in outcomes]))
+
+
+if __name__ == "__main__":
+    main()

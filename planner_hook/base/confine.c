@@ -1,0 +1,137 @@
+/*
+ * confine.c
+ *	  Running users' functions where their query did not ask for it.
+ *
+ * They see rows that the query may never touch, so nothing that they say may
+ * get out.  They may not write either, and are stopped when their time is up.
+ */
+#include "postgres.h"
+
+#include <signal.h>
+
+#include "access/xact.h"
+#include "miscadmin.h"
+#include "storage/latch.h"
+#include "utils/guc.h"
+#include "utils/timeout.h"
+#include "utils/timestamp.h"
+
+#include "base/base.h"
+
+/* A function may catch the cancel, so it is repeated. */
+#define REPEAT_MILLISECONDS 5
+
+static int	usual_log_level;
+static emit_log_hook_type usual_log_hook;
+static struct sigaction usual_cancel;
+
+static bool confining = false;
+static bool hooked = false;
+static volatile sig_atomic_t time_is_up;
+static volatile sig_atomic_t really_cancelled;
+
+static void
+report_only_errors(ErrorData *report)
+{
+	if (confining && report->elevel < ERROR)
+		report->output_to_server = report->output_to_client = false;
+	else if (usual_log_hook != NULL)
+		usual_log_hook(report);
+}
+
+static void
+on_time_up(void)
+{
+	time_is_up = QueryCancelPending = InterruptPending = true;
+	SetLatch(MyLatch);
+}
+
+/* A client's cancel, statement_timeout and lock_timeout all arrive as SIGINT. */
+static void
+on_cancel(int number)
+{
+	really_cancelled = true;
+	if (usual_cancel.sa_handler != SIG_IGN && usual_cancel.sa_handler != SIG_DFL)
+		usual_cancel.sa_handler(number);
+}
+
+static void
+release(TimeoutId timer, bool was_read_only)
+{
+	disable_timeout(timer, false);
+
+	/* Withdraw our cancel while a real one would still be noticed, and then put that back. */
+	if (time_is_up)
+		QueryCancelPending = false;
+	sigaction(SIGINT, &usual_cancel, NULL);
+	if (time_is_up && really_cancelled)
+		QueryCancelPending = InterruptPending = true;
+
+	XactReadOnly = was_read_only;
+	log_min_messages = usual_log_level;
+
+	/* A library that was loaded meanwhile calls on our hook, which must then let all pass. */
+	confining = false;
+	if (emit_log_hook == report_only_errors)
+	{
+		emit_log_hook = usual_log_hook;
+		hooked = false;
+	}
+}
+
+/*
+ * Run work silently and read-only, and raise an error once it has taken this
+ * long.  The caller must be inside qs_guard(), and this must not nest.
+ *
+ * The only way to stop a running function is the flag that cancels a query.  A
+ * real cancel sets the same flag, so its signal is watched meanwhile, and ours
+ * is turned into an ordinary error only if none came.
+ */
+void
+qs_confine(QsWork work, void *arg, double milliseconds, bool *timed_out)
+{
+	static TimeoutId timer = MAX_TIMEOUTS;
+	bool		was_read_only = XactReadOnly;
+	struct sigaction watchful;
+
+	Assert(IsSubTransaction() && !confining);
+	if (timer == MAX_TIMEOUTS)
+		timer = RegisterTimeout(USER_TIMEOUT, on_time_up);
+
+	time_is_up = really_cancelled = false;
+	sigaction(SIGINT, NULL, &usual_cancel);
+	watchful = usual_cancel;
+	watchful.sa_handler = on_cancel;
+	sigaction(SIGINT, &watchful, NULL);
+	if (QueryCancelPending)
+		really_cancelled = true;
+
+	/* No setting keeps INFO from the client, but the hook sees whatever is bound for the log. */
+	usual_log_level = log_min_messages;
+	log_min_messages = DEBUG5;
+	if (!hooked)
+	{
+		usual_log_hook = emit_log_hook;
+		emit_log_hook = report_only_errors;
+	}
+	XactReadOnly = confining = hooked = true;
+
+	PG_TRY();
+	{
+		int64		microseconds = (int64) (Min(Max(milliseconds, 0), PG_INT32_MAX) * 1000);
+
+		enable_timeout_every(timer, GetCurrentTimestamp() + microseconds, REPEAT_MILLISECONDS);
+		work(arg);
+	}
+	PG_CATCH();
+	{
+		release(timer, was_read_only);
+		*timed_out = time_is_up;
+		if (geterrcode() != ERRCODE_QUERY_CANCELED || really_cancelled)
+			PG_RE_THROW();
+		FlushErrorState();
+		ereport(ERROR, (errcode(ERRCODE_PROGRAM_LIMIT_EXCEEDED), errmsg("a function took too long")));
+	}
+	PG_END_TRY();
+	release(timer, was_read_only);
+}

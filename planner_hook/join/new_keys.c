@@ -1,0 +1,153 @@
+/*
+ * new_keys.c
+ *	  Counting the rows whose join keys are beyond those that a synopsis has.
+ *
+ * New rows of one table tend to join the new rows of another, and with a rising
+ * key they join no others.  Synopses are built at different times, so the line
+ * is drawn at the last key of the earliest, and a later one has rows beyond it
+ * too.
+ */
+#include "postgres.h"
+
+#include "access/nbtree.h"
+#include "utils/lsyscache.h"
+#include "utils/typcache.h"
+
+#include "join/join.h"
+
+/* A key, and how to compare one column's values with it. */
+typedef struct Line
+{
+	Datum		key;
+	Oid			collation;
+	FmgrInfo	compare;
+} Line;
+
+static QsColumn *
+column_of(QsLevel *level, const Var *var)
+{
+	return qs_table_column(level->scans[var->varno]->table, var->varattno);
+}
+
+static Datum
+last_key(QsLevel *level, const Var *var)
+{
+	QsColumn   *column = column_of(level, var);
+
+	return qs_column_values(level->scans[var->varno]->table, column)[column->about.nvalues - 1];
+}
+
+/* Draw a line at one column's last key, for another's values.  Return false if they do not compare. */
+static bool
+draw_line(Line *line, QsLevel *level, const Var *at, const Var *other)
+{
+	TypeCacheEntry *left = lookup_type_cache(other->vartype, TYPECACHE_BTREE_OPFAMILY);
+	TypeCacheEntry *right = lookup_type_cache(at->vartype, TYPECACHE_BTREE_OPFAMILY);
+	Oid			compare = get_opfamily_proc(left->btree_opf, left->btree_opintype,
+											right->btree_opintype, BTORDER_PROC);
+
+	if (!OidIsValid(compare) || at->varcollid != other->varcollid ||
+		column_of(level, at)->about.nvalues == 0 || column_of(level, other)->about.nvalues == 0 ||
+		!(level->scans[other->varno]->readable || get_func_leakproof(compare)))
+		return false;
+	line->key = last_key(level, at);
+	line->collation = at->varcollid;
+	fmgr_info(compare, &line->compare);
+	return true;
+}
+
+static bool
+is_beyond(Line *line, Datum value)
+{
+	return DatumGetInt32(FunctionCall2Coll(&line->compare, line->collation, value, line->key)) > 0;
+}
+
+static void
+count_new(QsScan *scan, const Var *var, Line *line, QsKeyMessage *key)
+{
+	QsRecent   *recent = scan->table->recent;
+	uint64		judged = qs_judged_predicates(scan);
+
+	for (int row = 0; recent != NULL && row < recent->nrows; row++)
+	{
+		NullableDatum datum = qs_recent_values(recent, var->varattno)[row];
+
+		if (datum.isnull || !is_beyond(line, datum.value))
+			continue;
+		key->new_beyond += recent->weights[row];
+		if (qs_recent_row_passes(scan, row) == judged)
+			key->new_beyond_passing += recent->weights[row];
+	}
+}
+
+static void
+count_old(QsScan *scan, QsColumn *column, Line *line, QsKeyMessage *key)
+{
+	const Datum *values = qs_column_values(scan->table, column);
+	int			nrows = scan->table->synopsis->uniform_rows;
+	uint64		judged = qs_judged_predicates(scan);
+	int			first = column->about.nvalues;
+	int			passing = 0;
+
+	for (int low = 0; low < first;)
+	{
+		int			middle = (low + first) / 2;
+
+		if (is_beyond(line, values[middle]))
+			first = middle;
+		else
+			low = middle + 1;
+	}
+	if (first == column->about.nvalues)
+		return;
+
+	for (int row = 0; row < nrows; row++)
+	{
+		bool		passes = qs_sampled_row_passes(scan, judged, row);
+
+		passing += passes;
+		if (column->codes[row] >= first && column->codes[row] < column->about.nvalues)
+		{
+			key->old_beyond++;
+			key->old_beyond_passing += passes;
+		}
+	}
+	key->old_beyond /= nrows;
+	key->old_beyond_passing /= Max(passing, 1);
+}
+
+/* Fill in the rows beyond the line for each column of a class, whose scans have been evaluated. */
+void
+qs_count_new_keys(QsLevel *level, List *vars, QsKeyMessage *keys)
+{
+	Line	   *lines = palloc(list_length(vars) * sizeof(Line));
+	Var		   *earliest = NULL;
+	ListCell   *cell;
+
+	foreach(cell, vars)
+	{
+		Var		   *var = lfirst(cell);
+		QsScan	   *scan = level->scans[var->varno];
+		QsKeyMessage own = {0};
+
+		if (scan->table->recent == NULL || !draw_line(lines, level, var, var))
+			continue;
+		count_new(scan, var, lines, &own);
+		if (own.new_beyond > 0 &&
+			(earliest == NULL || (draw_line(lines, level, var, earliest) &&
+								  is_beyond(lines, last_key(level, earliest)))))
+			earliest = var;
+	}
+	foreach(cell, vars)
+		if (earliest == NULL || !draw_line(&lines[foreach_current_index(cell)], level, earliest, lfirst(cell)))
+			return;
+
+	foreach(cell, vars)
+	{
+		Var		   *var = lfirst(cell);
+		int			i = foreach_current_index(cell);
+
+		count_new(level->scans[var->varno], var, &lines[i], &keys[i]);
+		count_old(level->scans[var->varno], column_of(level, var), &lines[i], &keys[i]);
+	}
+}

@@ -1,0 +1,133 @@
+/*
+ * request.c
+ *	  Describing a scan to Python, with what the rows written since its synopsis show.
+ */
+#include "postgres.h"
+
+#include "port/pg_bitutils.h"
+
+#include "scan/scan.h"
+
+/* Rows of the synopsis to look up.  If all are gone, nine tenths of their kind probably are. */
+#define PROBES 8
+
+/* Add the recent rows, grouped by the predicates that they pass. */
+static int
+group_recent_rows(const QsScan *scan, QsRecentMessage *groups)
+{
+	const QsRecent *recent = scan->table->recent;
+	int			ngroups = 0;
+
+	for (int row = 0; row < recent->nrows; row++)
+	{
+		uint64		passed = qs_recent_row_passes(scan, row);
+		int			i = 0;
+
+		while (i < ngroups && (uint64) groups[i].conjunct != passed)
+			i++;
+		if (i == ngroups)
+			groups[ngroups++] = (QsRecentMessage) {.conjunct = passed};
+		groups[i].rows += recent->weights[row];
+		groups[i].sampled++;
+	}
+	return ngroups;
+}
+
+/* Find the first sampled rows that pass, and return how many rows of the table are like them. */
+static double
+find_passing(const QsScan *scan, uint64 conjunct, int *rows, int *count)
+{
+	int			row = 0;
+
+	for (*count = 0; row < scan->table->synopsis->uniform_rows && *count < PROBES; row++)
+		if (qs_sampled_row_passes(scan, conjunct, row))
+			rows[(*count)++] = row;
+	return scan->table->synopsis_rows * *count / row;
+}
+
+/* Look up some of the synopsis's rows that pass, if enough were written to have removed many. */
+static void
+probe_survival(QsScan *scan, QsScanMessage *header)
+{
+	QsRecent   *recent = scan->table->recent;
+	uint64		conjunct = qs_judged_predicates(scan);
+	int			rows[PROBES];
+	int			count;
+	double		alike;
+
+	if (!recent->writes.removals || !recent->same_file || scan->table->synopsis->tids == NULL ||
+		conjunct == 0)
+		return;
+
+	/* Too few may pass them all.  Then the predicate that keeps the most rows is left out. */
+	while (alike = find_passing(scan, conjunct, rows, &count), count < 2 && pg_popcount64(conjunct) > 1)
+	{
+		int			weakest = pg_rightmost_one_pos64(conjunct);
+
+		for (int i = 0; i < scan->npredicates; i++)
+			if ((conjunct & QS_BIT(i)) && qs_predicate_selectivity(scan, &scan->predicates[i]) >
+				qs_predicate_selectivity(scan, &scan->predicates[weakest]))
+				weakest = i;
+		conjunct &= ~QS_BIT(weakest);
+	}
+	if (recent->writes.rows >= 0 && recent->writes.rows < alike / 4)
+		return;
+
+	for (int i = 0; i < count && qs_has_time(scan->level->planning); i++)
+	{
+		header->probed++;
+		header->alive += qs_is_alive(scan->table, rows[i]);
+	}
+}
+
+void
+qs_request_add_scan(StringInfo request, QsScan *scan, double selectivity, StringInfo facts)
+{
+	QsSynopsis *synopsis = scan->table->synopsis;
+	QsRecent   *recent = scan->table->recent;
+	QsRecentMessage *groups = NULL;
+	QsScanMessage header = {
+		.synopsis = synopsis != NULL && synopsis->ncolumns > 0 ? synopsis->id : 0,
+		.npredicates = scan->npredicates,
+		.nfacts = facts->len / sizeof(QsFactMessage),
+		.tuples = scan->tuples,
+		.selectivity = selectivity,
+		.lag = scan->table->lag,
+		.survivors = -1,
+	};
+	int64		offset = 0;
+
+	if (header.synopsis != 0 && recent != NULL)
+	{
+		groups = palloc(recent->nrows * sizeof(QsRecentMessage));
+		header.nrecent = group_recent_rows(scan, groups);
+		header.survivors = recent->survivors;
+		header.coarsest = recent->coarsest;
+		probe_survival(scan, &header);
+
+		/* The synopsis need only describe the old rows, and does so as well as ever. */
+		header.lag = 0;
+	}
+	for (int i = 0; i < scan->npredicates; i++)
+		header.truth_size += scan->predicates[i].truth_size;
+	qs_append_struct(request, header);
+
+	for (int i = 0; i < scan->npredicates; i++)
+	{
+		QsPredicate *predicate = &scan->predicates[i];
+		QsPredicateMessage message = {
+			predicate->attnum, predicate->located ? predicate->shape : QS_SHAPE_OTHER, offset
+		};
+
+		qs_append_struct(request, message);
+		offset += predicate->truth_size;
+	}
+	appendBinaryStringInfo(request, facts->data, facts->len);
+	if (groups != NULL)
+		appendBinaryStringInfo(request, (const char *) groups, header.nrecent * sizeof(QsRecentMessage));
+
+	for (int i = 0; i < scan->npredicates; i++)
+		if (scan->predicates[i].truth != NULL)
+			appendBinaryStringInfo(request, (const char *) scan->predicates[i].truth,
+								   scan->predicates[i].truth_size);
+}
