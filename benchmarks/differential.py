@@ -12,7 +12,7 @@ from typing import NamedTuple
 import psycopg
 
 from benchmarks.random_schemas import Queries, create_schema, write
-from benchmarks.workloads import Connection, explain, percentiles, server
+from benchmarks.workloads import Connection, explain, percentiles, print_row, server
 from pg_quotsel.experiment.workload import q_error
 
 SETTINGS = {"quotsel.auto_refresh": False, "quotsel.max_planning_time": "1min"}
@@ -30,6 +30,13 @@ class Outcome(NamedTuple):
     @property
     def fails(self) -> bool:
         return q_error(self.ours, self.rows) > max(3, 2 * q_error(self.postgres, self.rows))
+
+    @property
+    def is_scan(self) -> bool:
+        return "JOIN" not in self.query and self.query.count("SELECT") == 1
+
+    def reversed(self) -> "Outcome":
+        return self._replace(ours=self.postgres, postgres=self.ours)
 
 
 def _ask(db: Connection, query: str) -> tuple[float, float, float]:
@@ -72,11 +79,18 @@ def main() -> None:
                 outcomes.append(outcome)
                 if outcome.fails:
                     print(*outcome, flush=True)
-    print(f"{sum(o.fails for o in outcomes)} of {len(outcomes)} queries fail")
-    reversed_ = sum(o._replace(ours=o.postgres, postgres=o.ours).fails for o in outcomes)
-    print(f"By the same rule, PostgreSQL fails on {reversed_}")
-    print("PostgreSQL:", percentiles([q_error(o.postgres, o.rows) for o in outcomes]))
-    print("pg_quotsel:", percentiles([q_error(o.ours, o.rows) for o in outcomes]))
+    print_row(
+        "queries", "number", "we fail", "with no rows", "PostgreSQL fails", "its error", "ours"
+    )
+    for name, is_scan in (("one table", True), ("joins and subqueries", False)):
+        some = [outcome for outcome in outcomes if outcome.is_scan == is_scan]
+        failed = [outcome for outcome in some if outcome.fails]
+        print_row(
+            *(name, len(some), len(failed), sum(not outcome.rows for outcome in failed)),
+            sum(outcome.reversed().fails for outcome in some),
+            percentiles([q_error(outcome.postgres, outcome.rows) for outcome in some]),
+            percentiles([q_error(outcome.ours, outcome.rows) for outcome in some]),
+        )
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ _EXPRESSIONS = {
 
 @dataclass
 class Table:
-    """Each column is a type and a formula of the row's number i. `ref` refers to the parent's id."""
+    """A column is a type and a formula of the row's number i. `ref` refers to the parent's id."""
 
     name: str
     rows: int
@@ -188,7 +188,8 @@ class Queries:
     def _join(self) -> str:
         child, parent, own, theirs = self._pair()
         kind = self._rng.choice(["", "", "LEFT"])
-        return f"SELECT * FROM {child} a {kind} JOIN {parent} b ON a.ref = b.id AND {theirs} WHERE {own}"
+        join = f"{child} a {kind} JOIN {parent} b ON a.ref = b.id AND {theirs}"
+        return f"SELECT * FROM {join} WHERE {own}"
 
     def _three(self) -> str:
         top, middle, last = self._tables

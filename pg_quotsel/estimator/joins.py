@@ -6,10 +6,11 @@ from array import array
 from time import monotonic
 
 from pg_quotsel.estimator.composite import join_on_several, overlap_of_filters
-from pg_quotsel.estimator.factors import selectivity
+from pg_quotsel.estimator.factors import selectivity, unions
 from pg_quotsel.estimator.members import Member
 from pg_quotsel.estimator.new_keys import new_keys_factor
 from pg_quotsel.estimator.stars import MAX_PULLS, star_factor
+from pg_quotsel.estimator.through_keys import lift_of_filters
 from pg_quotsel.kernels import layout
 from pg_quotsel.native.library import kernel
 from pg_quotsel.solvers.arguments import address, zeros
@@ -25,7 +26,11 @@ if TYPE_CHECKING:
 _MAX_COMPOSITE_MEMBERS = 6
 # Filters that keep more than this cannot overlap twice as much as by chance.
 _SELECTIVE = 0.5
+# One that keeps more than this cannot exclude much of another.
+_FILTERED = 0.8
 _MAX_OVERLAPPING = 4
+# The cap on a unique side is worked out in Python, for each subset of a class.
+_MAX_CAPPED = 5
 
 
 def _class_factor(
@@ -126,14 +131,33 @@ def _overlap_factor(key_class: int, equated: list[Member], factors: list[Factor]
     group = [
         member
         for member in equated
-        if member.pass_rate <= _SELECTIVE and not _has_rates(member, key_class)
+        if member.pass_rate <= _FILTERED and not _has_rates(member, key_class)
     ]
     group = sorted(group, key=lambda member: member.pass_rate)[:_MAX_OVERLAPPING]
-    lifts = {
-        both: overlap_of_filters(one, other, key_class, selectivity(factors, both))
-        for one, other, both in _pairs(group)
-    }
+    lifts = {}
+    for one, other, both in _pairs(group):
+        lift = lift_of_filters(one, other, key_class)
+        if max(one.pass_rate, other.pass_rate) <= _SELECTIVE:
+            lift *= overlap_of_filters(one, other, key_class, lift * selectivity(factors, both))
+        lifts[both] = lift
     return _tree_factor(group, lifts)
+
+
+def _unique_factor(key_class: int, equated: list[Member], factors: list[Factor]) -> Factor:
+    """Return the factor that keeps a unique side, which matches a row once, from adding rows."""
+    masks = [member.mask for member in equated]
+    before = [selectivity(factors, tables) for tables in unions(masks)]
+    after = list(before)
+    unique = [
+        (1 << i, max(member.scan.selectivity * member.live_rows, 1.0))
+        for i, member in enumerate(equated)
+        if member.is_unique(key_class)
+    ]
+    for subset in range(len(after)):
+        for bit, rows in unique:
+            if subset & bit and subset != bit:
+                after[subset] = min(after[subset], after[subset ^ bit] / rows)
+    return masks, [new / old for new, old in zip(after, before, strict=True)]
 
 
 def estimate_join(request: Request, repairs: Repairs) -> tuple[list[Factor], float]:
@@ -184,4 +208,7 @@ def estimate_join(request: Request, repairs: Repairs) -> tuple[list[Factor], flo
             done.add(tables)
             factor, matched = new_keys_factor(key_class, equated, factors, matched)
             factors.append(factor)
+    for key_class, equated in classes.items():
+        if len(equated) <= _MAX_CAPPED:
+            factors.append(_unique_factor(key_class, equated, factors))
     return factors, matched

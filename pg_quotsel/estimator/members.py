@@ -69,6 +69,22 @@ class Member:
         self.old_share = min(rate * self.old_rows / self.passing_rows, 1.0)
         self.pass_rate = min(max(rate, 1 / synopsis.table_rows), 1.0)
 
+    def most_selective(self, most: int) -> dict[int, bytes]:
+        """Return some of the judged predicates, by number."""
+        scan = self.scan
+        shares = {conjunct.bit_length() - 1: given for conjunct, _, given, *_ in scan.facts}
+        numbers = sorted(scan.judged, key=lambda number: shares.get(number, 1.0))[:most]
+        return {number: scan.judged[number] for number in sorted(numbers)}
+
+    def verdict_bits(self, most: int) -> array[int]:
+        """Return a byte for each uniform row, with a bit for each of those predicates."""
+        judged, rows = self.most_selective(most), self.synopsis.uniform_rows
+        bits = array("B", bytes(2 * rows))
+        start = bits.buffer_info()[0]
+        predicates = b"".join(judged.values())
+        kernel("verdict_bits")(self.synopsis.address, predicates, len(judged), start, start + rows)
+        return bits
+
     def column(self, key_class: int) -> layout.Column:
         return self.synopsis.rows[self.keys[key_class][0]]
 

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 _SINGLE_FIT_WEIGHT, _PAIR_FIT_WEIGHT, _SAMPLE_FIT_WEIGHT = 30_000.0, 3000.0, 300.0
 # With fewer rows than this in a partial scan, a predicate's count is mostly chance.
 _FEW_ROWS = 6
+# The same for one that was tested on fewer rows than ANALYZE reads.
+_SOME_ROWS = 30
 # The deviance at which the row sample and the model count the same: see the kernel `blend`.
 # The model is likelier to be wrong where three or more predicates have dependent pairs among them.
 _STRONG_MODEL, _WEAK_MODEL = 16.0, 6.0
@@ -27,6 +29,8 @@ _STRONG_MODEL, _WEAK_MODEL = 16.0, 6.0
 _COUNTED_MODEL, _GUESS = 64.0, 2.0
 # A fact with this much trust was counted by ANALYZE or by the synopsis's scan.
 _TRUSTED = 2000.0
+# One with no more than this had no statistics behind it.
+_GUESSED = 1.0
 
 
 class Observation:
@@ -60,9 +64,12 @@ class Observation:
             if layout.Predicate.form.unpack(judged)[0] == layout.BY_ROW:
                 source, count, rows, unit = "sample", uniform, synopsis.uniform_rows, 1.0
             prior = believed.get(mask)
-            if count < _FEW_ROWS * unit and prior is not None:
+            is_sparse = unit > 1 or source == "sample"
+            if prior is not None and count < (_SOME_ROWS if is_sparse else _FEW_ROWS) * unit:
                 # The rows that were not looked at are as the catalog expects, unless refuted.
-                strength = _WEAK_MODEL if prior.trust >= _TRUSTED else _GUESS
+                strength = _WEAK_MODEL if prior.trust > _GUESSED else _GUESS
+                if is_sparse and prior.trust >= _TRUSTED:
+                    strength = _STRONG_MODEL
                 unseen = unit * kernel("blend")(prior.given * rows / unit, count / unit, strength)
                 count += (unseen - count) * (1 - rows / unit / synopsis.table_rows)
             given = min(max(count / rows, floor), 1.0)

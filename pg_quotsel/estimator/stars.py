@@ -27,16 +27,10 @@ MAX_PULLS = 9
 _MAX_OWN = 4
 
 
-def _most_selective(scan: Scan) -> dict[int, bytes]:
-    shares = {conjunct.bit_length() - 1: given for conjunct, _, given, *_ in scan.facts}
-    numbers = sorted(scan.judged, key=lambda number: shares.get(number, 1.0))[:_MAX_OWN]
-    return {number: scan.judged[number] for number in sorted(numbers)}
-
-
 def star_factor(hub: Member, pulls: list[Pull], classes: list[Factor], repairs: Repairs) -> Factor:
     """Return how much more often the predicates hold together than each class alone implies."""
     own = hub.scan
-    judged = _most_selective(own)
+    judged = hub.most_selective(_MAX_OWN)
     own_mask = sum(1 << number for number in judged)
     first = own.whole.bit_length()
     pulled = [1 << (first + i) for i in range(len(pulls))]

@@ -9,4 +9,5 @@ KERNEL_MODULES = (
     "kernels.synopsis.key_class",
     "kernels.synopsis.observe",
     "kernels.synopsis.sample_join",
+    "kernels.synopsis.profiles",
 )

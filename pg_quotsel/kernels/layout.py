@@ -120,3 +120,22 @@ class JoinedSample(Record):
     singletons: float
     matches: float  # the same on both sides, as is the next
     passing_matches: float
+
+
+class Side(Record):
+    """One table's column in a comparison of two."""
+
+    synopsis: int
+    column: int
+    passing: int  # 0, or the address of a byte for each kept row
+
+
+class Moments(Record):
+    """Sums of two weights over some rows."""
+
+    rows: float
+    first: float
+    second: float
+    first_squared: float
+    second_squared: float
+    product: float

@@ -80,11 +80,14 @@ def _installation() -> Iterator[Finding]:
 
 
 def _tables() -> Iterator[Finding]:
+    # A standby counts no writes, and it is the primary that rebuilds.
+    is_standby = query("SELECT pg_catalog.pg_is_in_recovery() AS yes", "")[0]["yes"]
     for row in query("SELECT * FROM quotsel._health ORDER BY relation::text, inherited", ""):
         name = row["relation"]
         fault = row["fault"] or (
             "it has no synopsis" if row["built_at"] is None
             else "a column was dropped or retyped" if row["has_retired"]
+            else None if is_standby
             else "its synopsis is stale: all its rows may have been written since"
             if row["changed"] >= 1
             else f"its synopsis is stale: {row['changed']:.0%} of its rows were written since"

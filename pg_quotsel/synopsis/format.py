@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 from binascii import crc32
+from itertools import count
 from struct import Struct, pack
 
 from pg_quotsel.errors import QuotselError
@@ -11,6 +12,7 @@ from pg_quotsel.kernels import layout
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from array import array
     from collections.abc import Sequence
 
     from pg_quotsel.kernels.record import Record
@@ -22,6 +24,7 @@ MAX_VALUES = 65_000
 
 # Magic, version, checksum of all that follows, total size.
 _PREAMBLE = Struct("=4sIII")
+_serials = count()
 _HEADER_END = layout.PREAMBLE_BYTES + layout.Header.form.size
 
 
@@ -73,6 +76,9 @@ class Synopsis:
         version = check_preamble(data)
         self.data = data
         self.address = address_of(data)
+        # An address may be used again, so other synopses know this one by a number.
+        self.serial = next(_serials)
+        self.alignments: dict[tuple[int, int, int], array[int]] = {}
         (header,) = layout.Header.read(data, layout.PREAMBLE_BYTES)
         self.table_rows, self.scanned_rows = header.table_rows, header.scanned_rows
         self.uniform_rows, self.kept_rows = header.uniform_rows, header.kept_rows
@@ -112,7 +118,7 @@ class Synopsis:
             and 0 <= values <= MAX_VALUES
             and 0 < row.bin_count <= layout.MAX_BINS
             and row.key_threshold_1024ths > 0
-            and all(0 <= count <= self.scanned_rows for count in counts),
+            and all(0 <= rows <= self.scanned_rows for rows in counts),
             "a column's counts are out of range",
         )
         for offset, size in (

@@ -17,6 +17,9 @@
 
 #include "join/join.h"
 
+/* Two standard deviations of a share that is taken from 2,048 sampled keys. */
+#define MATCH_ERROR 0.03
+
 /* Return the selectivity of joining two sets by the clauses that a model has. */
 static double
 step_selectivity(const QsJoinModel *model, Relids outer, Relids inner)
@@ -283,6 +286,12 @@ qs_pinned_join_clauses(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, R
 		selectivity = special_selectivity(model, type, inner,
 										  list_length(matching) == list_length(modelled));
 		if (selectivity < 0)
+			return NIL;
+
+		/* An anti join keeps the rest, which may be smaller than our sampling error. */
+		if (type == JOIN_ANTI && selectivity > 0.5 &&
+			fabs(selectivity - clauselist_selectivity(level->root, modelled, 0, type, extra->sjinfo)) <
+			MATCH_ERROR)
 			return NIL;
 		if (type != JOIN_LEFT && list_length(modelled) == 1)
 			linitial_node(RestrictInfo, modelled)->outer_selec = selectivity;

@@ -134,8 +134,7 @@ estimate(void *arg)
 		scan->outcome = QS_CORRECTED;
 		scan->method = qs_method_name();
 		scan->selectivity = qs_reply_selectivity(scan->reply, qs_all_predicates(scan));
-		if (!scan->rte->inh)
-			scan->live_rows = live_rows(scan);
+		scan->live_rows = scan->rte->inh ? Max(scan->tuples, 1) : live_rows(scan);
 		scan->selectivity *= scan->live_rows / Max(scan->tuples, 1);
 	}
 	else if (scan->omission != QS_CORRECTED)

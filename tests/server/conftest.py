@@ -15,6 +15,13 @@ def correlated(db):
 
 
 @pytest.fixture
+def unsampled(db):
+    """Likewise with no synopsis, so that only a count can tell of new rows."""
+    prepare(db, CORRELATED, build=False)
+    return db
+
+
+@pytest.fixture
 def notices(db):
     """The messages that the server sends on `db`."""
     messages = []

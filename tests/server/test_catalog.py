@@ -137,3 +137,30 @@ def test_only_the_chosen_columns_are_corrected(db):
     assert sources(db, "a = 1 AND b = 1") >= {"mcv", "histogram"}
     assert sources(db, "b = 1 AND c = 1") == {"pg_statistic", "histogram"}
     assert value(db, "SELECT columns FROM quotsel.enabled_tables") == ["a", "b"]
+
+
+@pytest.mark.parametrize("bound", ["a < ALL ('{20, 21, 22}')", "a > ANY ('{20, 21, 22}')"])
+def test_a_list_of_bounds_is_no_worse_without_a_synopsis(db, bound):
+    prepare(db, f"{CORRELATED}; CREATE STATISTICS s (mcv) ON a, b FROM t", build=False)
+    for other in ("b = 3", "b = 33", "b < 30", "c = 1"):
+        query = f"SELECT * FROM t WHERE {bound} AND {other}"
+        assert error(db, query) <= 1.05 * uncorrected(db, error, query), query
+
+
+def test_a_few_sampled_rows_do_not_outvote_exact_lists(db):
+    setup = """CREATE TABLE t AS SELECT i % 60 AS a, i / 60 % 10 AS b, i % 60 AS c
+        FROM generate_series(0, 29999) i; CREATE STATISTICS s (mcv) ON a, b, c FROM t;
+        ALTER STATISTICS s SET STATISTICS 1000"""
+    prepare(db, setup)
+    db.execute("SELECT quotsel.enable('t', sample_rows => 2000)")
+    queries = (f"SELECT * FROM t WHERE a = {n} AND b = {n % 10} AND c = {n}" for n in range(60))
+    assert max(error(db, query) for query in queries) < 1.2
+
+
+def test_an_expression_index_outweighs_a_sparse_dictionary(db):
+    setup = """CREATE TABLE t AS SELECT i % 4000 || '/' || i AS path
+        FROM generate_series(1, 200000) i;
+        CREATE INDEX ON t (split_part(path, '/', 1))"""
+    prepare(db, setup)
+    queries = (f"SELECT * FROM t WHERE split_part(path, '/', 1) = '{n}'" for n in range(20))
+    assert max(error(db, query) for query in queries) < 2

@@ -32,8 +32,8 @@ def stored(db):
     return dict(db.execute("SELECT conjunct, rows FROM quotsel.stored_facts").fetchall())
 
 
-def test_rows_that_arrived_after_analyze(correlated):
-    db = correlated
+def test_rows_that_arrived_after_analyze(unsampled):
+    db = unsampled
     db.execute(ARRIVAL)
     assert error(db, NEWCOMER) > 100
     assert learn(db, NEWCOMER) == {"(a = 99) AND (b = 0)": 2800}
@@ -41,8 +41,8 @@ def test_rows_that_arrived_after_analyze(correlated):
     assert_mended(db, "SELECT * FROM t x WHERE x.c = 2 AND 0 = x.b AND 99::bigint = a")
 
 
-def test_a_count_is_a_floor_for_the_predicates_that_it_shares(correlated):
-    db = correlated
+def test_a_count_is_a_floor_for_the_predicates_that_it_shares(unsampled):
+    db = unsampled
     db.execute(ARRIVAL)
     learn(db, NEWCOMER)
     assert_mended(db, "SELECT * FROM t WHERE a = 99", within=1.01)
@@ -167,8 +167,8 @@ def test_counts_inside_subqueries_and_ctes(correlated):
     assert learn(correlated, query) == {"(a = 1)": 500, "(a < 2)": 1000, "(a < 3)": 1500}
 
 
-def test_learnt_facts_are_bounded_and_expire(correlated):
-    db = correlated
+def test_learnt_facts_are_bounded_and_expire(unsampled):
+    db = unsampled
     db.execute(ARRIVAL + "; SET quotsel.max_facts = 3")
     for n in (1, 2, 3, 4, 99):
         learn(db, f"SELECT * FROM t WHERE a = {n}")
@@ -189,8 +189,8 @@ def test_newer_statistics_outweigh_an_old_count(correlated):
     assert error(db, "SELECT * FROM t WHERE a = 3 AND b = 3") < 2.5
 
 
-def test_a_misestimate_comes_with_its_remedy(correlated):
-    db = correlated
+def test_a_misestimate_comes_with_its_remedy(unsampled):
+    db = unsampled
     db.execute(ARRIVAL)
     learn(db, NEWCOMER)
     learn(db, "SELECT * FROM t WHERE a = 1")
@@ -201,8 +201,8 @@ def test_a_misestimate_comes_with_its_remedy(correlated):
     assert error(db, NEWCOMER) < 1.01
 
 
-def test_sampled_feedback_is_off_until_asked_for_and_never_writes(correlated, connect):
-    db = correlated
+def test_sampled_feedback_is_off_until_asked_for_and_never_writes(unsampled, connect):
+    db = unsampled
     db.execute(ARRIVAL)
     queued = counter(db, "queued")
     db.execute(NEWCOMER)
@@ -222,8 +222,8 @@ def test_sampled_feedback_is_off_until_asked_for_and_never_writes(correlated, co
     assert error(connect(), NEWCOMER) < 1.01
 
 
-def test_sampled_feedback_skips_what_is_not_a_true_count(correlated):
-    db = correlated
+def test_sampled_feedback_skips_what_is_not_a_true_count(unsampled):
+    db = unsampled
     db.execute(f"{ARRIVAL}; {PARALLEL}; SET quotsel.feedback_rate = 1")
     shares = "SELECT count(*) FROM t WHERE a > 20"
     assert plan(db, shares)["Partial Mode"] == "Finalize"

@@ -221,3 +221,38 @@ def test_joining_a_unique_side_adds_no_rows(db):
     for region in range(5):
         store = f"JOIN store ON store.id = store_id AND region <= {region}"
         assert estimate(db, sales.format(store)) <= estimate(db, sales.format(""))
+
+
+def test_a_semi_join_on_a_few_rows_of_the_same_table(db):
+    prepare(db, "CREATE TABLE t AS SELECT i AS day, i / 7 AS week FROM generate_series(0, 72999) i")
+    for week in ("(SELECT week FROM t WHERE day = 500)", "71"):
+        inner = f"SELECT day FROM t WHERE week = {week}"
+        assert error(db, f"SELECT * FROM t WHERE day IN ({inner})") < 1.5
+
+
+def test_filters_that_meet_or_miss_in_the_order_of_the_key(db):
+    setup = """CREATE TABLE l AS SELECT i AS id, i / 5000 AS era FROM generate_series(0, 199999) i;
+        CREATE TABLE r AS SELECT id AS ref, era, abs(hashint4(id)) % 10 AS kind FROM l"""
+    prepare(db, setup, "l", "r")
+    query = "SELECT * FROM l JOIN r ON ref = id WHERE l.era = 7 AND kind = 1 AND r.era = {}"
+    assert_mended(db, query.format(7), within=2.5)
+    assert estimate(db, query.format(30)) < uncorrected(db, estimate, query.format(30)) / 3
+
+
+def test_two_predicates_that_exclude_each_other_through_the_key(db):
+    setup = """CREATE TABLE l AS SELECT i AS id, abs(hashint4(i)) % 60 AS joined
+            FROM generate_series(1, 90000) i;
+        CREATE TABLE r AS SELECT id AS ref, joined + n AS year,
+            abs(hashint4(id * 7 + n)) % 100 AS shelf FROM l, generate_series(0, 5) n"""
+    prepare(db, setup, "l", "r")
+    query = "SELECT * FROM l JOIN r ON ref = id WHERE joined <= 25 AND year >= 29 AND shelf < 5"
+    assert_mended(db, query, within=3)
+
+
+def test_a_foreign_key_with_a_column_left_out_is_left_to_postgresql(db):
+    db.execute("""CREATE TABLE l AS SELECT i AS a, i * 3 AS b FROM generate_series(1, 3000) i;
+        ALTER TABLE l ADD PRIMARY KEY (a, b);
+        CREATE TABLE r AS SELECT l.* FROM l, generate_series(1, 4);
+        ALTER TABLE r ADD FOREIGN KEY (a, b) REFERENCES l; ANALYZE l, r;
+        SELECT quotsel.enable('l'), quotsel.enable('r', '{a}')""")
+    assert error(db, "SELECT * FROM l JOIN r USING (a, b)") < 1.1

@@ -118,10 +118,10 @@ def test_past_the_cap_partitions_follow_their_siblings(db):
         for n in range(12)
     )
     prepare(db, f"{setup} INSERT INTO t {ROWS.format(1, 24000)}")
-    # Each partition takes at least 10 ms, on its two values of a.
+    # Each partition takes at least 4 ms, on its two values of a.
     db.execute("""CREATE FUNCTION slow(n int) RETURNS bool IMMUTABLE LANGUAGE plpgsql
-        AS 'BEGIN PERFORM pg_sleep(0.01) WHERE n = 0; RETURN true; END';
-            SET quotsel.max_planning_time = 100""")
+        AS 'BEGIN PERFORM pg_sleep(0.004) WHERE n = 0; RETURN true; END';
+            SET quotsel.max_planning_time = 40""")
     estimate(db, PAIR)
     query = f"{PAIR} AND slow(a)"
     methods = explained(db, query, "method")
@@ -156,3 +156,14 @@ def test_a_refresh_waits_for_no_partition(partitioned, connect):
         value(partitioned, "SELECT quotsel._steward('refresh', 't'::regclass, NULL, NULL)") is None
     )
     assert count(partitioned, "SELECT * FROM quotsel.enabled_tables") == 1
+
+
+def test_the_partitions_of_an_excluded_partition_get_no_rows(db):
+    setup = """CREATE TABLE t (id int, a int, b int) PARTITION BY RANGE (id);
+        CREATE TABLE low PARTITION OF t (CHECK (a > 99)) FOR VALUES FROM (-9) TO (0)
+            PARTITION BY RANGE (b);
+        CREATE TABLE lowest PARTITION OF low DEFAULT; CREATE TABLE high PARTITION OF t DEFAULT;
+        INSERT INTO t SELECT -1, 100, 3 FROM generate_series(1, 5000)"""
+    prepare(db, f"{setup}; INSERT INTO t {ROWS.format(1, 24000)}; SET constraint_exclusion = on")
+    assert_mended(db, PAIR, within=1.1)
+    assert "lowest" not in explained(db, PAIR, "relation")

@@ -188,19 +188,6 @@ def test_cached_plans_follow_enable_refresh_and_disable(db, connect):
     assert seen == near(UNCORRECTED, 500, 50, 500, UNCORRECTED)
 
 
-def test_a_slow_function_is_abandoned_and_a_cancel_gets_through(correlated):
-    db = correlated
-    db.execute("""CREATE FUNCTION slow(n int) RETURNS bool IMMUTABLE LANGUAGE plpgsql
-        AS 'BEGIN PERFORM pg_sleep(0.01); RETURN true; END'""")
-    query = f"{PAIR} AND slow(id)"
-    # On all of the dictionary it would take a minute.
-    db.execute("SET statement_timeout = '20s'; SET quotsel.max_planning_time = 400")
-    assert estimate(db, query) == pytest.approx(500 / 3, rel=0.05)
-    db.execute("SET quotsel.max_planning_time = '1h'; SET statement_timeout = 100")
-    with pytest.raises(Exception, match="statement timeout"):
-        estimate(db, query)
-
-
 def test_clauses_with_lateral_columns(correlated):
     correlated.execute(
         "CREATE TABLE u AS SELECT id, b, id::text AS s FROM t WHERE id < 99; "

@@ -8,6 +8,7 @@ import pytest
 from tests.server.plans import (
     CORRELATED,
     PAIR,
+    UNCORRECTED,
     count,
     estimate,
     eventually,
@@ -103,11 +104,8 @@ def test_privileges_on_columns_and_on_a_parent_suffice(db, stranger):
 
 def test_a_stranger_sees_and_changes_nothing(correlated, stranger):
     db = correlated
-    db.execute(
-        "SELECT quotsel.set_rows('t', 'a = 5', 9); "
-        "INSERT INTO t SELECT 0, 99 FROM generate_series(1, 99)"
-    )
-    db.execute("SELECT quotsel.learn('SELECT * FROM t WHERE a = 99')")
+    db.execute("SELECT quotsel.set_rows('t', 'a = 5', 9)")
+    db.execute("SELECT quotsel.learn('SELECT * FROM t WHERE a = 5 AND b = 5')")
     assert all(count(db, f"SELECT FROM quotsel.{view}") for view in VIEWS)
     assert not any(count(stranger, f"SELECT FROM quotsel.{view}") for view in VIEWS)
     for call in ("estimate('t', 'a = 1')", "facts('t', 'a = 1')", "explain('SELECT * FROM t')"):
@@ -197,8 +195,8 @@ def test_default_privileges_and_all_data_roles_reach_nothing(plain_db, server, s
         assert favoured.execute("UPDATE quotsel._synopses SET data = ''").rowcount == 0
 
 
-def test_feedback_keeps_no_count_of_a_strangers_code(correlated, stranger, connect):
-    db, user = correlated, stranger.info.user
+def test_feedback_keeps_no_count_of_a_strangers_code(unsampled, stranger, connect):
+    db, user = unsampled, stranger.info.user
     db.execute(f"GRANT SELECT ON t TO {user}; ALTER ROLE {user} SET quotsel.feedback_rate = 1")
     db.execute("INSERT INTO t SELECT 0, 99 FROM generate_series(1, 99)")
     stranger.execute("""CREATE FUNCTION always(int,
@@ -213,4 +211,4 @@ def test_feedback_keeps_no_count_of_a_strangers_code(correlated, stranger, conne
     db.execute(
         "SELECT quotsel.set_rows('t', 'a OPERATOR(public.=) 3 AND b OPERATOR(public.=) 3', 20000)"
     )
-    assert estimate(db, PAIR) == pytest.approx(500, rel=0.05)
+    assert estimate(db, PAIR) == UNCORRECTED

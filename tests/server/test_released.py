@@ -53,3 +53,13 @@ def test_a_database_that_is_not_yet_updated_works(plain_db):
     assert explained(db, PAIR, "method") == ["q1"]
     assert value(db, "SELECT quotsel.combine('{1, 2}', '{0.5, 0.2}', 3)") == pytest.approx(0.1)
     assert value(db, "SELECT problem FROM quotsel.repair_batch('{7}', '{1}', '{0.5}')") == 7
+
+
+@pytest.mark.skipif(sys.byteorder != "little", reason="a key has its machine's byte order")
+def test_a_fact_about_nullif_keeps_its_meaning_and_loses_its_mirror_image(plain_db):
+    db = plain_db
+    db.execute("CREATE EXTENSION pg_quotsel VERSION '1.0' CASCADE")
+    db.execute((RELEASED / "nullif" / "stored-1.0.sql").read_text())
+    db.execute("ALTER EXTENSION pg_quotsel UPDATE")
+    assert estimate(db, "SELECT * FROM t WHERE nullif(a, b) = 8") == 77
+    assert estimate(db, "SELECT * FROM t WHERE nullif(b, a) = 8") != 77

@@ -20,6 +20,8 @@ STRATA = 64
 SPARE_KEYS = 8
 # The deviance at which a few sampled rows count as much as the rate expected of them: see `blend`.
 _STRENGTH = 2.0
+# The same for a rate of passing. Each of many strata gets a chance to be unlucky.
+_RATE_STRENGTH = 6.0
 # A member's keys times its class's subsets.
 _WORK = 2**18
 
@@ -134,8 +136,8 @@ def _follow(rate: float, sampled: float, passed: float) -> float:
     if sampled <= 0.0:
         return rate
     if rate <= 0.5:
-        return min(blend(rate * sampled, passed, _STRENGTH) / sampled, 1.0)
-    failed = blend(max(1.0 - rate, 1e-6) * sampled, sampled - passed, _STRENGTH)
+        return min(blend(rate * sampled, passed, _RATE_STRENGTH) / sampled, 1.0)
+    failed = blend(max(1.0 - rate, 1e-6) * sampled, sampled - passed, _RATE_STRENGTH)
     return max(1.0 - failed / sampled, 1e-3)
 
 
@@ -155,17 +157,12 @@ def _prior_rows(
 
 
 @kernel
-def _tally_rows(member: Member, keys: Keys, sampled: Pointer, passed: Pointer) -> None:
-    """Count each key's sampled rows, and those of them that pass."""
-    column, header, passing = (
-        key_column(member),
-        header_of(member.synopsis),
-        bytes_at(member.passing),
-    )
+def _tally_rows(member: Member, keys: Keys, rows: int, sampled: Pointer, passed: Pointer) -> None:
+    """Count each key's rows among the first that were kept, and those of them that pass."""
+    column, passing = key_column(member), bytes_at(member.passing)
     codes, tallies = shorts_at(member.synopsis + column.codes), integers_at(address_of(sampled))
     fill(tallies, keys.length + SPARE_KEYS, 0)
-    # The rows beyond the uniform ones were chosen for their unique keys.
-    for row in range(header.kept_rows if member.is_unique else header.uniform_rows):
+    for row in range(rows):
         k = keys.places[min(codes[row], column.value_count)]
         # Rows with other keys go to several spare places, or each would wait for the one before.
         tallies[k + (k == keys.length) * (row % SPARE_KEYS)] += 1 + (passing[row] << 32)
@@ -191,7 +188,7 @@ def find_rates(member: Member, keys: Keys, by_stratum: Pointer) -> float:
     # These two arrays are not in use yet.
     sampled, passed = member.shares, member.inverses
     unique, expected = member.is_unique != 0, member.pass_rate
-    _tally_rows(member, keys, sampled, passed)
+    _tally_rows(member, keys, header.uniform_rows, sampled, passed)
 
     fill(by_stratum, 2 * STRATA, 0.0)
     for k in range(count):
@@ -202,6 +199,10 @@ def find_rates(member: Member, keys: Keys, by_stratum: Pointer) -> float:
     for stratum in range(STRATA):
         rate = _follow(rate, by_stratum[stratum], by_stratum[STRATA + stratum])
         by_stratum[stratum] = rate
+
+    # The other rows were chosen for their keys, so they speak for those alone.
+    if unique and header.kept_rows > header.uniform_rows:
+        _tally_rows(member, keys, header.kept_rows, sampled, passed)
 
     prior_rows = 1.0 if unique else _prior_rows(count, sampled, passed, strata, by_stratum)
     scanned, threshold = member.scanned_share, member.threshold

@@ -84,6 +84,18 @@ def passing_rows(
     return total
 
 
+@entry_point("i64", "i64*", "i64", "u8*", "u8*", returns="void")
+def verdict_bits(
+    synopsis: int, predicates: Pointer, count: int, bits: Pointer, scratch: Pointer
+) -> None:
+    """Set bit i of each uniform row's byte if it satisfies predicate i."""
+    rows = header_of(synopsis).uniform_rows
+    for i in range(count):
+        _judge_rows(synopsis, record_at(Predicate, predicates, i), i, rows, scratch)
+        for row in range(rows):
+            bits[row] |= scratch[row] << i
+
+
 @kernel
 def _share_bins(
     synopsis: int, predicate: Predicate, single: PredicateRows, shares: Pointer, sizes: Pointer

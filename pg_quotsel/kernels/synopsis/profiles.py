@@ -1,0 +1,222 @@
+"""Laying one table's keys along another's dictionary, to see where its rows and its filter lie.
+
+Two dictionaries are in the same order, so the values that they share tie them together. Between
+those, a table's rows are taken to be spread evenly. This needs no key to be in both row samples.
+"""
+
+import math
+
+from pg_quotsel.kernels.layout import Column, Moments, Side
+from pg_quotsel.kernels.primitives.entry import Pointer, entry_point, kernel
+from pg_quotsel.kernels.primitives.memory import (
+    close_arena,
+    exhausted,
+    fill,
+    open_arena,
+    split,
+    take_floats,
+    take_integers,
+)
+from pg_quotsel.kernels.primitives.records import record_at
+from pg_quotsel.kernels.synopsis.sections import (
+    bytes_at,
+    column_of,
+    header_of,
+    leading_zeros,
+    shorts_at,
+    words_at,
+)
+
+# A stretch ends once it has this share of either table's rows, or this share of those that pass.
+_STRETCHES, _PASSING_STRETCHES, _LEAST_PASSING = 64, 16, 4
+_MOST_STRETCHES = 2 * _STRETCHES + _PASSING_STRETCHES + 2
+# Standard deviations by which the stretches' rates must differ before any of that is believed.
+_SIGNIFICANT = 3.0
+
+
+@entry_point("i64*", "i64*")
+def align(sides: Pointer, partners: Pointer) -> int:
+    """Write, for each entry of the second side, the first's entry with that value, or -1.
+
+    Return how many there are, or -1 if out of memory.
+    """
+    own, other = record_at(Side, sides, 0), record_at(Side, sides, 1)
+    column, theirs = column_of(own.synopsis, own.column), column_of(other.synopsis, other.column)
+    mask = (1 << (66 - leading_zeros(column.value_count))) - 1
+    arena = open_arena()
+    slots = take_integers(arena, mask + 1)
+    if exhausted(arena):
+        close_arena(arena)
+        return -1
+    fill(slots, mask + 1, -1)
+    hashes, wanted = (
+        words_at(own.synopsis + column.hashes),
+        words_at(other.synopsis + theirs.hashes),
+    )
+    for entry in range(column.value_count):
+        slot = hashes[entry] & mask
+        while slots[slot] >= 0:
+            slot = (slot + 1) & mask
+        slots[slot] = entry
+
+    found, last = 0, -1
+    for entry in range(theirs.value_count):
+        slot = wanted[entry] & mask
+        while slots[slot] >= 0 and hashes[slots[slot]] != wanted[entry]:
+            slot = (slot + 1) & mask
+        partners[entry] = slots[slot]
+        if slots[slot] >= 0:
+            # Values that only share a hash are out of order with a neighbour.
+            if last >= 0 and partners[last] >= slots[slot]:
+                partners[last] = -1
+                found -= 1
+            found, last = found + 1, entry
+    partners[theirs.value_count] = -1
+    close_arena(arena)
+    return found
+
+
+@kernel
+def _keys_at(synopsis: int, column: Column, entry: int) -> float:
+    """Return the values that an entry stands for: its own, and those in the gap before it."""
+    absent = max(column.distinct - column.value_count, 0)
+    return float(1.0 + words_at(synopsis + column.gaps)[entry] * absent / max(column.gap_rows, 1))
+
+
+@kernel
+def _believed(count: int, sampled: Pointer, passed: Pointer, rate: float) -> float:
+    """Return the share of the differences between the stretches' rates that is not chance."""
+    spread, freedom = 0.0, 0.0
+    for k in range(count):
+        if sampled[k] > 0.0:
+            spread += (passed[k] - rate * sampled[k]) ** 2 / sampled[k]
+            freedom += 1.0
+    spread /= max(rate * (1.0 - rate), 1e-9)
+    is_real = spread > freedom + _SIGNIFICANT * math.sqrt(2.0 * freedom) + _SIGNIFICANT**2
+    return 1.0 - freedom / spread if is_real else 0.0
+
+
+@kernel
+def _lay_out(sides: Pointer, partners: Pointer, scratch: Pointer, out: Pointer) -> int:
+    own, other = record_at(Side, sides, 0), record_at(Side, sides, 1)
+    column, theirs = column_of(own.synopsis, own.column), column_of(other.synopsis, other.column)
+    entries, length = column.value_count, theirs.value_count
+    counts, gaps = words_at(own.synopsis + column.counts), words_at(own.synopsis + column.gaps)
+    their_counts = words_at(other.synopsis + theirs.counts)
+    their_gaps = words_at(other.synopsis + theirs.gaps)
+    ends, rows, keys, loose_rows, loose_keys, sampled, passed, rest = split(
+        scratch, _MOST_STRETCHES, 8
+    )
+    entry_sampled, entry_passed = split(rest, entries + 1, 2)
+    fill(scratch, 7 * _MOST_STRETCHES + 2 * (entries + 1), 0.0)
+
+    codes, all_passed = shorts_at(own.synopsis + column.codes), 0.0
+    uniform = header_of(own.synopsis).uniform_rows
+    for row in range(uniform if own.passing != 0 else 0):
+        entry_sampled[min(codes[row], entries)] += 1.0
+        entry_passed[min(codes[row], entries)] += bytes_at(own.passing)[row]
+        all_passed += bytes_at(own.passing)[row]
+    all_passed -= entry_passed[entries]
+    enough = max(all_passed / _PASSING_STRETCHES, _LEAST_PASSING)
+
+    k, taken, their_rows = 0, 0, 0.0
+    for entry in range(length):
+        partner, is_last = partners[entry], entry == length - 1
+        stands_for = _keys_at(other.synopsis, theirs, entry)
+        keys[k] += stands_for
+        loose_keys[k] += stands_for - (partner >= 0)
+        their_rows += their_counts[entry] + their_gaps[entry]
+        # Rows beyond the other's last value find no match, and nor do those before its first.
+        if entry == 0 and partner >= 0:
+            taken = partner
+        while taken <= (entries - 1 if is_last and partner < 0 else partner):
+            rows[k] += counts[taken] + gaps[taken]
+            loose_rows[k] += gaps[taken] + (counts[taken] if taken != partner else 0)
+            sampled[k] += entry_sampled[taken]
+            passed[k] += entry_passed[taken]
+            taken += 1
+        ends[k] = entry + 1
+        is_full = rows[k] * _STRETCHES >= column.filled_rows or passed[k] >= enough
+        is_full |= their_rows * _STRETCHES >= theirs.filled_rows
+        if is_last or (partner >= 0 and is_full and k < _MOST_STRETCHES - 1):
+            k, their_rows = k + 1, 0.0
+
+    rate = all_passed / max(uniform - entry_sampled[entries], 1.0) if all_passed > 0.0 else 1.0
+    believed = _believed(k, sampled, passed, rate) if all_passed > 0.0 else 0.0
+    density, rates, smooth, fine = split(out, length + 1, 4)
+    entry = 0
+    for stretch in range(k):
+        # Half a row of the average keeps a stretch in which none passed from being impossible.
+        seen = (passed[stretch] + 0.5 * rate) / (sampled[stretch] + 0.5)
+        its_rate = rate + believed * (seen - rate)
+        each, loose = rows[stretch] / keys[stretch], loose_rows[stretch]
+        while entry < ends[stretch]:
+            partner = partners[entry]
+            density[entry], rates[entry], smooth[entry] = each, its_rate, each * its_rate
+            if partner < 0:
+                fine[entry] = its_rate * loose / max(loose_keys[stretch], 1.0)
+            else:
+                unseen = max(counts[partner] - entry_sampled[partner], 0.0)
+                its_own = (entry_passed[partner] + its_rate) / (entry_sampled[partner] + 1.0)
+                fine[entry] = entry_passed[partner] + unseen * its_own
+            entry += 1
+    density[length], rates[length], smooth[length], fine[length] = 0.0, 0.0, 0.0, 0.0
+    return int(believed > 0.0)
+
+
+@entry_point("i64*", "i64*", "f64*")
+def profile(sides: Pointer, partners: Pointer, out: Pointer) -> int:
+    """Write four numbers for each entry of the second side, in four arrays.
+
+    They are the first side's rows for a key near that one, the share of them that pass, the product
+    of the two, and the rows that pass for that very key. Return 1 if the share varies, 0 if it does
+    not, or -1 if out of memory.
+    """
+    own = record_at(Side, sides, 0)
+    arena = open_arena()
+    entries = column_of(own.synopsis, own.column).value_count
+    scratch = take_floats(arena, 7 * _MOST_STRETCHES + 2 * (entries + 1))
+    status = -1 if exhausted(arena) else _lay_out(sides, partners, scratch, out)
+    close_arena(arena)
+    return status
+
+
+@entry_point("i64*", "f64*", "f64*", "f64*", returns="void")
+def moments(sides: Pointer, first: Pointer, second: Pointer, out: Pointer) -> None:
+    """Sum, over one table's uniform rows that pass, a weight by each of two of its columns."""
+    one, other = record_at(Side, sides, 0), record_at(Side, sides, 1)
+    down, across = column_of(one.synopsis, one.column), column_of(one.synopsis, other.column)
+    codes, more = shorts_at(one.synopsis + down.codes), shorts_at(one.synopsis + across.codes)
+    rows, a, b, aa, bb, ab = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+    for row in range(header_of(one.synopsis).uniform_rows):
+        if one.passing == 0 or bytes_at(one.passing)[row] != 0:
+            x = first[min(codes[row], down.value_count)]
+            y = second[min(more[row], across.value_count)]
+            rows, a, b, aa, bb, ab = rows + 1.0, a + x, b + y, aa + x * x, bb + y * y, ab + x * y
+    sums = record_at(Moments, out, 0)
+    sums.rows, sums.first, sums.second = rows, a, b
+    sums.first_squared, sums.second_squared, sums.product = aa, bb, ab
+
+
+@entry_point("i64*", "i64*", "i64*", "f64*")
+def cross_tabulate(sides: Pointer, partners: Pointer, scratch: Pointer, out: Pointer) -> int:
+    """Join the second side's uniform rows to one row each of the first. Return the keys shared.
+
+    Here `passing` has four bits for each row, and out[16 a + b] counts the pairs that have a and b.
+    `scratch` has a word for each entry of the first side.
+    """
+    own, other = record_at(Side, sides, 0), record_at(Side, sides, 1)
+    column, theirs = column_of(own.synopsis, own.column), column_of(other.synopsis, other.column)
+    fill(scratch, column.value_count + 1, -1)
+    codes = shorts_at(own.synopsis + column.codes)
+    for row in range(header_of(own.synopsis).uniform_rows):
+        scratch[min(codes[row], column.value_count)] = bytes_at(own.passing)[row] & 15
+
+    keys, codes = 0, shorts_at(other.synopsis + theirs.codes)
+    for row in range(header_of(other.synopsis).uniform_rows):
+        partner = partners[min(codes[row], theirs.value_count)]
+        if partner >= 0 and scratch[partner] >= 0:
+            out[16 * (scratch[partner] & 15) + (bytes_at(other.passing)[row] & 15)] += 1.0
+            keys += scratch[partner] < 16
+            scratch[partner] |= 16
+    return keys
