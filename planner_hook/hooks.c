@@ -13,6 +13,8 @@
 static planner_hook_type previous_planner;
 static set_rel_pathlist_hook_type previous_rel_pathlist;
 static set_join_pathlist_hook_type previous_join_pathlist;
+static create_upper_paths_hook_type previous_upper_paths;
+static get_relation_stats_hook_type previous_relation_stats;
 
 static int	depth = 0;			/* of nested calls of the planner */
 
@@ -45,6 +47,43 @@ on_join_pathlist(PlannerInfo *root, RelOptInfo *joinrel, RelOptInfo *outer, RelO
 		return;
 	if (previous_join_pathlist)
 		previous_join_pathlist(root, joinrel, outer, inner, jointype, extra);
+}
+
+static void
+on_upper_paths(PlannerInfo *root, UpperRelationKind kind, RelOptInfo *input, RelOptInfo *output, void *extra)
+{
+	if (qs_current_planning != NULL)
+		qs_finish_stage(root, kind, output);
+	if (previous_upper_paths)
+		previous_upper_paths(root, kind, input, output, extra);
+}
+
+/* A level begins after its tables are sized, so this leaves PostgreSQL's own estimates of them alone. */
+static bool
+on_relation_stats(PlannerInfo *root, RangeTblEntry *rte, AttrNumber attnum, VariableStatData *statistics)
+{
+	QsLevel    *level = qs_level_of(root);
+	int			rti = 1;
+
+	if (previous_relation_stats && previous_relation_stats(root, rte, attnum, statistics))
+		return true;
+	if (level == NULL || attnum <= 0 || level->planning->passive || !qs_enabled ||
+		!(level->informed || qs_has_overrides()))
+		return false;
+
+	while (rti < root->simple_rel_array_size && root->simple_rte_array[rti] != rte)
+		rti++;
+	if (rti == root->simple_rel_array_size || root->simple_rel_array[rti] == NULL)
+		return false;
+
+	/* Our own estimates ask too, and must not be steered. */
+	if (!qs_is_attempting())
+	{
+		qs_prepare_stage(level);
+		if (qs_steered_statistics(level, rti, attnum, statistics))
+			return true;
+	}
+	return qs_improve_statistics(level, rti, attnum, statistics);
 }
 
 /* Return the state in which to plan a query, or NULL to keep out of it. */
@@ -99,4 +138,8 @@ qs_planner_init(void)
 	set_rel_pathlist_hook = on_rel_pathlist;
 	previous_join_pathlist = set_join_pathlist_hook;
 	set_join_pathlist_hook = on_join_pathlist;
+	previous_upper_paths = create_upper_paths_hook;
+	create_upper_paths_hook = on_upper_paths;
+	previous_relation_stats = get_relation_stats_hook;
+	get_relation_stats_hook = on_relation_stats;
 }

@@ -135,7 +135,8 @@ END $$;
 
 ALTER TABLE _synopses
     ADD stats_epoch bigint, ADD tally_epoch bigint, ADD tally bigint,
-    ADD pages bigint, ADD filenode bigint, ADD next_xid bigint, ADD drift float8;
+    ADD pages bigint, ADD filenode bigint, ADD next_xid bigint, ADD drift float8,
+    ADD distinct_values float8[];
 
 CREATE FUNCTION _mark(
     rel regclass, OUT stats_epoch bigint, OUT tally_epoch bigint, OUT tally bigint,

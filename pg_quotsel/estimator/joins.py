@@ -5,9 +5,10 @@ from __future__ import annotations
 from array import array
 from time import monotonic
 
+from pg_quotsel.estimator.chains import chain_factors
 from pg_quotsel.estimator.composite import join_on_several, overlap_of_filters
 from pg_quotsel.estimator.factors import selectivity, unions
-from pg_quotsel.estimator.members import Member
+from pg_quotsel.estimator.members import read_members
 from pg_quotsel.estimator.new_keys import new_keys_factor
 from pg_quotsel.estimator.stars import MAX_PULLS, star_factor
 from pg_quotsel.estimator.through_keys import lift_of_filters
@@ -18,6 +19,7 @@ from pg_quotsel.solvers.arguments import address, zeros
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from pg_quotsel.estimator.factors import Factor
+    from pg_quotsel.estimator.members import Member
     from pg_quotsel.estimator.messages import Request
     from pg_quotsel.estimator.repairs import Repairs
     from pg_quotsel.estimator.stars import Pull
@@ -165,14 +167,7 @@ def estimate_join(request: Request, repairs: Repairs) -> tuple[list[Factor], flo
 
     Past the deadline there are no factors, or none of those that only refine the others.
     """
-    members = [Member(number, scan) for number, scan in enumerate(request.scans)]
-    classes: dict[int, list[Member]] = {}
-    for key_class, number, attnum, unique, *beyond in request.keys:
-        member = members[number]
-        member.keys[key_class] = (member.synopsis.columns[attnum], unique)
-        member.beyond[key_class] = beyond
-        classes.setdefault(key_class, []).append(member)
-
+    members, classes = read_members(request)
     groups = _shared_classes(members)
     composite = {key_class for shared in groups for key_class in shared}
     hubs = {} if request.wants_matches else _find_hubs(classes, composite)
@@ -199,6 +194,11 @@ def estimate_join(request: Request, repairs: Repairs) -> tuple[list[Factor], flo
             factor = _overlap_factor(key_class, classes[key_class], factors)
             factors.append(factor)
             matched = min(matched * factor[1][-1], 1.0)
+
+    simple = {c: equated for c, equated in classes.items() if c not in composite}
+    for member in members:
+        if len(member.keys) > 1 and monotonic() < request.deadline:
+            factors += chain_factors(member, simple, {c for c in hubs if hubs[c] is member})
 
     # Tables that are joined on several columns have their new rows counted once.
     done = set()

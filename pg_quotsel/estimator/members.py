@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from array import array
+from ctypes import string_at
 
 from pg_quotsel.errors import QuotselError
 from pg_quotsel.kernels import layout
@@ -12,10 +13,11 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
-    from pg_quotsel.estimator.messages import Scan
+    from pg_quotsel.estimator.messages import Request, Scan
 
 # The deviance at which a scan's estimate and the row sample count the same: see `blend`.
 _REFUTED = 40.0
+_TRUE = 255
 
 
 def table_distinct(rows: float, distinct: float, singletons: float, table_rows: float) -> float:
@@ -36,6 +38,10 @@ class Member:
         self.synopsis = synopsis = scan.synopsis
         # By class: the column's place in the synopsis, and the classes of its unique index.
         self.keys: dict[int, tuple[int, int]] = {}
+        # The distinct values that were stored for some columns, by their place.
+        self.stored_values: dict[int, float] = {}
+        # From statistics objects: some parts of a grouping, and their combinations.
+        self.distinct_counts: list[tuple[int, float]] = []
         self.passing, self.passed, self.pass_rate = 0, 0, 1.0
         # By class: its rows beyond the line, as a key's message has them.
         self.beyond: dict[int, Sequence[float]] = {}
@@ -95,7 +101,47 @@ class Member:
         return indexed or column.distinct == column.filled_rows
 
     def distinct(self, key_class: int) -> float:
-        column, synopsis = self.column(key_class), self.synopsis
+        return self.values(self.keys[key_class][0])
+
+    def values(self, place: int) -> float:
+        """Return a column's distinct values. Version 1.0 stored none."""
+        column, synopsis = self.synopsis.rows[place], self.synopsis
         rows = column.filled_rows
         filled = synopsis.table_rows * rows / synopsis.scanned_rows
-        return max(table_distinct(rows, column.distinct, column.singletons, filled), 1.0)
+        stored = self.stored_values.get(place)
+        return max(stored or table_distinct(rows, column.distinct, column.singletons, filled), 1.0)
+
+    def values_allowed(self, place: int) -> float:
+        """Return how many of a column's values, with NULL, its own predicates leave."""
+        column, values = self.synopsis.rows[place], self.values(place)
+        allowed = values + 1
+        for judged in self.scan.judged.values():
+            its_place, shape, start = layout.Predicate.form.unpack(judged)
+            if its_place != place:
+                continue
+            truth = string_at(start, column.value_count + 1)
+            held = truth.count(_TRUE)
+            if shape == layout.POINTS:
+                # A constant that the dictionary lacks is counted in its gap, unless it is last.
+                allowed = min(allowed, sum(truth) - (_TRUE - 1) * held + bool(self.scan.recent))
+            elif not self.scan.recent:
+                allowed = min(allowed, (held + 1) * max(values / max(column.value_count, 1), 1.0))
+        return max(allowed, 1.0)
+
+
+def read_members(request: Request) -> tuple[list[Member], dict[int, list[Member]]]:
+    """Return a request's tables, and those that each class equates."""
+    members = [Member(number, scan) for number, scan in enumerate(request.scans)]
+    classes: dict[int, list[Member]] = {}
+    for key_class, number, attnum, unique, values, *beyond in request.keys:
+        member = members[number]
+        place = member.synopsis.columns[attnum]
+        member.keys[key_class], member.beyond[key_class] = (place, unique), beyond
+        member.stored_values[place] = values
+        classes.setdefault(key_class, []).append(member)
+    for part in request.parts:
+        if not part.hashes:
+            members[part.member].stored_values[part.column] = part.values
+    for number, parts, count in request.distinct_counts:
+        members[number].distinct_counts.append((parts, count))
+    return members, classes

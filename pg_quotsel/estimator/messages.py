@@ -12,7 +12,7 @@ from pg_quotsel.synopsis.format import TID_BYTES, address_of
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Mapping
+    from collections.abc import Mapping, Sequence
 
     from pg_quotsel.estimator.factors import Factor
     from pg_quotsel.estimator.facts import Fact
@@ -20,22 +20,24 @@ if TYPE_CHECKING:
 
     # Conjunct, source, selectivity, counted, unlisted, age, lag.
     RawFact = tuple[int, int, float, float, float, float, float]
-    # Class, member, attnum, the classes of a unique index, and the rows beyond the line.
-    Key = tuple[int, int, int, int, float, float, float, float]
+    # Class, member, attnum, a unique index's classes, its values, and the rows beyond the line.
+    Key = tuple[int, int, int, int, float, float, float, float, float]
 
 PROTOCOL = 3
-COLUMN, EXPRESSION, ROUGH, GUESS, MCV, DEPENDENCIES, NDISTINCT = range(7)
-AT_LEAST, LEARNT, DECLARED = range(7, 10)
+COLUMN, EXPRESSION, ROUGH, GUESS, MCV, DEPENDENCIES, NDISTINCT, FETCHED = range(8)
+AT_LEAST, LEARNT, DECLARED = range(8, 11)
 _TRUTH_BY_ROW, _NO_TRUTH = 0, -1
 _ALGORITHMS = list(ALGORITHMS)
 
-_REQUEST = Struct("=7qd")
-_KEY = Struct("=4q4d")
+_REQUEST = Struct("=10q2d")
+_KEY = Struct("=4q5d")
+_PART = _DISTINCT = Struct("=2qd")
+_BOUND = Struct("=4d")
 _SCAN = Struct("=5q7d")
 _RECENT = Struct("=q2d")
 _PREDICATE = Struct("=3q")
 _FACT = Struct("=2q5d")
-_REPLY = Struct("=qd32s")
+_REPLY = Struct("=2qd32s")
 pack_predicate = layout.Predicate.form.pack
 
 
@@ -88,17 +90,44 @@ class Scan:
         self.recent: Recent | None = None
 
 
+class Part:
+    """A column or an expression that rows are grouped by, as `layout.Part` has it."""
+
+    __slots__ = ("column", "hashes", "mask", "member", "values")
+
+    def __init__(self, mask: int, column: int, member: int = 0, values: float = 0.0) -> None:
+        self.mask = mask
+        self.column = column
+        self.member = member
+        self.values = values
+        self.hashes = 0
+
+
 class Request:
     """One scan, or a join's scans and keys. It owns the bytes that their predicates point into."""
 
     def __init__(self, data: bytes, synopses: Mapping[int, Synopsis]) -> None:
         self._data, self._offset = data, _REQUEST.size
-        members, keys, self.max_predicates, algorithm, *wants, left = _REQUEST.unpack_from(data)
+        members, keys, parts, counts, bounds, *options, left, self.rows = _REQUEST.unpack_from(data)
+        self.max_predicates, algorithm, *wants = options
         self.deadline = monotonic() + left / 1000
         self.algorithm = _ALGORITHMS[algorithm]
         self.wants_subsets, self.wants_details, self.wants_matches = wants
         self.keys: list[Key] = self._read(_KEY, keys)
         self.scans = [self._read_scan(synopses) for _ in range(members)]
+        self.distinct_counts: list[tuple[int, int, float]] = self._read(_DISTINCT, counts)
+        self.bounds: list[tuple[float, float, float, float]] = self._read(_BOUND, bounds)
+        self.parts = [self._read_part(number) for number in range(parts)]
+
+    def _read_part(self, number: int) -> Part:
+        member, attnum, values = self._read(_PART, 1)[0]
+        synopsis = self.scans[member].synopsis
+        assert synopsis is not None
+        part = Part(1 << number, synopsis.columns[attnum] if attnum else 0, member, values)
+        if not attnum:
+            part.hashes = address_of(self._data) + self._offset
+            self._offset += 4 * synopsis.uniform_rows
+        return part
 
     def _read(self, form: Struct, count: int) -> list:  # type: ignore[type-arg]
         start = self._offset
@@ -123,11 +152,13 @@ class Request:
 
 
 def write_reply(
-    factors: list[Factor], algorithm: str, matches: float = -1.0, facts: list[Fact] | None = None
-) -> bytes:
-    parts = [_REPLY.pack(len(factors), matches, algorithm.encode())]
+    factors: list[Factor], algorithm: str, matches: float = -1.0, facts: list[Fact] | None = None,
+    figures: Sequence[float] = (),
+) -> bytes:  # fmt: skip
+    parts = [_REPLY.pack(len(factors), len(figures), matches, algorithm.encode())]
     for masks, numbers in factors:
         parts += (array("q", (len(masks), *masks)).tobytes(), array("d", numbers).tobytes())
+    parts.append(array("d", figures).tobytes())
     if facts is not None:
         import json  # Slow to import, and planning alone never gets here.
 

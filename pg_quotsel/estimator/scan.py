@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from pg_quotsel.estimator.catalog import catalog_facts, floor_of
+from pg_quotsel.estimator.fetched import add_fetched_facts, correct_by_fetched
+from pg_quotsel.estimator.messages import FETCHED
 from pg_quotsel.estimator.recent import apply_recent
 from pg_quotsel.estimator.sampled import Observation
 from pg_quotsel.estimator.split import combine
@@ -22,8 +24,13 @@ def estimate_scan(scan: Scan, repairs: Repairs) -> tuple[list[Factor], list[Fact
     observation = Observation(scan, scan.synopsis) if scan.synopsis and scan.judged else None
     if observation:
         observation.add_facts(facts)
+    has_fetched = any(fact[1] == FETCHED for fact in scan.facts)
+    if has_fetched:
+        add_fetched_facts(scan, facts)
 
     factors = combine(facts, repairs, floor_of(scan))
+    if has_fetched:
+        correct_by_fetched(scan, factors)
     if observation:
         observation.correct(factors, facts)
         if scan.recent:

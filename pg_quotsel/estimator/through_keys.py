@@ -30,7 +30,7 @@ def _checked(status: int) -> int:
     return status
 
 
-def _side(member: Member, key_class: int, passing: int) -> bytes:
+def side_of(member: Member, key_class: int, passing: int) -> bytes:
     return bytes(Side(member.synopsis.address, member.keys[key_class][0], passing))
 
 
@@ -40,7 +40,7 @@ def _partners(source: Member, target: Member, key_class: int) -> array[int]:
     known = target.synopsis.alignments
     if key not in known:
         partners = array("q", bytes(8 * (target.column(key_class).value_count + 1)))
-        sides = _side(source, key_class, 0) + _side(target, key_class, 0)
+        sides = side_of(source, key_class, 0) + side_of(target, key_class, 0)
         _checked(kernel("align")(sides, address(partners)))
         if len(known) >= _KEPT_ALIGNMENTS:
             del known[next(iter(known))]
@@ -58,7 +58,7 @@ class Profile:
         start = address(self._numbers)
         arrays = range(start, start + 32 * length, 8 * length)
         self.density, self.rate, self.smooth, self.fine = arrays
-        sides = _side(source, key_class, source.passing) + _side(target, key_class, 0)
+        sides = side_of(source, key_class, source.passing) + side_of(target, key_class, 0)
         partners = address(_partners(source, target, key_class))
         self.rate_varies = _checked(kernel("profile")(sides, partners, start))
 
@@ -67,7 +67,7 @@ def _moments(
     member: Member, classes: tuple[int, int], weights: Iterable[int], passing: int
 ) -> Moments:
     out = zeros(len(Moments.kinds))
-    sides = _side(member, classes[0], passing) + _side(member, classes[1], passing)
+    sides = side_of(member, classes[0], passing) + side_of(member, classes[1], passing)
     kernel("moments")(sides, *weights, address(out))
     return Moments(*out)
 
@@ -107,8 +107,8 @@ def _predicate_lift(first: Member, second: Member, key_class: int) -> float:
     if len(first.scan.judged) + len(second.scan.judged) < 3:
         return 1.0
     verdicts = [member.verdict_bits(_TABULATED) for member in (first, second)]
-    sides = _side(first, key_class, address(verdicts[0]))
-    sides += _side(second, key_class, address(verdicts[1]))
+    sides = side_of(first, key_class, address(verdicts[0]))
+    sides += side_of(second, key_class, address(verdicts[1]))
     cells, scratch = zeros(256), zeros(first.column(key_class).value_count + 1)
     partners = _partners(first, second, key_class)
     keys = kernel("cross_tabulate")(sides, address(partners), address(scratch), address(cells))

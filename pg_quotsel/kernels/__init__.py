@@ -10,4 +10,5 @@ KERNEL_MODULES = (
     "kernels.synopsis.observe",
     "kernels.synopsis.sample_join",
     "kernels.synopsis.profiles",
+    "kernels.synopsis.groups",
 )

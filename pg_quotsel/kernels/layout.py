@@ -16,6 +16,7 @@ CLUSTERING_SCALE = 12
 # A SOFT truth gives each entry a probability, in 255ths.
 POINTS, RANGE, OTHER, SOFT = range(4)
 BY_ROW = -1
+EXACT_SIZES, SIZE_CLASSES = 16, 30
 
 
 class Header(Record):
@@ -139,3 +140,18 @@ class Moments(Record):
     first_squared: float
     second_squared: float
     product: float
+
+
+class Part(Record):
+    """A column that rows are grouped by, or an expression."""
+
+    column: int
+    hashes: int  # 0, or the address of the expression's hash for each uniform row (u32)
+
+
+class SizeClass(Record):
+    """The sampled groups of one size, or above EXACT_SIZES of sizes within a factor of two."""
+
+    groups: float
+    rows: float
+    pairs: float  # ordered ones, of two rows in one group

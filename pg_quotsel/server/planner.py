@@ -32,6 +32,13 @@ def load_synopsis(number: int, data: bytes, forget_others: bool) -> bytes | None
 def estimate(method: str, data: bytes) -> bytes | None:
     request = messages.Request(data, _synopses)
     repairs = Repairs(method, request.algorithm, request.max_predicates)
+    if request.parts:
+        from pg_quotsel.estimator.groups import estimate_groups
+
+        figures, facts = estimate_groups(request, repairs)
+        algorithm = repairs.describe() if repairs.ran else ""
+        details = facts if request.wants_details else None
+        return messages.write_reply([], algorithm, facts=details, figures=figures)
     if request.keys:
         from pg_quotsel.estimator.joins import estimate_join
 

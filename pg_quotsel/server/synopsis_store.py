@@ -104,6 +104,7 @@ def _build(rel: int, part: dict[str, Any]) -> None:
 @own_packages()
 def _store(rel: int, part: dict[str, Any], ranked: Any, changes: int, mark: dict[str, int]) -> None:
     from pg_quotsel.synopsis.build import build_synopsis
+    from pg_quotsel.synopsis.distinct import table_distinct
     from pg_quotsel.synopsis.references import summarise_keys
     from pg_quotsel.synopsis.sample import read_sample
 
@@ -125,13 +126,14 @@ def _store(rel: int, part: dict[str, Any], ranked: Any, changes: int, mark: dict
     if built is None:
         return
     # Version 1.0 of the extension has no columns for the mark.
-    more = {**mark, "drift": sample.drift} if mark else {}
+    values = [table_distinct(sample, c) for c in sample.columns if c.identity[0] in built.columns]
+    more = {**mark, "drift": sample.drift, "distinct_values": values} if mark else {}
     names, places = "".join(f", {name}" for name in more), range(12, 12 + len(more))
     query(
         _INSERT.format(names, "".join(f", ${place}" for place in places)),
         "regclass bool timestamptz int8 float8 float8 int4 int4 int2[] text bytea"
         + " int8" * len(mark)
-        + " float8" * bool(mark),
+        + " float8 float8[]" * bool(mark),
         *(rel, inherited, part["now"], changes, sample.table_rows, part["catalog_rows"]),
         *(built.kept_rows, built.pair_count, list(built.columns), join_keys, built.data),
         *more.values(),

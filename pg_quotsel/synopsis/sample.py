@@ -51,6 +51,15 @@ class Sample:
     table_rows: int
     tids: NDArray[np.void] | None = None
     drift: float = 0.0  # the share of its rows that are newer than pg_statistic
+    page_share: float = 1.0  # of the table's pages, those that were read
+
+    @cached_property
+    def pages(self) -> Integers | None:
+        """Each row's page, whose number a TID has as two halves."""
+        if self.tids is None:
+            return None
+        halves = self.tids.view(np.uint16).reshape(-1, 3).astype(np.int64)
+        return halves[:, 0] << 16 | halves[:, 1]
 
     @property
     def rows(self) -> int:
@@ -63,11 +72,12 @@ def read_sample(rows: Iterable[Mapping[str, Any]], name: str) -> Sample | None:
     The table's name seeds the shuffle. A join of two samples needs them to be independent, even if
     one table is a copy of the other.
     """
-    columns, order, table_rows, tids, drift = [], None, 0, None, 0.0
+    columns, order, table_rows, tids, drift, page_share = [], None, 0, None, 0.0, 1.0
     for row in rows:
         if row["attnum"] == _CTID:
             tids = np.frombuffer(row["codes"], f"V{TID_BYTES}")[order]
             drift = row["table_rows"] / max(table_rows, 1)
+            page_share = float(np.frombuffer(row["packed"])[0])
             continue
         codes = np.frombuffer(row["codes"], np.int32)
         if order is None:
@@ -86,4 +96,4 @@ def read_sample(rows: Iterable[Mapping[str, Any]], name: str) -> Sample | None:
         identity = (row["attnum"], row["type"], row["typmod"], row["collation_oid"])
         hashes = np.frombuffer(row["hashes"], np.uint32)
         columns.append(Column(identity, row["hash_family"], codes, hashes, sizes, row["packed"]))
-    return Sample(columns, table_rows, tids, drift) if columns else None
+    return Sample(columns, table_rows, tids, drift, page_share) if columns else None

@@ -70,6 +70,7 @@ typedef enum QsEvent
 	QS_PREDICATE_UNSAFE,
 	/* Only counted */
 	QS_JOIN_CORRECTED,
+	QS_GROUPS_CORRECTED,
 	QS_CACHE_HIT,
 	QS_PYTHON_CALL,
 	QS_RECENT_SAMPLE,
@@ -137,6 +138,15 @@ typedef struct QsLevel
 	struct QsJoinModel *model;
 	List	   *known_joins;	/* the built QsJoins with known_rows */
 	uint64	   *labels;			/* join/signature.c's, by range table index */
+	List	   *measured;		/* the join clauses that join/unmodelled.c has cached a figure in */
+
+	bool		informed;		/* does it, or a subquery of it, read an enabled table? */
+	List	   *outputs;		/* QsOutput */
+	List	   *statistics;		/* derived/statistics.c's */
+	List	   *stages;			/* QsStage */
+	struct QsStage *next_stage; /* estimated, and not yet planned */
+	struct QsSteering *steering;
+	int			finished;		/* a bit for each UpperRelationKind that has its paths */
 } QsLevel;
 
 /* GEQO builds joins, and costs index paths for them, in contexts that it then throws away. */
@@ -144,6 +154,7 @@ typedef struct QsLevel
 
 extern QsPlanning *qs_current_planning; /* NULL while we keep out of a plan */
 
+extern bool qs_is_attempting(void);
 extern bool qs_may_take_part(void);
 extern QsPlanning *qs_requested_planning(const Query *query);
 extern PlannedStmt *qs_plan(QsPlanning *planning, Query *query, const char *text, int options);
@@ -157,6 +168,8 @@ extern void qs_refund_time(QsPlanning *planning, instr_time since);
 /* nodes.c */
 extern uint64 qs_mix(uint64 state, uint64 value);
 extern Node *qs_strip_relabel(Node *node);
+extern Node *qs_bare(Node *node);
+extern RelOptInfo *qs_joined_rel(PlannerInfo *root);
 extern Node *qs_vars_to_params(Node *node, ParamKind kind);
 extern Datum qs_text_array(List *strings);
 extern char *qs_table_name(Oid relid);

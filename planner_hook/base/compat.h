@@ -19,6 +19,8 @@
 #define qs_owns_table(relid, role) object_ownercheck(RelationRelationId, relid, role)
 #define qs_owns_database(role) object_ownercheck(DatabaseRelationId, MyDatabaseId, role)
 #define qs_is_nulled(var) ((var)->varnullingrels != NULL)
+#define qs_forget_nulling(var) ((var)->varnullingrels = NULL)
+#define qs_all_relids(root) ((root)->all_query_rels)
 #define qs_forget_clause_relations(rinfo) \
 	((rinfo)->clause_relids = NULL, (rinfo)->num_base_rels = 0)
 #define qs_base_relids(root, relids) bms_intersect(relids, (root)->all_baserels)
@@ -36,6 +38,8 @@
 #define qs_owns_table(relid, role) pg_class_ownercheck(relid, role)
 #define qs_owns_database(role) pg_database_ownercheck(MyDatabaseId, role)
 #define qs_is_nulled(var) false
+#define qs_forget_nulling(var) ((void) 0)
+#define qs_all_relids(root) ((root)->all_baserels)
 #define qs_forget_clause_relations(rinfo) ((rinfo)->clause_relids = NULL)
 #define qs_base_relids(root, relids) (relids)
 #define qs_outer_join_relid(special) 0

@@ -9,6 +9,7 @@
 #include "catalog/pg_type.h"
 #include "common/hashfn.h"
 #include "nodes/nodeFuncs.h"
+#include "optimizer/pathnode.h"
 #include "utils/array.h"
 #include "utils/builtins.h"
 #include "utils/lsyscache.h"
@@ -28,6 +29,35 @@ qs_strip_relabel(Node *node)
 	while (node != NULL && IsA(node, RelabelType))
 		node = (Node *) ((RelabelType *) node)->arg;
 	return node;
+}
+
+static Node *
+strip_nulling(Node *node, void *context)
+{
+	if (node != NULL && IsA(node, PlaceHolderVar))
+		return strip_nulling((Node *) ((PlaceHolderVar *) node)->phexpr, context);
+	node = expression_tree_mutator(node, strip_nulling, context);
+	if (node != NULL && IsA(node, Var))
+		qs_forget_nulling((Var *) node);
+	return node;
+}
+
+/* Copy an expression as it would be below any outer join.  The copy is only for estimates. */
+Node *
+qs_bare(Node *node)
+{
+	return strip_nulling(node, NULL);
+}
+
+/* Return the join of all a level's relations, or NULL if the planner has not made it. */
+RelOptInfo *
+qs_joined_rel(PlannerInfo *root)
+{
+	int			rti;
+
+	if (bms_get_singleton_member(root->all_baserels, &rti))
+		return root->simple_rel_array[rti];
+	return find_join_rel(root, qs_all_relids(root));
 }
 
 static Node *

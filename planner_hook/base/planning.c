@@ -61,7 +61,7 @@ qs_refund_time(QsPlanning *planning, instr_time since)
 
 /*
  * Run work that may fail, on the statement's clock.  Return its error message
- * or NULL.  Queries that it causes are planned without us.
+ * or NULL.  Queries that it causes are planned without us.  It may nest.
  */
 char *
 qs_attempt(QsPlanning *planning, QsWork work, void *arg)
@@ -69,7 +69,9 @@ qs_attempt(QsPlanning *planning, QsWork work, void *arg)
 	char	   *volatile error = NULL;
 	double		elapsed;
 
-	Assert(!busy);
+	if (busy)
+		return qs_guard(work, arg);
+
 	INSTR_TIME_SET_CURRENT(planning->attempt_start);
 	busy = true;
 	PG_TRY();
@@ -105,6 +107,13 @@ qs_level_of(PlannerInfo *root)
 			return level;
 	}
 	return NULL;
+}
+
+/* Is the planner being called by an estimate of ours? */
+bool
+qs_is_attempting(void)
+{
+	return busy;
 }
 
 bool

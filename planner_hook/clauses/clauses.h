@@ -119,6 +119,16 @@ extern bool qs_sampled_row_passes(const QsScan *scan, uint64 conjunct, int row);
 extern uint64 qs_recent_row_passes(const QsScan *scan, int row);
 extern uint64 qs_judged_predicates(const QsScan *scan);
 
+/* sampled.c */
+typedef struct QsEvaluator QsEvaluator;
+
+extern bool qs_is_sampled(QsScan *scan, Node *expression);
+extern QsEvaluator *qs_make_evaluator(Node *expression, QsScan *first, QsScan *second);
+extern QsEvaluator *qs_make_fetching_evaluator(Node *expression, QsScan *scan);
+extern bool qs_has_row(const QsEvaluator *evaluator, int row);
+extern Datum qs_value_in_rows(QsEvaluator *evaluator, int first, int second, bool *isnull);
+extern bool qs_run_on_samples(QsScan *scan, Node *expression, int calls, QsWork work, void *arg);
+
 /* pinned.c */
 extern RestrictInfo *qs_pinned_clause(RestrictInfo *rinfo, double selectivity);
 
@@ -132,6 +142,8 @@ extern List *qs_equated_within(PlannerInfo *root, EquivalenceClass *eclass, Reli
 extern List *qs_aliases(QsLevel *level, Relids relids);
 extern char *qs_clause_template(Expr *clause);
 extern char *qs_predicate_text(QsScan *scan, const QsPredicate *predicate);
+extern char *qs_expression_text(QsLevel *level, Node *expression, bool qualified);
 extern char *qs_count_query(QsLevel *level, Relids relids);
+extern char *qs_groups_query(QsLevel *level, List *keys, List *having);
 
 #endif							/* QS_CLAUSES_H */

@@ -9,6 +9,7 @@
 #include "catalog/pg_type.h"
 #include "nodes/makefuncs.h"
 #include "nodes/nodeFuncs.h"
+#include "optimizer/optimizer.h"
 #include "utils/array.h"
 #include "utils/builtins.h"
 #include "utils/guc.h"
@@ -105,8 +106,8 @@ prepare_to_print(Node *node, PlannerInfo *root)
 }
 
 /* Return NULL if the expression needs the rest of its query. */
-static char *
-expression_text(QsLevel *level, Node *expression, bool qualified)
+char *
+qs_expression_text(QsLevel *level, Node *expression, bool qualified)
 {
 	expression = copyObject(expression);
 	if (prepare_to_print(expression, level->root))
@@ -126,7 +127,7 @@ qs_predicate_text(QsScan *scan, const QsPredicate *predicate)
 	foreach(cell, predicate->rinfos)
 	{
 		RestrictInfo *rinfo = lfirst(cell);
-		char	   *clause = expression_text(scan->level, (Node *) rinfo->clause, false);
+		char	   *clause = qs_expression_text(scan->level, (Node *) rinfo->clause, false);
 
 		appendStringInfo(&text, "%s%s", text.len > 0 ? " AND " : "",
 						 clause != NULL ? clause : "(a parameter or subquery)");
@@ -143,7 +144,7 @@ add_clause_texts(QsLevel *level, List *texts, List *rinfos)
 	{
 		RestrictInfo *rinfo = lfirst(cell);
 
-		texts = lappend(texts, expression_text(level, (Node *) rinfo->clause, true));
+		texts = lappend(texts, qs_expression_text(level, (Node *) rinfo->clause, true));
 	}
 	return texts;
 }
@@ -163,8 +164,8 @@ conditions_on(QsLevel *level, Relids relids)
 
 		for (int i = 1; i < list_length(equated); i++)
 		{
-			char	   *left = expression_text(level, list_nth(equated, i - 1), true);
-			char	   *right = expression_text(level, list_nth(equated, i), true);
+			char	   *left = qs_expression_text(level, list_nth(equated, i - 1), true);
+			char	   *right = qs_expression_text(level, list_nth(equated, i), true);
 
 			texts = lappend(texts, left && right ? psprintf("(%s = %s)", left, right) : NULL);
 		}
@@ -175,10 +176,10 @@ conditions_on(QsLevel *level, Relids relids)
 }
 
 /* Return NULL unless these are tables, joined by inner joins on conditions of their own. */
-char *
-qs_count_query(QsLevel *level, Relids relids)
+static char *
+from_and_where(QsLevel *level, Relids relids)
 {
-	const char *separator = "SELECT count(*) FROM";
+	const char *separator = "FROM";
 	StringInfoData query;
 	List	   *conditions;
 	ListCell   *cell;
@@ -209,5 +210,54 @@ qs_count_query(QsLevel *level, Relids relids)
 		appendStringInfo(&query, " %s %s", foreach_current_index(cell) == 0 ? "WHERE" : "AND",
 						 (char *) lfirst(cell));
 	}
+	return query.data;
+}
+
+char *
+qs_count_query(QsLevel *level, Relids relids)
+{
+	char	   *rows = from_and_where(level, relids);
+
+	return rows != NULL ? psprintf("SELECT count(*) %s", rows) : NULL;
+}
+
+static bool
+append_list(StringInfo query, QsLevel *level, const char *keyword, const char *separator, List *list)
+{
+	ListCell   *cell;
+
+	foreach(cell, list)
+	{
+		char	   *text = qs_expression_text(level, lfirst(cell), true);
+
+		if (text == NULL)
+			return false;
+		appendStringInfo(query, "%s%s", foreach_current_index(cell) == 0 ? keyword : separator, text);
+	}
+	return true;
+}
+
+/* Return a query that counts the groups of all a level's rows, or NULL if there can be none. */
+char *
+qs_groups_query(QsLevel *level, List *keys, List *having)
+{
+	char	   *rows = from_and_where(level, level->root->all_baserels);
+	List	   *varying = NIL;
+	StringInfoData query;
+	ListCell   *cell;
+
+	/* In GROUP BY, a constant would be taken for a position. */
+	foreach(cell, keys)
+		if (contain_var_clause(lfirst(cell)))
+			varying = lappend(varying, lfirst(cell));
+	if (rows == NULL || varying == NIL)
+		return NULL;
+
+	initStringInfo(&query);
+	appendStringInfo(&query, "SELECT count(*) FROM (SELECT %s", rows);
+	if (!append_list(&query, level, " GROUP BY ", ", ", varying) ||
+		!append_list(&query, level, " HAVING ", " AND ", having))
+		return NULL;
+	appendStringInfoString(&query, ") AS groups");
 	return query.data;
 }

@@ -1,6 +1,6 @@
 /*
  * trace.c
- *	  Reporting what was done for each scan and join of a query.
+ *	  Reporting what was done for each scan, join and grouping of a query.
  *
  * quotsel.explain() and quotsel.facts() are made from this.
  */
@@ -45,9 +45,10 @@ set_value(Row *row, int column, Datum value)
 }
 
 static Row
-begin_row(QsLevel *level, Relids relids)
+begin_row(QsLevel *level, Relids relids, const char *stage)
 {
 	StringInfoData names;
+	List	   *aliases = qs_aliases(level, relids);
 	Row			row = {0};
 	int			rti = -1;
 
@@ -61,10 +62,16 @@ begin_row(QsLevel *level, Relids relids)
 						 DatumGetCString(DirectFunctionCall1(regclassout, ObjectIdGetDatum(rte->relid))));
 	}
 
+	if (stage != NULL)
+	{
+		appendStringInfo(&names, " %s", stage);
+		aliases = lappend(aliases, pstrdup(stage));
+	}
+
 	memset(row.nulls, true, sizeof(row.nulls));
 	set_text(&row, RELATION, names.data);
-	set_value(&row, ALIASES, qs_text_array(qs_aliases(level, relids)));
-	set_text(&row, COUNT_QUERY, qs_count_query(level, relids));
+	set_value(&row, ALIASES, qs_text_array(aliases));
+	set_text(&row, COUNT_QUERY, stage == NULL ? qs_count_query(level, relids) : NULL);
 	return row;
 }
 
@@ -91,7 +98,7 @@ may_see_facts(QsScan *scan)
 static Row
 scan_row(QsScan *scan)
 {
-	Row			row = begin_row(scan->level, scan->rel->relids);
+	Row			row = begin_row(scan->level, scan->rel->relids, NULL);
 
 	set_value(&row, POSTGRES_ROWS, Float8GetDatum(scan->postgres_rows));
 	set_value(&row, ROWS, Float8GetDatum(scan->rel->rows));
@@ -131,7 +138,7 @@ static Row
 join_row(QsLevel *level, QsJoin *join, QsLevel *uncorrected)
 {
 	QsJoin	   *before = uncorrected != NULL ? qs_built_join(uncorrected, join->relids) : NULL;
-	Row			row = begin_row(level, join->relids);
+	Row			row = begin_row(level, join->relids, NULL);
 
 	/* GEQO need not try the same joins twice. */
 	if (before != NULL)
@@ -145,6 +152,71 @@ join_row(QsLevel *level, QsJoin *join, QsLevel *uncorrected)
 	else
 		set_text(&row, REASON, reason_text(level->join_outcome, level->join_error));
 	return row;
+}
+
+static Row
+output_row(QsLevel *level, QsOutput *output, QsOutput *before)
+{
+	Row			row = begin_row(level, output->rel->relids, NULL);
+
+	set_value(&row, POSTGRES_ROWS, Float8GetDatum((before != NULL ? before : output)->postgres_rows));
+	set_value(&row, ROWS, Float8GetDatum(output->rel->rows));
+	set_text(&row, METHOD, output->method);
+	if (output->method == NULL)
+		set_text(&row, REASON, reason_text(output->outcome, output->error));
+	return row;
+}
+
+static bool
+may_see_groups(QsLevel *level, List *parts)
+{
+	for (int rti = 1; rti < level->nscans; rti++)
+	{
+		QsScan	   *scan = level->scans[rti];
+		Bitmapset  *columns = scan != NULL ? qs_columns_of(scan, (Node *) parts) : NULL;
+
+		if (columns != NULL && !qs_caller_may_read(scan->rte->relid, columns))
+			return false;
+	}
+	return true;
+}
+
+static Row
+stage_row(QsLevel *level, QsStage *stage, QsStage *before)
+{
+	Row			row = begin_row(level, level->root->all_baserels, stage->name);
+	ListCell   *cell;
+
+	if (before != NULL)
+		set_value(&row, POSTGRES_ROWS, Float8GetDatum(before->rows));
+	set_value(&row, ROWS, Float8GetDatum(stage->rows));
+	set_text(&row, METHOD, stage->method);
+	if (stage->method == NULL)
+		set_text(&row, REASON, reason_text(stage->outcome, stage->error));
+	set_text(&row, COUNT_QUERY, qs_groups_query(level, stage->keys, stage->having));
+
+	if (stage->reply != NULL && may_see_groups(level, stage->reply->parts))
+	{
+		List	   *parts = NIL;
+
+		foreach(cell, stage->reply->parts)
+		{
+			char	   *text = qs_expression_text(level, lfirst(cell), true);
+
+			parts = lappend(parts, psprintf("%s = ?", text != NULL ? text : "(an expression)"));
+		}
+		set_value(&row, PREDICATES, qs_text_array(parts));
+		set_text(&row, DETAILS, stage->reply->details);
+		set_text(&row, ALGORITHM, stage->reply->algorithm);
+	}
+	return row;
+}
+
+/* Return what stands for an item of a list in PostgreSQL's own run, if the lists are alike. */
+static void *
+counterpart(List *ours, List *theirs, int number)
+{
+	return list_length(ours) == list_length(theirs) ? list_nth(theirs, number) : NULL;
 }
 
 static int
@@ -191,13 +263,17 @@ put_row(ReturnSetInfo *result, Row row)
 }
 
 static bool
-has_joins(const QsPlanning *planning)
+has_more_than_scans(const QsPlanning *planning)
 {
 	ListCell   *cell;
 
 	foreach(cell, planning->levels)
-		if (bms_num_members(((QsLevel *) lfirst(cell))->root->all_baserels) > 1)
+	{
+		QsLevel    *level = lfirst(cell);
+
+		if (bms_num_members(level->root->all_baserels) > 1 || level->stages != NIL || level->outputs != NIL)
 			return true;
+	}
 	return false;
 }
 
@@ -216,22 +292,27 @@ qs_trace(PG_FUNCTION_ARGS)
 	qs_end_statement(qs_start_statement(statement, sql, EXEC_FLAG_EXPLAIN_ONLY));
 
 	/* A join's estimate depends on its inputs', so PostgreSQL's takes a run of its own. */
-	if (has_joins(&ours))
+	if (has_more_than_scans(&ours))
 		qs_plan(&theirs, query, sql, CURSOR_OPT_PARALLEL_OK);
 
 	InitMaterializedSRF(fcinfo, 0);
 	foreach(cell, ours.levels)
 	{
 		QsLevel    *level = lfirst(cell);
-		QsLevel    *uncorrected = list_length(theirs.levels) == list_length(ours.levels) ?
-			list_nth(theirs.levels, foreach_current_index(cell)) : NULL;
+		QsLevel    *uncorrected = counterpart(ours.levels, theirs.levels, foreach_current_index(cell));
+		List	   *outputs = uncorrected != NULL ? uncorrected->outputs : NIL;
+		List	   *stages = uncorrected != NULL ? uncorrected->stages : NIL;
 		List	   *joins = joins_to_show(level, PG_GETARG_BOOL(1), nodes);
 
 		for (int rti = 1; rti < level->nscans; rti++)
 			if (level->scans[rti] != NULL)
 				put_row(result, scan_row(level->scans[rti]));
+		for (int i = 0; i < list_length(level->outputs); i++)
+			put_row(result, output_row(level, list_nth(level->outputs, i), counterpart(level->outputs, outputs, i)));
 		for (int i = 0; i < list_length(joins); i++)
 			put_row(result, join_row(level, list_nth(joins, i), uncorrected));
+		for (int i = 0; i < list_length(level->stages); i++)
+			put_row(result, stage_row(level, list_nth(level->stages, i), counterpart(level->stages, stages, i)));
 	}
 	return (Datum) 0;
 }

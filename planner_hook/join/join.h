@@ -1,11 +1,14 @@
 /*
  * join.h
- *	  A join's model, and its rows.
+ *	  A join's rows, and the selectivities of its clauses.
  */
 #ifndef QS_JOIN_H
 #define QS_JOIN_H
 
-#include "scan/scan.h"
+#include "derived/derived.h"
+
+/* Two standard deviations of a share that is taken from 2,048 sampled keys. */
+#define QS_MATCH_ERROR 0.03
 
 typedef struct QsJoin
 {
@@ -18,42 +21,26 @@ typedef struct QsJoin
 	double		rows;
 } QsJoin;
 
-/* The join keys' classes that Python modelled. */
-typedef struct QsJoinModel
-{
-	int			nmembers;
-	QsScan	   *members[QS_MAX_BITS];
-	List	   *classes;		/* QsKeyClass */
-	QsReply    *reply;
-} QsJoinModel;
-
-typedef struct QsKeyClass
-{
-	EquivalenceClass *eclass;	/* what equates them: a class, */
-	RestrictInfo *rinfo;		/* or else one clause */
-	List	   *vars;
-	Relids		relids;
-} QsKeyClass;
-
-/* new_keys.c */
-extern void qs_count_new_keys(QsLevel *level, List *vars, QsKeyMessage *keys);
-
-/* model.c */
-extern void qs_model_inner_joins(QsLevel *level);
-extern QsJoinModel *qs_model_pair(QsLevel *level, List *clauses, Relids inner);
-extern bool qs_models_foreign_key(const QsJoinModel *model, const ForeignKeyOptInfo *key);
-extern uint64 qs_members_in(const QsJoinModel *model, Relids relids);
-extern bool qs_models_clause(const QsJoinModel *model, RestrictInfo *rinfo,
-							 Relids outer, Relids inner);
-
 /* signature.c */
-extern bool qs_join_signature(QsLevel *level, Relids relids, uint64 *signature);
-extern double qs_learnt_join_rows(QsLevel *level, Relids relids);
+extern bool qs_join_signature(QsLevel *level, Relids relids, List *groups, uint64 *signature);
+extern double qs_learnt_rows(QsLevel *level, Relids relids, List *groups);
 extern double qs_join_table_rows(QsLevel *level, Relids relids);
 
 /* known.c */
 extern QsJoin *qs_enter_join(QsLevel *level, Relids relids);
 extern QsJoin *qs_built_join(QsLevel *level, Relids relids);
+
+/* cache.c */
+extern void qs_cache_selectivity(PlannerInfo *root, List *clauses, Relids outer, Relids inner,
+								 double selectivity);
+
+/* unmodelled.c */
+extern void qs_correct_other_clauses(QsLevel *level, List *rels);
+extern double qs_rest_selectivity(QsLevel *level, RelOptInfo *rel, List *clauses, bool *measured);
+
+/* null_extended.c */
+extern List *qs_pin_filters_above(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, RelOptInfo *inner,
+								  SpecialJoinInfo *special, List *clauses, double matched);
 
 /* selectivity.c */
 extern void qs_correct_equalities(QsLevel *level, List *tables);

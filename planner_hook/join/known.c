@@ -25,11 +25,11 @@ qs_enter_join(QsLevel *level, Relids relids)
 		if (level->corrects_joins && bms_is_subset(relids, level->root->all_baserels))
 		{
 			join->method = "injected";
-			join->known_rows = qs_injected_rows(level, relids);
+			join->known_rows = qs_injected_rows(level, relids, NULL);
 			if (join->known_rows < 0 && qs_joins)
 			{
 				join->method = "learnt";
-				join->known_rows = qs_learnt_join_rows(level, relids);
+				join->known_rows = qs_learnt_rows(level, relids, NIL);
 			}
 		}
 		MemoryContextSwitchTo(caller);

@@ -38,8 +38,8 @@ qs_prepare_joins(QsLevel *level)
 	int			rti = -1;
 
 	while ((rti = bms_next_member(root->all_baserels, rti)) >= 0)
-		if (qs_scan_of(level, rti) != NULL)
-			tables = lappend(tables, level->scans[rti]->rel);
+		if (qs_scan_of(level, rti) != NULL || qs_is_informed(root, root->simple_rel_array[rti]))
+			tables = lappend(tables, root->simple_rel_array[rti]);
 
 	level->corrects_joins = list_length(tables) >= 2 && qs_enabled && !planning->passive &&
 		(qs_joins || qs_has_overrides());
@@ -53,6 +53,8 @@ qs_prepare_joins(QsLevel *level)
 	if (qs_joins)
 		qs_model_inner_joins(level);
 	qs_correct_equalities(level, tables);
+	if (qs_joins)
+		qs_correct_other_clauses(level, tables);
 }
 
 /* Return how far the known counts, largest first and each table once, move a join. */
@@ -122,7 +124,7 @@ apply_model(QsLevel *level, QsJoin *join, RelOptInfo *joinrel, RelOptInfo *outer
 	join->model_rows = result.rows / scale;
 	join->rows = clamp_row_est(join->model_rows * known_ratio(level, join->relids));
 	if (join->known_rows < 0)
-		join->method = pinned != NIL ? "join keys" : "from its inputs";
+		join->method = pinned == extra->restrictlist ? "its other clauses" : pinned != NIL ? "join keys" : "from its inputs";
 }
 
 static void

@@ -17,9 +17,6 @@
 
 #include "join/join.h"
 
-/* Two standard deviations of a share that is taken from 2,048 sampled keys. */
-#define MATCH_ERROR 0.03
-
 /* Return the selectivity of joining two sets by the clauses that a model has. */
 static double
 step_selectivity(const QsJoinModel *model, Relids outer, Relids inner)
@@ -74,6 +71,8 @@ selectivity_per_row(QsLevel *level, RelOptInfo *rel, ParamPathInfo *info)
 	QsJoinModel *model = level->model;
 	List	   *rest;
 	double		known;
+	double		others;
+	bool		measured;
 
 	if (!level->corrects_joins || info->ppi_clauses == NIL)
 		return -1;
@@ -83,12 +82,13 @@ selectivity_per_row(QsLevel *level, RelOptInfo *rel, ParamPathInfo *info)
 	if (split_clauses(model, info->ppi_clauses, outer, inner, &rest) == NIL)
 	{
 		inner = rel->relids;
-		if (!qs_joins || (model = qs_model_pair(level, info->ppi_clauses, inner)) == NULL)
-			return -1;
+		model = qs_joins ? qs_model_pair(level, info->ppi_clauses, inner) : NULL;
 		split_clauses(model, info->ppi_clauses, outer, inner, &rest);
 	}
-	return step_selectivity(model, outer, inner) *
-		clauselist_selectivity(level->root, rest, rel->relid, JOIN_INNER, NULL);
+	others = qs_rest_selectivity(level, rel, rest, &measured);
+	if (model == NULL)
+		return measured ? others : -1;
+	return step_selectivity(model, outer, inner) * others;
 }
 
 /* Does one of these clauses take a value from the outer tables that seldom repeats? */
@@ -136,39 +136,6 @@ qs_join_selectivity(QsLevel *level, RelOptInfo *rel, ParamPathInfo *info)
 }
 
 /*
- * Share a selectivity among these clauses, keeping PostgreSQL's proportions.
- *
- * Hash and merge joins are costed from each clause's norm_selec, which is its
- * selectivity in an inner join.  We assume that the planner fills that field
- * once and never resets it, so the figure is written into the real
- * RestrictInfo.  That is safe because the field is only a cache of an estimate:
- * it cannot change which rows are returned.
- */
-static void
-cache_in_clauses(PlannerInfo *root, List *clauses, Relids outer, Relids inner, double selectivity)
-{
-	SpecialJoinInfo plain = {
-		.type = T_SpecialJoinInfo, .jointype = JOIN_INNER,
-		.min_lefthand = outer, .syn_lefthand = outer, .min_righthand = inner, .syn_righthand = inner,
-	};
-	double		product = 1;
-	ListCell   *cell;
-
-	foreach(cell, clauses)
-		product *= clause_selectivity(root, lfirst(cell), 0, JOIN_INNER, &plain);
-
-	foreach(cell, clauses)
-	{
-		RestrictInfo *rinfo = lfirst(cell);
-
-		/* Above 1 marks a redundant clause. */
-		if (product > 0 && rinfo->norm_selec >= 0 && rinfo->norm_selec <= 1)
-			rinfo->norm_selec = Min(rinfo->norm_selec *
-									pow(selectivity / product, 1.0 / list_length(clauses)), 1);
-	}
-}
-
-/*
  * Correct the equalities between two tables.  This assumes that the planner
  * keeps each clause that it derives from a class, and hands out the same
  * RestrictInfo when it joins the pair.  So deriving them early lets us fill
@@ -191,7 +158,7 @@ correct_pair(QsLevel *level, RelOptInfo *outer, RelOptInfo *inner)
 			return;
 		selectivity = step_selectivity(level->model, outer->relids, inner->relids);
 	}
-	cache_in_clauses(root, clauses, outer->relids, inner->relids, selectivity);
+	qs_cache_selectivity(root, clauses, outer->relids, inner->relids, selectivity);
 }
 
 /*
@@ -256,10 +223,10 @@ special_selectivity(const QsJoinModel *model, JoinType type, RelOptInfo *inner, 
 	return matched >= 0 && only_keys ? matching + (1 - matched) / Max(inner->rows, 1) : matching;
 }
 
-/* Return a join's clauses with the modelled ones pinned, or NIL if none is. */
-List *
-qs_pinned_join_clauses(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, RelOptInfo *inner,
-					   JoinPathExtraData *extra)
+/* Return a join's clauses with the modelled ones pinned, or NIL.  Set the share of outer rows matched. */
+static List *
+pin_modelled(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, RelOptInfo *inner,
+			 JoinPathExtraData *extra, double *matched)
 {
 	JoinType	type = extra->sjinfo->jointype;
 	QsJoinModel *model = level->model;
@@ -281,20 +248,41 @@ qs_pinned_join_clauses(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, R
 		selectivity = step_selectivity(model, outer->relids, inner->relids);
 	else
 	{
-		cache_in_clauses(level->root, modelled, outer->relids, inner->relids,
+		qs_cache_selectivity(level->root, modelled, outer->relids, inner->relids,
 						 qs_reply_selectivity(model->reply, 3));
 		selectivity = special_selectivity(model, type, inner,
 										  list_length(matching) == list_length(modelled));
 		if (selectivity < 0)
 			return NIL;
+		if (list_length(matching) == list_length(modelled))
+			*matched = special_selectivity(model, JOIN_SEMI, inner, true);
 
 		/* An anti join keeps the rest, which may be smaller than our sampling error. */
 		if (type == JOIN_ANTI && selectivity > 0.5 &&
 			fabs(selectivity - clauselist_selectivity(level->root, modelled, 0, type, extra->sjinfo)) <
-			MATCH_ERROR)
+			QS_MATCH_ERROR)
 			return NIL;
 		if (type != JOIN_LEFT && list_length(modelled) == 1)
 			linitial_node(RestrictInfo, modelled)->outer_selec = selectivity;
 	}
 	return lappend(rest, qs_pinned_clause(linitial(modelled), selectivity));
+}
+
+/* Return a join's clauses with our selectivities pinned, or NIL if we have none. */
+List *
+qs_pinned_join_clauses(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, RelOptInfo *inner,
+					   JoinPathExtraData *extra)
+{
+	double		matched = -1;
+	List	   *pinned = pin_modelled(level, joinrel, outer, inner, extra, &matched);
+	List	   *filtered = NIL;
+	ListCell   *cell;
+
+	foreach(cell, extra->restrictlist)
+		if (pinned == NIL && list_member_ptr(level->measured, lfirst(cell)))
+			pinned = extra->restrictlist;
+	if (qs_joins && (extra->sjinfo->jointype == JOIN_LEFT || extra->sjinfo->jointype == JOIN_FULL))
+		filtered = qs_pin_filters_above(level, joinrel, outer, inner, extra->sjinfo,
+										pinned != NIL ? pinned : extra->restrictlist, matched);
+	return filtered != NIL ? filtered : pinned;
 }

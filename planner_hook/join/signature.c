@@ -78,9 +78,9 @@ sum_keys(QsLevel *level, List *expressions, bool *all_durable)
 	return sum;
 }
 
-/* Return false if no hash would mean the same in another query. */
+/* Hash a join, or with keys its groups.  Return false if no hash would mean the same elsewhere. */
 bool
-qs_join_signature(QsLevel *level, Relids relids, uint64 *signature)
+qs_join_signature(QsLevel *level, Relids relids, List *groups, uint64 *signature)
 {
 	PlannerInfo *root = level->root;
 	List	   *rinfos;
@@ -116,6 +116,8 @@ qs_join_signature(QsLevel *level, Relids relids, uint64 *signature)
 			*signature += qs_mix(type == JOIN_LEFT ? 4 : type == JOIN_SEMI ? 5 : type == JOIN_ANTI ? 6 : 7,
 								 sum_labels(level, bms_intersect(special->min_righthand, relids)));
 	}
+	if (groups != NIL)
+		*signature += qs_mix(8, sum_keys(level, groups, &durable));
 	return durable;
 }
 
@@ -131,9 +133,9 @@ qs_join_table_rows(QsLevel *level, Relids relids)
 	return Max(rows, 1);
 }
 
-/* Return a negative number if no count of this join is stored and still good. */
+/* Return a negative number if no count of this join, or of its groups, is stored and still good. */
 double
-qs_learnt_join_rows(QsLevel *level, Relids relids)
+qs_learnt_rows(QsLevel *level, Relids relids, List *groups)
 {
 	QsTable    *keeper = NULL;
 	uint64		signature;
@@ -149,7 +151,7 @@ qs_learnt_join_rows(QsLevel *level, Relids relids)
 		if (keeper == NULL || scan->table->key.relid < keeper->key.relid)
 			keeper = scan->table;
 	}
-	if (keeper == NULL || keeper->join_facts == NIL || !qs_join_signature(level, relids, &signature))
+	if (keeper == NULL || keeper->join_facts == NIL || !qs_join_signature(level, relids, groups, &signature))
 		return -1;
 
 	foreach(cell, keeper->join_facts)

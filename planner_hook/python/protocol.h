@@ -39,6 +39,7 @@ typedef enum QsSource
 	QS_SOURCE_MCV,
 	QS_SOURCE_DEPENDENCIES,
 	QS_SOURCE_NDISTINCT,
+	QS_SOURCE_FETCHED,			/* rows read from the table, for a column that the synopsis lacks */
 	QS_SOURCE_AT_LEAST,			/* a stored count of a narrower conjunct */
 	QS_SOURCE_LEARNT,
 	QS_SOURCE_DECLARED,
@@ -84,23 +85,30 @@ typedef struct QsFactMessage
 	int64		conjunct;
 	int64		source;
 	double		selectivity;
-	double		counted;		/* MCV: selectivity of the matching items */
+	double		counted;		/* MCV: selectivity of the matching items; fetched: the rows */
 	double		unlisted;		/* MCV: share of rows that no item covers */
 	double		age;			/* stored: share of its lifetime gone by */
 	double		lag;			/* stored: see QsStoredFact */
 } QsFactMessage;
 
-/* A request: this header, its keys, then a scan for each member of the join. */
+/*
+ * A request: this header, its keys, and a scan for each member of the join.  One
+ * for a number of groups goes on with its distinct counts, bounds and parts.
+ */
 typedef struct QsRequestMessage
 {
 	int64		nmembers;
 	int64		nkeys;			/* 0 for a single scan */
+	int64		nparts;
+	int64		ncounts;
+	int64		nbounds;
 	int64		max_predicates;
 	int64		algorithm;
 	int64		wants_subsets;	/* otherwise only the whole conjunct matters */
 	int64		wants_details;
 	int64		wants_matches;	/* share of member 0's rows with a match in member 1 */
 	double		milliseconds;	/* what is left of the time limit */
+	double		rows;			/* that are grouped */
 } QsRequestMessage;
 
 /* A column that the query equates with the others of its class. */
@@ -110,6 +118,7 @@ typedef struct QsKeyMessage
 	int64		member;
 	int64		attnum;
 	int64		unique;			/* bits of the classes that cover a unique index */
+	double		values;			/* distinct ones, or 0 if no number was stored */
 
 	/* Rows whose keys are beyond the last that some synopsis of the class has. */
 	double		new_beyond;		/* of those newer than this table's synopsis */
@@ -118,14 +127,41 @@ typedef struct QsKeyMessage
 	double		old_beyond_passing; /* as a share of the sampled rows that pass */
 } QsKeyMessage;
 
+/* A column or expression to group by.  An expression's hash for each uniform row follows it. */
+typedef struct QsPartMessage
+{
+	int64		member;
+	int64		attnum;			/* 0 for an expression */
+	double		values;			/* as for a key */
+} QsPartMessage;
+
+/* What a statistics object says of some parts. */
+typedef struct QsDistinctMessage
+{
+	int64		member;
+	int64		parts;
+	double		combinations;
+} QsDistinctMessage;
+
+/* Asks for the share of groups in which a sum is above a bound.  A count sums ones. */
+typedef struct QsBoundMessage
+{
+	double		bound;
+	double		mean;			/* these three of the values that are summed */
+	double		variance;
+	double		least;
+} QsBoundMessage;
+
 /*
- * A reply: this header, the factors, then details as JSON.  A factor is a count
+ * A reply: this header, the factors, the figures, then details as JSON.  The
+ * figures are a number of groups and a share for each bound.  A factor is a count
  * k, k masks and 2^k numbers.  The selectivity of a set is the product over the
  * factors of the number whose index has bit i set if mask i is within the set.
  */
 typedef struct QsReplyMessage
 {
 	int64		nfactors;
+	int64		nfigures;
 	double		matches;		/* negative if unknown */
 	char		algorithm[32];	/* what repaired the facts, as text; may be empty */
 } QsReplyMessage;

@@ -31,9 +31,12 @@ typedef struct QsReply
 {
 	int			nfactors;
 	QsFactor   *factors;
+	int			nfigures;
+	const double *figures;
 	double		matches;
 	char	   *algorithm;		/* what repaired the facts, or NULL */
 	char	   *details;
+	List	   *parts;			/* of groups: the expressions that the details are about */
 } QsReply;
 
 #define qs_append_struct(buffer, value) \
@@ -43,6 +46,7 @@ extern void qs_request_begin(QsPlanning *planning, StringInfo request, QsRequest
 extern QsReply *qs_request_send(QsPlanning *planning, StringInfo request, uint64 cache_key);
 extern bool qs_cached_reply(QsPlanning *planning, uint64 cache_key, QsReply **reply);
 extern void qs_cache_reply(QsPlanning *planning, uint64 cache_key, const bytea *message);
+extern void qs_cache_figures(QsPlanning *planning, uint64 cache_key, const double *figures, int count);
 extern double qs_reply_selectivity(const QsReply *reply, uint64 set);
 
 #endif							/* QS_PYTHON_H */

@@ -85,6 +85,10 @@ parse_reply(const bytea *message)
 		for (uint64 j = 0; j < QS_BIT(nmasks); j++)
 			require(isfinite(factor->numbers[j]) && factor->numbers[j] >= 0);
 	}
+	reply->figures = take(&bytes, header->nfigures, sizeof(double));
+	reply->nfigures = header->nfigures;
+	for (int i = 0; i < reply->nfigures; i++)
+		require(isfinite(reply->figures[i]));
 	if (bytes.cursor < bytes.len)
 		reply->details = pnstrdup(bytes.data + bytes.cursor, bytes.len - bytes.cursor);
 	return reply;
@@ -148,6 +152,21 @@ qs_cache_reply(QsPlanning *planning, uint64 cache_key, const bytea *message)
 	if (message != NULL)
 		copy = memcpy(MemoryContextAlloc(cache_memory, VARSIZE(message)), message, VARSIZE(message));
 	((CachedReply *) hash_search(cache, &cache_key, HASH_ENTER, NULL))->message = copy;
+}
+
+/* Remember what was measured without Python, as if that had been its reply. */
+void
+qs_cache_figures(QsPlanning *planning, uint64 cache_key, const double *figures, int count)
+{
+	QsReplyMessage header = {.nfigures = count};
+	StringInfoData message;
+
+	initStringInfo(&message);
+	appendStringInfoSpaces(&message, VARHDRSZ);
+	qs_append_struct(&message, header);
+	appendBinaryStringInfo(&message, (const char *) figures, count * sizeof(double));
+	SET_VARSIZE(message.data, message.len);
+	qs_cache_reply(planning, cache_key, (bytea *) message.data);
 }
 
 /* Return NULL if Python has nothing to add. */

@@ -4,6 +4,9 @@
  */
 #include "postgres.h"
 
+#include "optimizer/optimizer.h"
+#include "optimizer/restrictinfo.h"
+
 #include "scan/scan.h"
 
 /* With this share of its rows newer than pg_statistic, a synopsis knows one column better too. */
@@ -42,7 +45,7 @@ synopsis_could_help(const QsScan *scan)
 	for (int i = 0; i < scan->npredicates; i++)
 		if (scan->predicates[i].durable)
 			count += scan->predicates[i].familiar ? 1 : 2;
-	return count >= 2 && table->has_synopsis;
+	return count >= 2 && table->builds;
 }
 
 /* The planner goes by pages, which updates add to and deletes leave as they are. */
@@ -74,6 +77,7 @@ ask_python(QsScan *scan, uint64 cache_key)
 	initStringInfo(&facts);
 	qs_joint_facts(scan, &facts);
 	qs_counted_facts(scan, &facts);
+	qs_fetched_facts(scan, &facts);
 	worthwhile = facts.len > 0 || qs_judged_predicates(scan) != 0;
 	if (!worthwhile && !planning->tracing)
 	{
@@ -194,6 +198,32 @@ qs_estimate_scan(QsScan *scan, List *rinfos)
 	else if ((scan->error = qs_attempt_on_samples(planning, &scan, 1, estimate, &estimation)) != NULL)
 		scan->outcome = scan->timed_out ? QS_PREDICATE_COSTLY :
 			planning->cut_short ? QS_OUT_OF_TIME : QS_FAILED;
+}
+
+/*
+ * Estimate a scan's table under more clauses, which are bare, and with or without
+ * its own.  The result has a copy of the relation, with those rows.
+ */
+QsScan *
+qs_scan_with(QsScan *scan, bool own_clauses, List *more)
+{
+	PlannerInfo *root = scan->level->root;
+	RelOptInfo *rel = memcpy(palloc(sizeof(RelOptInfo)), scan->rel, sizeof(RelOptInfo));
+	QsScan	   *other = qs_make_scan(scan->level, rel, scan->table);
+	double		most = own_clauses ? rel->rows : Max(scan->tuples, 1);
+	List	   *added = NIL;
+	ListCell   *cell;
+
+	foreach(cell, more)
+		added = lappend(added, make_simple_restrictinfo(root, lfirst(cell)));
+	rel->baserestrictinfo = own_clauses ? list_concat_copy(rel->baserestrictinfo, added) : added;
+	rel->rows = other->postgres_rows = most * clauselist_selectivity(root, added, rel->relid, JOIN_INNER, NULL);
+	other->tuples = other->live_rows = scan->tuples;
+
+	qs_estimate_scan(other, rel->baserestrictinfo);
+	if (other->outcome == QS_CORRECTED)
+		rel->rows = Min(other->tuples * other->selectivity, most);
+	return other;
 }
 
 /* Return the selectivity of some of a corrected scan's predicates. */

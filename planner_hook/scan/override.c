@@ -69,12 +69,17 @@ find_injection(List *aliases)
 	return NULL;
 }
 
-/* Return a negative number if no count was injected for these tables. */
+/* Return a negative number if no count was injected for these tables, or for that stage above them. */
 double
-qs_injected_rows(QsLevel *level, Relids relids)
+qs_injected_rows(QsLevel *level, Relids relids, const char *stage)
 {
-	Injection  *injection = injections != NIL ? find_injection(qs_aliases(level, relids)) : NULL;
+	List	   *aliases;
+	Injection  *injection;
 
+	if (injections == NIL)
+		return -1;
+	aliases = qs_aliases(level, relids);
+	injection = find_injection(stage != NULL ? lappend(aliases, pstrdup(stage)) : aliases);
 	return injection != NULL ? injection->rows : -1;
 }
 

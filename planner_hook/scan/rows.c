@@ -162,6 +162,7 @@ add_scan(QsLevel *level, RelOptInfo *rel, QsTable *table, QsEvent outcome, char 
 	if (level->scans == NULL)
 		make_arrays(level);
 	level->scans[rel->relid] = scan;
+	level->informed |= table != NULL;
 	scan->postgres_rows = rel->rows;
 	scan->error = error;
 	scan->outcome = outcome;
@@ -263,7 +264,7 @@ analyze(void *arg)
 static void
 apply_override(QsScan *scan)
 {
-	double		rows = qs_injected_rows(scan->level, scan->rel->relids);
+	double		rows = qs_injected_rows(scan->level, scan->rel->relids, NULL);
 	const char *method = "injected";
 
 	if (rows < 0)

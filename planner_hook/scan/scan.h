@@ -15,11 +15,15 @@ extern void qs_joint_facts(QsScan *scan, StringInfo facts);
 /* counted_facts.c */
 extern void qs_counted_facts(QsScan *scan, StringInfo facts);
 
+/* fetched_facts.c */
+extern void qs_fetched_facts(QsScan *scan, StringInfo facts);
+
 /* estimate.c */
 extern QsScan *qs_make_scan(QsLevel *level, RelOptInfo *rel, QsTable *table);
 extern void qs_estimate_scan(QsScan *scan, List *rinfos);
 extern char *qs_attempt_on_samples(QsPlanning *planning, QsScan **scans, int nscans,
 								   QsWork work, void *arg);
+extern QsScan *qs_scan_with(QsScan *scan, bool own_clauses, List *more);
 extern double qs_scan_selectivity(QsScan *scan, uint64 conjunct);
 
 /* request.c */
@@ -28,7 +32,7 @@ extern void qs_request_add_scan(StringInfo request, QsScan *scan, double selecti
 
 /* override.c */
 extern bool qs_has_overrides(void);
-extern double qs_injected_rows(QsLevel *level, Relids relids);
+extern double qs_injected_rows(QsLevel *level, Relids relids, const char *stage);
 extern double qs_estimator_rows(QsLevel *level, Relids relids, double planner_rows);
 
 /* rows.c */

@@ -57,36 +57,6 @@ typedef struct Sampler
 	pg_prng_state random;
 } Sampler;
 
-/* Point a tuple at an item of a locked page, if that is a row which is committed or our own. */
-static bool
-find_row(Relation heap, Buffer buffer, OffsetNumber offset, HeapTuple row)
-{
-	Page		page = BufferGetPage(buffer);
-	ItemId		item;
-
-	if (offset < FirstOffsetNumber || offset > PageGetMaxOffsetNumber(page))
-		return false;
-	item = PageGetItemId(page, offset);
-	if (!ItemIdIsNormal(item))
-		return false;
-	row->t_data = (HeapTupleHeader) PageGetItem(page, item);
-	row->t_len = ItemIdGetLength(item);
-	row->t_tableOid = RelationGetRelid(heap);
-	ItemPointerSet(&row->t_self, BufferGetBlockNumber(buffer), offset);
-	return HeapTupleSatisfiesVisibility(row, SnapshotSelf, buffer);
-}
-
-static Buffer
-lock_page(Relation heap, BlockNumber block)
-{
-	Buffer		buffer;
-
-	CHECK_FOR_INTERRUPTS();
-	buffer = ReadBuffer(heap, block);
-	LockBuffer(buffer, BUFFER_LOCK_SHARE);
-	return buffer;
-}
-
 /* Keep some new rows of a page that stands for so many.  Return the old rows that they all have. */
 static double
 read_page(Sampler *sampler, BlockNumber block, double pages, int quota)
@@ -101,11 +71,11 @@ read_page(Sampler *sampler, BlockNumber block, double pages, int quota)
 		ereport(ERROR,
 				(errcode(ERRCODE_PROGRAM_LIMIT_EXCEEDED), errmsg("new rows took too long to read")));
 
-	buffer = lock_page(sampler->heap, block);
+	buffer = qs_lock_page(sampler->heap, block);
 	for (int offset = Min(PageGetMaxOffsetNumber(BufferGetPage(buffer)), MaxHeapTuplesPerPage);
 		 offset >= FirstOffsetNumber; offset--)
 	{
-		if (!find_row(sampler->heap, buffer, offset, &found[nfound]))
+		if (!qs_find_row(sampler->heap, SnapshotSelf, buffer, offset, &found[nfound]))
 			continue;
 		if (block >= sampler->old_pages ||
 			qs_is_newer(HeapTupleHeaderGetRawXmin(found[nfound].t_data), sampler->horizon, recent->next_xid))
@@ -135,7 +105,7 @@ read_page(Sampler *sampler, BlockNumber block, double pages, int quota)
 static bool
 is_empty(Relation heap, BlockNumber block)
 {
-	Buffer		buffer = lock_page(heap, block);
+	Buffer		buffer = qs_lock_page(heap, block);
 	bool		empty = PageGetMaxOffsetNumber(BufferGetPage(buffer)) == 0;
 
 	UnlockReleaseBuffer(buffer);
@@ -396,10 +366,10 @@ qs_is_alive(QsTable *table, int row)
 		/* Our lock keeps the table from being truncated, but it may have been before. */
 		if (ItemPointerGetBlockNumberNoCheck(tid) < RelationGetNumberOfBlocks(heap))
 		{
-			Buffer		buffer = lock_page(heap, ItemPointerGetBlockNumberNoCheck(tid));
+			Buffer		buffer = qs_lock_page(heap, ItemPointerGetBlockNumberNoCheck(tid));
 			HeapTupleData found;
 
-			alive = find_row(heap, buffer, ItemPointerGetOffsetNumberNoCheck(tid), &found) &&
+			alive = qs_find_row(heap, SnapshotSelf, buffer, ItemPointerGetOffsetNumberNoCheck(tid), &found) &&
 				!qs_is_newer(HeapTupleHeaderGetRawXmin(found.t_data), table->mark.next_xid,
 							 ReadNextTransactionId());
 			UnlockReleaseBuffer(buffer);

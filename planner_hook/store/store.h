@@ -187,14 +187,19 @@ typedef struct QsTable
 	List	   *facts;			/* QsStoredFact, newest first */
 	List	   *join_facts;		/* those in which this table has the lowest OID */
 
+	bool		builds;			/* is it meant to have a synopsis? */
 	bool		has_synopsis;
 	Bitmapset  *retired;		/* attnums retyped since it was built */
 	double		synopsis_rows;
 	double		lag;			/* share of rows written between it and a later ANALYZE */
 	double		drift;			/* share of its rows that are newer than pg_statistic */
 	QsMark		mark;
+	int			nvalues;
+	double	   *values;			/* by attnum: distinct ones, or 0 if no number is stored */
 	QsSynopsis *synopsis;		/* NULL until qs_table_synopsis() */
 
+	ItemPointer fetched_tids;
+	List	   *fetched;		/* QsColumn, for those rows */
 	QsRecent   *recent;			/* NULL if no row was written since */
 	uint64		recent_checked_in;
 	TimestampTz sweep_requested_at;
@@ -207,7 +212,19 @@ extern void qs_tables_begin_round(void);
 extern QsTable *qs_table(Oid relid, bool inherited, bool *current);
 extern void qs_table_reload(void *entry);
 extern QsSynopsis *qs_table_synopsis(QsTable *table);
+extern double qs_stored_values(const QsTable *table, AttrNumber attnum);
 extern QsColumn *qs_table_column(QsTable *table, AttrNumber attnum);
+
+/* pages.c */
+extern Buffer qs_lock_page(Relation heap, BlockNumber block);
+extern bool qs_find_row(Relation heap, Snapshot snapshot, Buffer buffer, OffsetNumber offset, HeapTuple row);
+
+/* fetched.c */
+#define QS_FETCHED_ROWS 512
+#define QS_NOT_FETCHED PG_UINT16_MAX
+
+extern bool qs_may_fetch(QsTable *table, AttrNumber attnum);
+extern QsColumn *qs_fetched_column(QsTable *table, AttrNumber attnum);
 
 /* recent.c */
 extern void qs_sample_recent_rows(QsTable *table, BlockNumber pages, QsPlanning *planning);

@@ -95,7 +95,7 @@ qs_synopsis_load(QsStoreScan *row, QsTableKey key, bool forget_others)
 Datum *
 qs_column_values(QsTable *table, QsColumn *column)
 {
-	MemoryContext memory = table->synopsis->memory;
+	MemoryContext memory;
 	const char *next = column->packed;
 	Size		left = column->about.values_size;
 	int			nvalues = column->about.nvalues;
@@ -107,6 +107,7 @@ qs_column_values(QsTable *table, QsColumn *column)
 	if (column->values != NULL)
 		return column->values;
 
+	memory = table->synopsis->memory;
 	get_typlenbyval(column->about.type, &length, &by_value);
 	require(length > 0 || length == -1);
 	values = palloc(nvalues * sizeof(Datum));

@@ -119,9 +119,12 @@ static void
 read_columns(QsTable *table, Oid enabled)
 {
 	QsStoreScan scan;
+	bool		found;
 
 	qs_store_begin(&scan, "_tables", enabled);
-	if (qs_store_next(&scan) && !qs_store_is_null(&scan, "columns"))
+	found = qs_store_next(&scan);
+	table->builds = found && DatumGetBool(qs_store_value(&scan, "build", BOOLOID));
+	if (found && !qs_store_is_null(&scan, "columns"))
 	{
 		Bitmapset  *chosen = attnum_set(qs_store_value(&scan, "columns", INT2ARRAYOID));
 		int			attnum = -1;
@@ -200,6 +203,32 @@ read_mark(QsTable *table, QsStoreScan *row)
 }
 
 static void
+read_values(QsTable *table, QsStoreScan *row)
+{
+	Bitmapset  *columns = attnum_set(qs_store_value(row, "columns", INT2ARRAYOID));
+	int			attnum = -1;
+	Datum	   *values;
+	int			count;
+
+	if (qs_store_is_null(row, "distinct_values") || bms_is_empty(columns))
+		return;
+	deconstruct_array(DatumGetArrayTypeP(qs_store_value(row, "distinct_values", FLOAT8ARRAYOID)),
+					  FLOAT8OID, sizeof(float8), FLOAT8PASSBYVAL, TYPALIGN_DOUBLE, &values, NULL, &count);
+	table->nvalues = bms_prev_member(columns, -1) + 1;
+	table->values = palloc0(table->nvalues * sizeof(double));
+	for (int i = 0; i < count && (attnum = bms_next_member(columns, attnum)) >= 0; i++)
+		if (!bms_is_member(attnum, table->retired))
+			table->values[attnum] = DatumGetFloat8(values[i]);
+}
+
+/* Return a column's distinct values when its synopsis was built, or 0.  This needs no Python. */
+double
+qs_stored_values(const QsTable *table, AttrNumber attnum)
+{
+	return attnum > 0 && attnum < table->nvalues ? table->values[attnum] : 0;
+}
+
+static void
 read_enabled_table(QsTable *table, Oid enabled)
 {
 	QsHistory	history = qs_history(table->key.relid);
@@ -216,6 +245,7 @@ read_enabled_table(QsTable *table, Oid enabled)
 		read_mark(table, &scan);
 		table->synopsis_rows = DatumGetFloat8(qs_store_value(&scan, "table_rows", FLOAT8OID));
 		table->retired = attnum_set(qs_store_value(&scan, "retired", INT2ARRAYOID));
+		read_values(table, &scan);
 		table->lag = synopsis_lag(table, &scan, history);
 		if (history.analyzed_at > built_at)
 			table->drift = 0;

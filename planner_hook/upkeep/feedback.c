@@ -132,7 +132,7 @@ qs_watch_plan(QsPlanning *planning, PlannedStmt *statement)
 		Target	   *target;
 
 		if (!node->countable ||
-			(description = qs_describe_count(node->level, node->relids)) == NULL)
+			(description = qs_describe_count(node->level, node->relids, node->stage)) == NULL)
 			continue;
 		if (watch == NULL)
 			watch = make_watch(statement, !OidIsValid(planning->learner));
@@ -141,7 +141,7 @@ qs_watch_plan(QsPlanning *planning, PlannedStmt *statement)
 		target = palloc0(sizeof(Target));
 		target->plan_node_id = node->plan->plan_node_id;
 		target->description = pstrdup(description);
-		target->estimated = qs_planned_rows(node->level, node->relids);
+		target->estimated = qs_planned_rows(node->level, node->relids, node->stage);
 		target->rows = -1;
 		watch->targets = lappend(watch->targets, target);
 		MemoryContextSwitchTo(caller);

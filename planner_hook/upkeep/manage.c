@@ -88,7 +88,7 @@ describe_query(Oid relid, const char *sql)
 	{
 		QsLevel    *level = llast(planning.levels);
 
-		description = qs_describe_count(level, level->root->all_baserels);
+		description = qs_describe_count(level, level->root->all_baserels, NULL);
 	}
 	qs_resume(before);
 	return description != NULL ? psprintf("{%s}", description) : NULL;

@@ -1,6 +1,6 @@
 /*
  * observation.c
- *	  Describing a scan or a join as JSON, so that its count can be stored.
+ *	  Describing a scan, a join or their groups as JSON, so that its count can be stored.
  *
  * pg_quotsel/server/fact_store.py reads it.
  */
@@ -19,17 +19,20 @@ typedef struct Describing
 {
 	QsLevel    *level;
 	Relids		relids;
+	List	   *groups;			/* the keys, if it is their groups that are counted */
 	StringInfoData json;
 	bool		storable;
 } Describing;
 
 /* Return the estimate that the plan was made with. */
 double
-qs_planned_rows(QsLevel *level, Relids relids)
+qs_planned_rows(QsLevel *level, Relids relids, QsStage *stage)
 {
 	QsJoin	   *join;
 	int			rti;
 
+	if (stage != NULL)
+		return stage->rows;
 	if (bms_get_singleton_member(relids, &rti))
 		return level->root->simple_rel_array[rti]->rows;
 	join = qs_built_join(level, relids);
@@ -87,14 +90,14 @@ describe_scan(StringInfo json, QsScan *scan)
 }
 
 static bool
-describe_join(StringInfo json, QsLevel *level, Relids relids)
+describe_join(StringInfo json, QsLevel *level, Relids relids, List *groups)
 {
 	QsScan	   *keeper = NULL;
 	char	   *query;
 	uint64		signature;
 	int			rti = -1;
 
-	if (!qs_join_signature(level, relids, &signature))
+	if (!qs_join_signature(level, relids, groups, &signature))
 		return false;
 
 	appendStringInfoString(json, "\"joined\":[");
@@ -109,7 +112,7 @@ describe_join(StringInfo json, QsLevel *level, Relids relids)
 	appendStringInfoString(json, "],");
 	append_head(json, keeper, qs_join_table_rows(level, relids));
 
-	query = qs_count_query(level, relids);
+	query = groups != NIL ? qs_groups_query(level, groups, NIL) : qs_count_query(level, relids);
 	appendStringInfo(json, ",\"columns\":[],\"clauses\":{\"" INT64_FORMAT "\":", (int64) signature);
 	escape_json(json, query != NULL ? query : "(an outer, semi or anti join)");
 	appendStringInfoChar(json, '}');
@@ -118,9 +121,9 @@ describe_join(StringInfo json, QsLevel *level, Relids relids)
 
 /* Anyone's query may be sampled, so its clauses must be ones that the owners would run. */
 static bool
-is_safe_to_keep(QsLevel *level, Relids relids)
+is_safe_to_keep(QsLevel *level, Relids relids, List *groups)
 {
-	List	   *clauses = qs_clauses_within(level->root, relids);
+	List	   *clauses = list_concat(qs_clauses_within(level->root, relids), groups);
 	ListCell   *cell;
 	int			rti = -1;
 
@@ -152,22 +155,22 @@ describe(void *arg)
 		if (!may_learn_about(qs_scan_of(level, rti)))
 			return;
 
-	describing->storable = bms_get_singleton_member(describing->relids, &rti) ?
+	describing->storable = describing->groups == NIL && bms_get_singleton_member(describing->relids, &rti) ?
 		describe_scan(&describing->json, level->scans[rti]) :
-		describe_join(&describing->json, level, describing->relids);
+		describe_join(&describing->json, level, describing->relids, describing->groups);
 	if (describing->storable && !OidIsValid(level->planning->learner))
-		describing->storable = is_safe_to_keep(level, describing->relids);
+		describing->storable = is_safe_to_keep(level, describing->relids, describing->groups);
 }
 
 /* Return the members of a JSON object, or NULL if the count would mean nothing elsewhere. */
 char *
-qs_describe_count(QsLevel *level, Relids relids)
+qs_describe_count(QsLevel *level, Relids relids, QsStage *stage)
 {
-	Describing	describing = {level, relids};
+	Describing	describing = {level, relids, stage != NULL ? stage->keys : NIL};
 
 	initStringInfo(&describing.json);
 	if (qs_attempt(level->planning, describe, &describing) != NULL || !describing.storable)
 		return NULL;
-	appendStringInfo(&describing.json, ",\"estimated\":%.17g", qs_planned_rows(level, relids));
+	appendStringInfo(&describing.json, ",\"estimated\":%.17g", qs_planned_rows(level, relids, stage));
 	return describing.json.data;
 }

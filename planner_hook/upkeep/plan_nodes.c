@@ -12,9 +12,10 @@
 typedef struct Search
 {
 	int			nrtis;
-	QsLevel   **levels;			/* these three by index in the flat range table */
+	QsLevel   **levels;			/* these four by index in the flat range table */
 	int		   *own_rtis;
 	int		   *parents;
+	int		   *readers;		/* the subquery relation that a level is, if it is one */
 	List	   *nodes;
 } Search;
 
@@ -22,14 +23,16 @@ typedef struct Search
 typedef struct Position
 {
 	bool		in_worker;		/* it returns one process's share */
-	bool		in_append;		/* it returns one partition's share */
 	bool		rewound;		/* a merge join makes it repeat rows */
+	bool		in_append;
 } Position;
 
 typedef struct Output
 {
 	Bitmapset  *tables;
 	bool		whole;			/* are its rows just those of the tables' join? */
+	bool		partial;		/* are they those of only one partition? */
+	bool		grouped;		/* has a node below it finished grouping those? */
 } Output;
 
 /* The flat range table has copies of a level's entries, which share their eref. */
@@ -42,11 +45,11 @@ map_level(Search *search, QsLevel *level, List *rtable)
 	{
 		if (rt_fetch(offset + 1, rtable)->eref != rt_fetch(1, root->parse->rtable)->eref)
 			continue;
-		for (int rti = 1; rti < level->nscans; rti++)
+		for (int rti = 1; rti < root->simple_rel_array_size; rti++)
 			if (root->simple_rel_array[rti] != NULL &&
 				rt_fetch(offset + rti, rtable)->eref == root->simple_rte_array[rti]->eref)
 			{
-				int			parent = level->parents[rti];
+				int			parent = level->parents != NULL ? level->parents[rti] : 0;
 
 				search->levels[offset + rti] = level;
 				search->own_rtis[offset + rti] = rti;
@@ -56,6 +59,50 @@ map_level(Search *search, QsLevel *level, List *rtable)
 }
 
 static void
+find_readers(Search *search)
+{
+	for (int reader = 1; reader < search->nrtis; reader++)
+	{
+		QsLevel    *level = search->levels[reader];
+		PlannerInfo *subroot = level != NULL ? level->root->simple_rel_array[search->own_rtis[reader]]->subroot : NULL;
+
+		for (int rti = 1; subroot != NULL && rti < search->nrtis; rti++)
+			if (search->levels[rti] != NULL && search->levels[rti]->root == subroot)
+				search->readers[rti] = reader;
+	}
+}
+
+/* A plan leaves out the scan of a subquery that has no filter.  Put those back into a join's inputs. */
+static Bitmapset *
+in_one_level(Search *search, Bitmapset *tables)
+{
+	for (;;)
+	{
+		QsLevel    *deepest = NULL;
+		Bitmapset  *lifted = NULL;
+		bool		mixed = false;
+		int			rti = -1;
+
+		while ((rti = bms_next_member(tables, rti)) >= 0)
+		{
+			QsLevel    *level = search->levels[rti];
+
+			if (level == NULL)
+				return tables;
+			mixed |= deepest != NULL && level != deepest;
+			if (deepest == NULL || level->root->query_level > deepest->root->query_level)
+				deepest = level;
+		}
+		if (!mixed)
+			return tables;
+		rti = -1;
+		while ((rti = bms_next_member(tables, rti)) >= 0)
+			lifted = bms_add_member(lifted, search->levels[rti] == deepest ? search->readers[rti] : rti);
+		tables = lifted;
+	}
+}
+
+static QsPlanNode *
 record(Search *search, Plan *plan, Bitmapset *tables, Position position)
 {
 	QsPlanNode	node = {.plan = plan};
@@ -64,13 +111,29 @@ record(Search *search, Plan *plan, Bitmapset *tables, Position position)
 	while ((rti = bms_next_member(tables, rti)) >= 0)
 	{
 		if (search->levels[rti] == NULL || (node.level != NULL && node.level != search->levels[rti]))
-			return;
+			return NULL;
 		node.level = search->levels[rti];
 		node.relids = bms_add_member(node.relids, search->own_rtis[rti]);
 	}
 	node.countable = !position.in_worker && !position.rewound && bms_is_empty(plan->extParam);
-	if (node.level != NULL)
-		search->nodes = lappend(search->nodes, memcpy(palloc(sizeof(node)), &node, sizeof(node)));
+	if (node.level == NULL)
+		return NULL;
+	search->nodes = lappend(search->nodes, memcpy(palloc(sizeof(node)), &node, sizeof(node)));
+	return llast(search->nodes);
+}
+
+/* Above all of a level's tables, the lowest node that finishes a grouping is its first stage. */
+static void
+record_stage(Search *search, Plan *plan, Bitmapset *tables, Position position)
+{
+	QsPlanNode *node = record(search, plan, tables, position);
+
+	if (node == NULL)
+		return;
+	node->stage = node->level->stages != NIL ? linitial(node->level->stages) : NULL;
+	if (node->stage == NULL || node->stage->keys == NIL || node->stage->having != NIL ||
+		!bms_equal(node->relids, node->level->root->all_baserels))
+		search->nodes = list_delete_last(search->nodes);
 }
 
 static Output visit(Search *search, Plan *plan, Position position);
@@ -87,6 +150,8 @@ visit_all(Search *search, List *plans, Position position)
 
 		all.tables = bms_add_members(all.tables, one.tables);
 		all.whole &= one.whole;
+		all.partial |= one.partial;
+		all.grouped |= one.grouped;
 	}
 	return all;
 }
@@ -102,19 +167,23 @@ visit_scan(Search *search, Scan *scan, Position position)
 	record(search, &scan->plan, bms_make_singleton(top), position);
 	while (search->parents[top] != 0)
 		top = search->parents[top];
-	return (Output) {bms_make_singleton(top), true};
+	return (Output) {bms_make_singleton(top), true, top != (int) scan->scanrelid};
 }
 
 static Output
 visit_join(Search *search, Plan *plan, Position position)
 {
-	Position	below = {position.in_worker, position.in_append, false};
+	Position	below = {position.in_worker, false, position.in_append};
 	Output		output = visit(search, plan->lefttree, below);
+	Output		inner;
 
 	below.rewound = IsA(plan, MergeJoin);
-	output.tables = bms_add_members(output.tables, visit(search, plan->righttree, below).tables);
+	inner = visit(search, plan->righttree, below);
+	output.tables = in_one_level(search, bms_add_members(output.tables, inner.tables));
+	output.partial |= inner.partial;
 	output.whole = true;
-	if (!position.in_append)
+	output.grouped = false;
+	if (!output.partial)
 		record(search, plan, output.tables, position);
 	return output;
 }
@@ -123,10 +192,12 @@ visit_join(Search *search, Plan *plan, Position position)
 static Output
 visit_collector(Search *search, Plan *plan, List *inputs, Position position, bool workers)
 {
-	Position	below = {position.in_worker || workers, position.in_append || !workers, false};
+	Position	below = {position.in_worker || workers, false, position.in_append || !workers};
 	Output		output = visit_all(search, inputs, below);
 
-	if (output.whole && !position.in_append)
+	/* An Append below an Append has only some of the partitions too. */
+	output.partial = workers ? output.partial : position.in_append;
+	if (output.whole && !output.partial)
 		record(search, plan, output.tables, position);
 	return output;
 }
@@ -134,7 +205,7 @@ visit_collector(Search *search, Plan *plan, List *inputs, Position position, boo
 static Output
 visit(Search *search, Plan *plan, Position position)
 {
-	Position	fresh = {position.in_worker, false, false};
+	Position	fresh = {position.in_worker, false};
 	Output		output;
 
 	check_stack_depth();
@@ -183,6 +254,18 @@ visit(Search *search, Plan *plan, Position position)
 	output.tables = bms_add_members(output.tables, visit(search, plan->righttree, position).tables);
 	output.whole &= IsA(plan, Sort) || IsA(plan, IncrementalSort) ||
 		(IsA(plan, Result) && plan->qual == NIL && ((Result *) plan)->resconstantqual == NULL);
+
+	if (!output.grouped && !position.in_worker && !output.partial &&
+		(IsA(plan, Group) || IsA(plan, Unique) ||
+		 (IsA(plan, Agg) && !DO_AGGSPLIT_SKIPFINAL(((Agg *) plan)->aggsplit))))
+	{
+		record_stage(search, plan, output.tables, position);
+		output.grouped = true;
+	}
+
+	/* Above these, or above one partition's groups, a node's rows are no longer the stage's. */
+	output.grouped |= IsA(plan, Limit) || IsA(plan, SetOp) ||
+		(output.partial && IsA(plan, Agg) && !DO_AGGSPLIT_SKIPFINAL(((Agg *) plan)->aggsplit));
 	return output;
 }
 
@@ -195,9 +278,11 @@ qs_plan_nodes(QsPlanning *planning, PlannedStmt *statement)
 
 	search.levels = palloc0(search.nrtis * sizeof(QsLevel *));
 	search.own_rtis = palloc0(search.nrtis * sizeof(int));
+	search.readers = palloc0(search.nrtis * sizeof(int));
 	search.parents = palloc0(search.nrtis * sizeof(int));
 	foreach(cell, planning->levels)
 		map_level(&search, lfirst(cell), statement->rtable);
+	find_readers(&search);
 
 	visit(&search, statement->planTree, (Position) {0});
 

@@ -329,7 +329,10 @@ last_analyzed_by(Oid relid, const Reservoir *reservoir)
 	return InvalidTransactionId;
 }
 
-/* The row for ctid has the TIDs as its codes, and as its size the rows newer than pg_statistic. */
+/*
+ * The row for ctid has the TIDs as its codes, the rows newer than pg_statistic
+ * as its size, and the share of the pages that was read as its values.
+ */
 static void
 put_tids(ReturnSetInfo *result, const Reservoir *reservoir, int nrows, double share)
 {
@@ -337,7 +340,8 @@ put_tids(ReturnSetInfo *result, const Reservoir *reservoir, int nrows, double sh
 	bool		nulls[RESULT_COLUMNS];
 
 	memset(nulls, true, sizeof(nulls));
-	nulls[0] = nulls[5] = nulls[6] = false;
+	nulls[0] = nulls[5] = nulls[6] = nulls[9] = false;
+	values[9] = to_bytea(&share, sizeof(share));
 	values[5] = Float8GetDatum(reservoir->unanalyzed / share);
 	values[6] = to_bytea(reservoir->tids, nrows * sizeof(ItemPointerData));
 	tuplestore_putvalues(result->setResult, result->setDesc, values, nulls);

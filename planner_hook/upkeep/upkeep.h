@@ -5,7 +5,7 @@
 #ifndef QS_UPKEEP_H
 #define QS_UPKEEP_H
 
-#include "paths/paths.h"
+#include "query/query.h"
 
 /* writer.c */
 extern char *qs_write(const char *action, Oid relid, const char *arguments, const char *observations);
@@ -39,14 +39,15 @@ typedef struct QsPlanNode
 	Plan	   *plan;
 	QsLevel    *level;
 	Relids		relids;			/* within the level */
+	QsStage    *stage;			/* NULL unless it groups their rows */
 	bool		countable;		/* does one full run of it return all of their rows? */
 } QsPlanNode;
 
 extern List *qs_plan_nodes(QsPlanning *planning, PlannedStmt *statement);
 
 /* observation.c */
-extern char *qs_describe_count(QsLevel *level, Relids relids);
-extern double qs_planned_rows(QsLevel *level, Relids relids);
+extern char *qs_describe_count(QsLevel *level, Relids relids, QsStage *stage);
+extern double qs_planned_rows(QsLevel *level, Relids relids, QsStage *stage);
 
 /* feedback.c */
 extern void qs_feedback_init(void);

@@ -32,6 +32,8 @@ _STRETCHES, _PASSING_STRETCHES, _LEAST_PASSING = 64, 16, 4
 _MOST_STRETCHES = 2 * _STRETCHES + _PASSING_STRETCHES + 2
 # Standard deviations by which the stretches' rates must differ before any of that is believed.
 _SIGNIFICANT = 3.0
+# With fewer shared values, nothing is known of where the keys end.
+_LEAST_SHARED = 8
 
 
 @entry_point("i64*", "i64*")
@@ -84,6 +86,26 @@ def _keys_at(synopsis: int, column: Column, entry: int) -> float:
 
 
 @kernel
+def _extent(sides: Pointer, partners: Pointer) -> tuple[int, int]:
+    """Return the second side's entries among which the first's keys lie.
+
+    Its keys beyond the outermost shared ones are taken to be spaced like those between them.
+    """
+    own, other = record_at(Side, sides, 0), record_at(Side, sides, 1)
+    entries = column_of(own.synopsis, own.column).value_count
+    length = column_of(other.synopsis, other.column).value_count
+    first, last, shared = length, 0, 0
+    for entry in range(length):
+        if partners[entry] >= 0:
+            first, last, shared = min(first, entry), entry, shared + 1
+    if shared < _LEAST_SHARED:
+        return 0, length
+    spacing = (last - first) / max(partners[last] - partners[first], 1)
+    before, after = spacing * partners[first], spacing * (entries - 1 - partners[last])
+    return max(first - math.ceil(before), 0), min(last + 1 + math.ceil(after), length)
+
+
+@kernel
 def _believed(count: int, sampled: Pointer, passed: Pointer, rate: float) -> float:
     """Return the share of the differences between the stretches' rates that is not chance."""
     spread, freedom = 0.0, 0.0
@@ -120,18 +142,21 @@ def _lay_out(sides: Pointer, partners: Pointer, scratch: Pointer, out: Pointer) 
     enough = max(all_passed / _PASSING_STRETCHES, _LEAST_PASSING)
 
     k, taken, their_rows = 0, 0, 0.0
-    for entry in range(length):
-        partner, is_last = partners[entry], entry == length - 1
+    low, high = _extent(sides, partners)
+    for entry in range(low, high):
+        partner, is_last = partners[entry], entry == high - 1
         stands_for = _keys_at(other.synopsis, theirs, entry)
         keys[k] += stands_for
-        loose_keys[k] += stands_for - (partner >= 0)
+        loose_keys[k] += stands_for
         their_rows += their_counts[entry] + their_gaps[entry]
         # Rows beyond the other's last value find no match, and nor do those before its first.
         if entry == 0 and partner >= 0:
             taken = partner
         while taken <= (entries - 1 if is_last and partner < 0 else partner):
             rows[k] += counts[taken] + gaps[taken]
-            loose_rows[k] += gaps[taken] + (counts[taken] if taken != partner else 0)
+            # A key that the dictionary lacks has only a share of the rows in its gaps.
+            loose_rows[k] += gaps[taken]
+            loose_keys[k] -= 1.0
             sampled[k] += entry_sampled[taken]
             passed[k] += entry_passed[taken]
             taken += 1
@@ -144,7 +169,8 @@ def _lay_out(sides: Pointer, partners: Pointer, scratch: Pointer, out: Pointer) 
     rate = all_passed / max(uniform - entry_sampled[entries], 1.0) if all_passed > 0.0 else 1.0
     believed = _believed(k, sampled, passed, rate) if all_passed > 0.0 else 0.0
     density, rates, smooth, fine = split(out, length + 1, 4)
-    entry = 0
+    fill(out, 4 * (length + 1), 0.0)
+    entry = low
     for stretch in range(k):
         # Half a row of the average keeps a stretch in which none passed from being impossible.
         seen = (passed[stretch] + 0.5 * rate) / (sampled[stretch] + 0.5)
@@ -154,13 +180,16 @@ def _lay_out(sides: Pointer, partners: Pointer, scratch: Pointer, out: Pointer) 
             partner = partners[entry]
             density[entry], rates[entry], smooth[entry] = each, its_rate, each * its_rate
             if partner < 0:
-                fine[entry] = its_rate * loose / max(loose_keys[stretch], 1.0)
+                fine[entry] = (
+                    its_rate
+                    * loose
+                    / max(loose_keys[stretch], loose / column.filled_rows * column.distinct, 1.0)
+                )
             else:
                 unseen = max(counts[partner] - entry_sampled[partner], 0.0)
                 its_own = (entry_passed[partner] + its_rate) / (entry_sampled[partner] + 1.0)
                 fine[entry] = entry_passed[partner] + unseen * its_own
             entry += 1
-    density[length], rates[length], smooth[length], fine[length] = 0.0, 0.0, 0.0, 0.0
     return int(believed > 0.0)
 
 

@@ -13,7 +13,7 @@
 #include "utils/lsyscache.h"
 #include "utils/typcache.h"
 
-#include "join/join.h"
+#include "model/model.h"
 
 /* A key, and how to compare one column's values with it. */
 typedef struct Line

@@ -5,14 +5,12 @@
 #include "postgres.h"
 
 #include "access/sysattr.h"
-#include "common/hashfn.h"
 #include "nodes/nodeFuncs.h"
 #include "optimizer/pathnode.h"
-#include "port/pg_bitutils.h"
 #include "utils/lsyscache.h"
 #include "utils/typcache.h"
 
-#include "join/join.h"
+#include "model/model.h"
 
 /* Python returns a number for every subset of a class. */
 #define MAX_CLASS_MEMBERS 10
@@ -25,8 +23,9 @@ typedef struct Modelling
 	Relids		inner;
 } Modelling;
 
-static bool
-is_candidate(const QsScan *scan)
+/* Has this scan a synopsis, and predicates that are known? */
+bool
+qs_is_candidate(const QsScan *scan)
 {
 	return scan != NULL && scan->table != NULL && scan->table->has_synopsis && scan->analyzed &&
 		scan->outcome != QS_FAILED && !IS_DUMMY_REL(scan->rel);
@@ -39,7 +38,7 @@ candidate_column(QsLevel *level, Expr *expression)
 	Var		   *var = (Var *) qs_strip_relabel((Node *) expression);
 
 	return IsA(var, Var) && var->varlevelsup == 0 && var->varattno > 0 && !qs_is_nulled(var) &&
-		is_candidate(qs_scan_of(level, var->varno)) ? var : NULL;
+		qs_is_candidate(qs_scan_of(level, var->varno)) ? var : NULL;
 }
 
 static bool
@@ -76,15 +75,6 @@ key_family(QsLevel *level, Var *var, List *opfamilies, Oid collation)
 		 !(is_bytewise(collation) && is_bytewise(column->about.collation))))
 		return InvalidOid;
 	return column->about.hash_family;
-}
-
-static int
-member_number(const QsJoinModel *model, int rti)
-{
-	for (int i = 0; i < model->nmembers; i++)
-		if (model->members[i]->rel->relid == (Index) rti)
-			return i;
-	return -1;
 }
 
 uint64
@@ -127,125 +117,32 @@ add_class(Modelling *modelling, QsKeyClass class, List *vars, List *opfamilies, 
 
 	model->classes = lappend(model->classes, memcpy(palloc(sizeof(class)), &class, sizeof(class)));
 	foreach(cell, class.vars)
-		if (member_number(model, lfirst_node(Var, cell)->varno) < 0)
+		if (qs_member_number(model, lfirst_node(Var, cell)->varno) < 0)
 			model->members[model->nmembers++] = modelling->level->scans[lfirst_node(Var, cell)->varno];
-}
-
-/* Return the bit of the class that has a table's column, or 0. */
-static uint64
-class_of(const QsJoinModel *model, int rti, AttrNumber attnum)
-{
-	ListCell   *class;
-	ListCell   *cell;
-
-	foreach(class, model->classes)
-		foreach(cell, ((QsKeyClass *) lfirst(class))->vars)
-			if (lfirst_node(Var, cell)->varno == rti && lfirst_node(Var, cell)->varattno == attnum)
-				return QS_BIT(foreach_current_index(class));
-	return 0;
-}
-
-/* Return the fewest classes, this column's among them, that cover a unique index. */
-static uint64
-unique_classes(const QsJoinModel *model, RelOptInfo *rel, AttrNumber attnum)
-{
-	uint64		fewest = 0;
-	ListCell   *cell;
-
-	foreach(cell, rel->indexlist)
-	{
-		IndexOptInfo *index = lfirst(cell);
-		uint64		classes = 0;
-		bool		covered = index->unique && index->indpred == NIL;
-
-		for (int i = 0; covered && i < index->nkeycolumns; i++)
-		{
-			uint64		class = class_of(model, rel->relid, index->indexkeys[i]);
-
-			covered = class != 0;
-			classes |= class;
-		}
-		if (covered && (classes & class_of(model, rel->relid, attnum)) &&
-			(fewest == 0 || pg_popcount64(classes) < pg_popcount64(fewest)))
-			fewest = classes;
-	}
-	return fewest;
-}
-
-static void
-describe_keys(QsJoinModel *model, StringInfo keys)
-{
-	ListCell   *class;
-	ListCell   *cell;
-
-	foreach(class, model->classes)
-		foreach(cell, ((QsKeyClass *) lfirst(class))->vars)
-		{
-			Var		   *var = lfirst(cell);
-			int			member = member_number(model, var->varno);
-			QsKeyMessage key = {
-				foreach_current_index(class), member, var->varattno,
-				unique_classes(model, model->members[member]->rel, var->varattno)
-			};
-
-			appendBinaryStringInfo(keys, (const char *) &key, sizeof(key));
-		}
 }
 
 static void
 ask_python(QsLevel *level, QsJoinModel *model, bool wants_matches)
 {
-	QsPlanning *planning = level->planning;
-	StringInfoData keys;
+	uint64		cache_key = qs_mix(qs_model_key(model), wants_matches);
 	StringInfoData request;
-	QsKeyMessage *next_key;
-	uint64		cache_key;
-	ListCell   *cell;
 
-	initStringInfo(&keys);
-	describe_keys(model, &keys);
-	cache_key = hash_bytes_extended((const unsigned char *) keys.data, keys.len, wants_matches);
-	for (int i = 0; i < model->nmembers; i++)
-	{
-		QsScan	   *scan = model->members[i];
+	if (!qs_cached_reply(level->planning, cache_key, &model->reply) &&
+		qs_begin_model_request(model, (QsRequestMessage) {.wants_matches = wants_matches}, &request))
+		model->reply = qs_request_send(level->planning, &request, cache_key);
+}
 
-		/* A table with no filter has not been looked at yet. */
-		qs_sample_recent_rows(scan->table, scan->rel->pages, planning);
-		cache_key = qs_mix(qs_mix(cache_key, scan->cache_key), (uint64) Min(scan->rel->rows, 1e18));
-		cache_key = qs_mix(cache_key, scan->table->recent != NULL ? scan->table->recent->generation : 0);
-	}
-	if (qs_cached_reply(planning, cache_key, &model->reply))
-		return;
+/* Model the same joins with other scans of their tables, by range table index.  This may fail. */
+QsJoinModel *
+qs_model_again(const QsJoinModel *model, QsScan **scans)
+{
+	QsJoinModel *again = memcpy(palloc(sizeof(QsJoinModel)), model, sizeof(QsJoinModel));
 
 	for (int i = 0; i < model->nmembers; i++)
-		qs_evaluate(model->members[i]);
-	if (!qs_has_time(planning))
-		return;
-	next_key = (QsKeyMessage *) keys.data;
-	foreach(cell, model->classes)
-	{
-		List	   *vars = ((QsKeyClass *) lfirst(cell))->vars;
-
-		qs_count_new_keys(level, vars, next_key);
-		next_key += list_length(vars);
-	}
-
-	qs_request_begin(planning, &request, (QsRequestMessage) {
-		.nmembers = model->nmembers,
-			.nkeys = keys.len / sizeof(QsKeyMessage),
-			.wants_matches = wants_matches,
-	});
-	appendBinaryStringInfo(&request, keys.data, keys.len);
-	for (int i = 0; i < model->nmembers; i++)
-	{
-		QsScan	   *scan = model->members[i];
-		StringInfoData facts;
-
-		initStringInfo(&facts);
-		qs_single_facts(scan, &facts);
-		qs_request_add_scan(&request, scan, scan->rel->rows / Max(scan->live_rows, 1), &facts);
-	}
-	model->reply = qs_request_send(planning, &request, cache_key);
+		again->members[i] = scans[model->members[i]->rel->relid];
+	again->reply = NULL;
+	ask_python(again->members[0]->level, again, false);
+	return again;
 }
 
 /* A semi join's right side is equated with its left, but not multiplied by it. */
@@ -368,6 +265,13 @@ equated_columns(QsLevel *level, RestrictInfo *rinfo, Relids inner)
 	return bms_is_member(left->varno, inner) ? list_make2(right, left) : list_make2(left, right);
 }
 
+/* Is this an equality of two columns that a model could have? */
+bool
+qs_equates_candidates(QsLevel *level, RestrictInfo *rinfo)
+{
+	return equated_columns(level, rinfo, rinfo->right_relids) != NIL;
+}
+
 static void
 model_pair(void *arg)
 {
@@ -428,7 +332,7 @@ qs_model_inner_joins(QsLevel *level)
 	int			rti = -1;
 
 	while ((rti = bms_next_member(level->root->all_baserels, rti)) >= 0)
-		candidates += is_candidate(qs_scan_of(level, rti));
+		candidates += qs_is_candidate(qs_scan_of(level, rti));
 	if (candidates >= 2)
 		level->model = attempt_model(&modelling, model_inner_joins);
 }

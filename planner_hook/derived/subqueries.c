@@ -1,0 +1,163 @@
+/*
+ * subqueries.c
+ *	  Finding the query behind a relation, and the expressions behind its columns.
+ *
+ * A subquery is planned before the level that reads it, and its PlannerInfo is
+ * left as it is until set_plan_references(), which comes after all our hooks.
+ */
+#include "postgres.h"
+
+#include "miscadmin.h"
+#include "nodes/nodeFuncs.h"
+#include "optimizer/optimizer.h"
+#include "optimizer/pathnode.h"
+#include "optimizer/tlist.h"
+#include "parser/parsetree.h"
+
+#include "derived/derived.h"
+
+typedef struct Substitution
+{
+	Index		rti;
+	List	   *targets;
+} Substitution;
+
+static PlannerInfo *
+cte_root(PlannerInfo *root, RangeTblEntry *rte)
+{
+	ListCell   *cell;
+
+	for (Index up = rte->ctelevelsup; up > 0 && root != NULL; up--)
+		root = root->parent_root;
+	if (root == NULL || rte->self_reference)
+		return NULL;
+
+	foreach(cell, root->parse->cteList)
+	{
+		CommonTableExpr *cte = lfirst(cell);
+		int			number = foreach_current_index(cell);
+
+		if (strcmp(cte->ctename, rte->ctename) == 0 && !cte->cterecursive &&
+			number < list_length(root->cte_plan_ids) && list_nth_int(root->cte_plan_ids, number) > 0)
+			return list_nth(root->glob->subroots, list_nth_int(root->cte_plan_ids, number) - 1);
+	}
+	return NULL;
+}
+
+/* Return the planning of a subquery or CTE, unless its columns must stay hidden or mean nothing. */
+PlannerInfo *
+qs_subroot(PlannerInfo *root, RelOptInfo *rel)
+{
+	RangeTblEntry *rte = root->simple_rte_array[rel->relid];
+	PlannerInfo *subroot = rte->rtekind == RTE_CTE ? cte_root(root, rte) :
+		rte->rtekind == RTE_SUBQUERY && !rte->inh ? rel->subroot : NULL;
+
+	return subroot != NULL && !rte->security_barrier && subroot->parse->commandType == CMD_SELECT &&
+		!subroot->hasRecursion ? subroot : NULL;
+}
+
+/* Is this an enabled table, or does it get its rows from one? */
+bool
+qs_is_informed(PlannerInfo *root, RelOptInfo *rel)
+{
+	QsScan	   *scan = qs_scan_of(qs_level_of(root), rel->relid);
+	PlannerInfo *subroot = qs_subroot(root, rel);
+	List	   *parts = NIL;
+	ListCell   *cell;
+
+	if (rel->rtekind == RTE_RELATION)
+		return scan != NULL && scan->table != NULL;
+	if (subroot != NULL && subroot->parse->setOperations == NULL)
+		return qs_level_of(subroot) != NULL && qs_level_of(subroot)->informed;
+
+	if (subroot != NULL)
+		parts = qs_leaves(subroot, subroot->parse->setOperations);
+	else
+		foreach(cell, root->append_rel_list)
+			if (lfirst_node(AppendRelInfo, cell)->parent_relid == rel->relid)
+				parts = lappend(parts, root->simple_rel_array[lfirst_node(AppendRelInfo, cell)->child_relid]);
+	foreach(cell, parts)
+		if (lfirst(cell) != NULL && qs_is_informed(subroot != NULL ? subroot : root, lfirst(cell)))
+			return true;
+	return false;
+}
+
+static Node *
+substitute(Node *node, Substitution *substitution)
+{
+	if (node != NULL && IsA(node, Var))
+	{
+		TargetEntry *target = get_tle_by_resno(substitution->targets, ((Var *) node)->varattno);
+
+		Assert(((Var *) node)->varno == (int) substitution->rti && target != NULL);
+		return qs_bare((Node *) target->expr);
+	}
+	return expression_tree_mutator(node, substitute, substitution);
+}
+
+/*
+ * Write bare expressions on a relation's columns in terms of the query behind it.
+ * They may have no subquery, no other relation's column and no whole row.
+ */
+List *
+qs_seen_from_within(List *expressions, RelOptInfo *rel, PlannerInfo *subroot)
+{
+	Substitution substitution = {rel->relid, subroot->parse->targetList};
+
+	return (List *) substitute((Node *) expressions, &substitution);
+}
+
+/* Return the relations that a set operation takes its rows from: all of a UNION, else the left. */
+List *
+qs_leaves(PlannerInfo *root, Node *operation)
+{
+	SetOperationStmt *step = (SetOperationStmt *) operation;
+
+	check_stack_depth();
+	if (IsA(operation, RangeTblRef))
+		return list_make1(root->simple_rel_array[((RangeTblRef *) operation)->rtindex]);
+	return list_concat(qs_leaves(root, step->larg), step->op == SETOP_UNION ? qs_leaves(root, step->rarg) : NIL);
+}
+
+/* Return the bare expressions of a GROUP BY, DISTINCT or PARTITION BY. */
+List *
+qs_grouping_keys(PlannerInfo *root, List *clauses)
+{
+	return (List *) qs_bare((Node *) get_sortgrouplist_exprs(clauses, root->parse->targetList));
+}
+
+static EquivalenceClass *
+class_of(PlannerInfo *root, Node *expression)
+{
+	ListCell   *each;
+	ListCell   *cell;
+
+	foreach(each, root->eq_classes)
+		foreach(cell, lfirst_node(EquivalenceClass, each)->ec_members)
+			if (equal(qs_strip_relabel((Node *) lfirst_node(EquivalenceMember, cell)->em_expr), expression) &&
+				list_length(lfirst_node(EquivalenceClass, each)->ec_members) > 1)
+				return lfirst(each);
+	return NULL;
+}
+
+/* Leave out the expressions that have one value, or that a query equates with an earlier one. */
+List *
+qs_unequal(PlannerInfo *root, List *expressions)
+{
+	List	   *kept = NIL;
+	List	   *classes = NIL;
+	ListCell   *cell;
+
+	foreach(cell, expressions)
+	{
+		Node	   *expression = qs_strip_relabel(lfirst(cell));
+		EquivalenceClass *eclass = class_of(root, expression);
+
+		if (eclass != NULL ? eclass->ec_has_const || list_member_ptr(classes, eclass) :
+			!contain_var_clause(expression) && !contain_volatile_functions(expression))
+			continue;
+		kept = list_append_unique(kept, expression);
+		classes = lappend(classes, eclass);
+	}
+	return kept;
+}

@@ -1,0 +1,82 @@
+"""Joins that are not plain equalities of two tables' columns, and what runs through two joins."""
+
+import pytest
+
+from tests.server.plans import assert_mended, error, estimate, nodes, plan, prepare, uncorrected
+
+TABLES = """
+CREATE TABLE l AS SELECT i AS id, 'Name' || i AS name, i * 100 AS first, i * 100 + 99 AS last,
+    CASE WHEN i % 10 > 0 THEN i END AS code, i % 3 AS kind FROM generate_series(1, 8000) i;
+CREATE TABLE r AS SELECT i AS id, i % 2000 * 4 AS ref, 'NAME' || i % 8000 AS name, i * 31 AS at,
+    (i % 8000)::text AS digits, CASE WHEN i % 50 > 0 THEN i END AS code, i % 2000 * 4 % 3 AS kind,
+    i % 2000 * 400 + i / 2000 AS near FROM generate_series(1, 24000) i;
+ALTER TABLE l ADD PRIMARY KEY (id); ALTER TABLE r ADD PRIMARY KEY (id)"""
+
+
+@pytest.fixture
+def both(db):
+    prepare(db, TABLES, "l", "r")
+    return db
+
+
+@pytest.mark.parametrize(
+    "rest",
+    [
+        "LEFT JOIN r ON ref = l.id WHERE r.id IS NULL",
+        "LEFT JOIN r ON ref = l.id WHERE coalesce(r.at, 0) = 0",
+        "LEFT JOIN r ON ref = l.id WHERE r.code IS NULL AND coalesce(r.kind, 1) = 1",
+        "LEFT JOIN r ON ref = l.id WHERE r.id IS NULL OR r.id < 100",
+        "FULL JOIN r ON ref = l.id WHERE r.id IS NULL",
+        "LEFT JOIN (SELECT ref, count(*) AS n FROM r GROUP BY 1) s ON ref = id WHERE n IS NULL",
+        "JOIN r ON lower(l.name) = lower(r.name)",
+        "LEFT JOIN r ON lower(l.name) = lower(r.name)",
+        "JOIN r ON l.id::text = lower(r.digits)",
+        "JOIN r ON l.id / 10 = r.id / 100 WHERE l.kind = 1",
+        "JOIN r ON l.code IS NOT DISTINCT FROM r.code",
+        "JOIN r ON at BETWEEN first AND last + 900",
+        "JOIN r ON at > first + 700000",
+        "JOIN r ON ref = l.id AND near BETWEEN first AND last",
+        "JOIN r ON ref = l.id AND l.kind + 1 > r.kind",
+    ],
+)
+def test_each_kind(both, rest):
+    assert_mended(both, f"SELECT * FROM l {rest}", within=1.8)
+
+
+def test_rows_that_a_third_table_pairs_are_not_taken_for_random_pairs(both):
+    query = """SELECT * FROM r JOIN l x ON x.id = ref JOIN l y ON y.id = ref + 1
+        WHERE y.first BETWEEN x.first AND x.last + 100"""
+    assert error(both, query) <= 1.5 * uncorrected(both, error, query)
+
+
+def test_an_index_probe_by_a_range_is_costed_for_its_rows(both):
+    both.execute("CREATE INDEX ON r (at)")
+    query = "SELECT * FROM l JOIN r ON at BETWEEN first AND last + 900"
+    [probe] = [node for node in nodes(plan(both, query), "Scan") if node.get("Alias") == "r"]
+    assert probe["Plan Rows"] == pytest.approx(30, rel=0.6)
+
+
+def test_a_filter_that_reaches_a_table_through_two_joins(db):
+    setup = """CREATE TABLE day AS SELECT i AS id, i / 365 AS year, i / 7 AS week
+            FROM generate_series(0, 72999) i; ALTER TABLE day ADD PRIMARY KEY (id);
+        CREATE TABLE stock AS SELECT 36500 + i % 260 * 7 AS day FROM generate_series(1, 52000) i"""
+    prepare(db, setup, "day", "stock")
+    query = "SELECT FROM day a JOIN day b USING (week) JOIN stock ON day = b.id WHERE a.year = {}"
+    assert_mended(db, query.format(101), within=2)
+    assert estimate(db, query.format(20)) < 1.2 * uncorrected(db, estimate, query.format(20))
+
+
+@pytest.mark.parametrize("type", ["jsonb", "json"])
+@pytest.mark.parametrize("hashes", [40, 200])
+def test_keys_of_large_documents(db, type, hashes):
+    setup = f"""CREATE TABLE t AS SELECT i % 4 AS tier, i % 5 AS other,
+        {type}_build_object('plan', i % 4, 'seats', i % 4 * 10, 'notes', (
+            SELECT string_agg(md5((i + j)::text), '') FROM generate_series(1, {hashes}) j)) AS doc
+        FROM generate_series(1, 4000) i"""
+    prepare(db, setup)
+    for rest in ("", "AND doc->>'seats' = '20'", "AND tier = 2 AND other < 3"):
+        assert_mended(db, f"SELECT * FROM t WHERE doc->>'plan' = '2' {rest}", within=1.5)
+
+    db.execute("SELECT quotsel.enable('t', '{tier, other}')")
+    query = "SELECT * FROM t WHERE doc->>'plan' = '2'"
+    assert estimate(db, query) == uncorrected(db, estimate, query)
