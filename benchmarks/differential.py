@@ -22,6 +22,7 @@ _ROUNDS = 3
 class Outcome(NamedTuple):
     seed: int
     writes: int
+    kind: str
     query: str
     rows: float
     postgres: float
@@ -30,10 +31,6 @@ class Outcome(NamedTuple):
     @property
     def fails(self) -> bool:
         return q_error(self.ours, self.rows) > max(3, 2 * q_error(self.postgres, self.rows))
-
-    @property
-    def is_scan(self) -> bool:
-        return "JOIN" not in self.query and self.query.count("SELECT") == 1
 
     def reversed(self) -> "Outcome":
         return self._replace(ours=self.postgres, postgres=self.ours)
@@ -57,9 +54,9 @@ def compare(db: Connection, seed: int, queries: int, most_rows: int) -> Iterator
         if writes:
             list(write(db, rng, tables))
         drawn = Queries(db, rng, tables)
-        for query in (drawn.draw() for _ in range(queries // _ROUNDS)):
+        for kind, query in (drawn.draw() for _ in range(queries // _ROUNDS)):
             try:
-                yield Outcome(seed, writes, query, *_ask(db, query))
+                yield Outcome(seed, writes, kind, query, *_ask(db, query))
             except psycopg.errors.QueryCanceled:
                 print(f"seed {seed}: too slow to count: {query}")
 
@@ -82,8 +79,8 @@ def main() -> None:
     print_row(
         "queries", "number", "we fail", "with no rows", "PostgreSQL fails", "its error", "ours"
     )
-    for name, is_scan in (("one table", True), ("joins and subqueries", False)):
-        some = [outcome for outcome in outcomes if outcome.is_scan == is_scan]
+    for name in sorted({outcome.kind for outcome in outcomes}):
+        some = [outcome for outcome in outcomes if outcome.kind == name]
         failed = [outcome for outcome in some if outcome.fails]
         print_row(
             *(name, len(some), len(failed), sum(not outcome.rows for outcome in failed)),

@@ -38,6 +38,8 @@ _SETTINGS = (
     "enable_hashjoin = off",
     "enable_mergejoin = off",
     "enable_partitionwise_join = on",
+    "enable_partitionwise_aggregate = on",
+    "enable_hashagg = off",
     "geqo_threshold = 2",
     "join_collapse_limit = 1",
     "quotsel.max_predicates = 2",
@@ -76,8 +78,57 @@ def _filter(rng: random.Random, alias: str, least: int = 0) -> list[str]:
     return [_clause(rng, alias) for _ in range(rng.randint(least, 3))]
 
 
+def _above(rng: random.Random, rows: str, aliases: list[str]) -> str:
+    """Group or rank some rows in a subquery, and then filter or join its output, x, y and z."""
+    keys = [
+        "{}.a",
+        "{}.b",
+        "{}.n",
+        "{}.ref",
+        "{}.id / 50",
+        "length({}.s)",
+        "{}.flag::int",
+        "{}.a + t0.b",
+    ]
+    x, y, k = *(rng.choice(keys).format(rng.choice(aliases)) for _ in "xy"), rng.randrange(9)
+    both, operation = (
+        f"{x} AS x, {y} AS y",
+        rng.choice(["UNION", "UNION ALL", "INTERSECT", "EXCEPT"]),
+    )
+    inner = rng.choice(
+        [
+            f"SELECT {both}, t0.id AS z {rows}",
+            f"SELECT DISTINCT {both}, 1 AS z {rows}",
+            f"SELECT {both}, max(t0.id) AS z {rows} GROUP BY 1, 2",
+            f"SELECT {both}, count(*) AS z {rows} GROUP BY 1, 2 HAVING sum(t0.b) > {k * 9}",
+            f"SELECT {both}, count(*) AS z {rows} GROUP BY ROLLUP (1, 2) HAVING count(*) <= {k}",
+            f"SELECT {both}, rank() OVER (PARTITION BY {x} ORDER BY t0.id) AS z {rows}",
+            (
+                f"SELECT {both}, 1 AS z {rows} {operation} SELECT a, n, {k % 2 + 1} FROM "
+                f"{rng.choice(TABLES)}"
+            ),
+            (
+                f"SELECT {both}, t0.id AS z {rows} ORDER BY 3 {rng.choice(['', 'DESC'])}, 1, 2 "
+                f"LIMIT {k * k}"
+            ),
+        ]
+    )
+    outer = rng.choice(
+        [
+            f"SELECT * FROM c WHERE x < {k} AND z {rng.choice(['=', '<=', '>'])} {k % 3}",
+            f"SELECT DISTINCT x, y FROM c WHERE y > {k}",
+            f"SELECT * FROM c JOIN small ON (x, y) = (a, b) AND id < {k * 9}",
+            f"SELECT * FROM c LEFT JOIN small ON id = x * {k} WHERE coalesce(n, 0) < 3",
+            "SELECT * FROM c JOIN small ON x BETWEEN id AND id + 1 AND y IS NOT DISTINCT FROM n",
+            "SELECT * FROM c JOIN (SELECT x, max(z) AS z FROM c GROUP BY 1) m USING (x, z)",
+        ]
+    )
+    storage = rng.choice(["MATERIALIZED", "NOT MATERIALIZED"])
+    return f"WITH c AS {storage} ({inner}) SELECT count(*), sum(hashtext(o::text)) FROM ({outer}) o"
+
+
 def random_query(rng: random.Random) -> str:
-    """Return a query on SETUP's tables whose one row sums up the rows of a scan or a join."""
+    """Return a query on SETUP's tables whose one row sums up the rows of another."""
     source, where, ids = f"{rng.choice(TABLES)} t0", _filter(rng, "t0", 1), ["t0.id"]
     for number in range(1, rng.choice([1, 1, 2, 2, 3, 4])):
         alias, table, other = f"t{number}", rng.choice(TABLES), rng.choice(ids)[:2]
@@ -95,8 +146,10 @@ def random_query(rng: random.Random) -> str:
         else:
             source += f" {kind} {table} {alias} ON {' AND '.join(on)}"
         ids.append(f"{alias}.id")
-    digest = f"sum(hashtext(ROW({', '.join(ids)})::text))"
-    return f"SELECT count(*), {digest} FROM {source} WHERE {' AND '.join(where)}"
+    rows = f"FROM {source} WHERE {' AND '.join(where)}"
+    if rng.random() < 0.5:
+        return _above(rng, rows, [name[:2] for name in ids])
+    return f"SELECT count(*), sum(hashtext(ROW({', '.join(ids)})::text)) {rows}"
 
 
 def compare(db: psycopg.Connection[Any], count: int, seed: int) -> Counter[str]:

@@ -211,6 +211,52 @@ class Queries:
             ]
         )
 
-    def draw(self) -> str:
-        kinds: list[Callable[[], str]] = [self._scan, self._join, self._three, self._subquery]
-        return self._rng.choices(kinds, [5, 3, 1, 2])[0]()
+    def _keys(self, table: Table, alias: str, most: int) -> list[str]:
+        columns = self._rng.sample(list(table.columns)[1:], self._rng.randint(1, most))
+        forms = (["{}"] * 6 + _EXPRESSIONS[table.columns[column][0]] for column in columns)
+        return [
+            self._rng.choice(f).format(f"{alias}.{c}") for f, c in zip(forms, columns, strict=True)
+        ]
+
+    def _groups(self) -> str:
+        rng, table = self._rng, self._rng.choice(self._tables)
+        keys, rows = self._keys(table, "a", 3), f"{table.name} a"
+        where = self._filter(table, "a", 0, 2)
+        if table.parent and rng.random() < 0.5:
+            keys = keys[1:] + self._keys(table.parent, "b", 2)
+            rows += f" JOIN {table.parent.name} b ON a.ref = b.id"
+            where += f" AND {self._filter(table.parent, 'b', 0, 1)}"
+        having = rng.choice(["", "", "", f"HAVING count(*) > {rng.choice([1, 5, 50])}"])
+        return f"SELECT FROM {rows} WHERE {where} GROUP BY {', '.join(keys)} {having}"
+
+    def _output(self) -> str:
+        table = self._rng.choice(self._tables)
+        inner = f"SELECT * FROM {table.name} a WHERE {self._filter(table, 'a', 0, 1)}"
+        return (
+            f"WITH c AS MATERIALIZED ({inner}) SELECT * FROM c WHERE "
+            f"{self._filter(table, 'c', 1, 2)}"
+        )
+
+    def _other_join(self) -> str:
+        child, parent, own, theirs = self._pair()
+        return f"SELECT * FROM {parent} b " + self._rng.choice(
+            [
+                f"LEFT JOIN {child} a ON a.ref = b.id AND {own} WHERE a.id IS NULL AND {theirs}",
+                f"JOIN {child} a ON a.ref + 1 = b.id + 2 WHERE {own} AND {theirs}",
+                f"JOIN {child} a ON a.ref = b.id AND a.id % 9 < b.id % 4 WHERE {own} AND {theirs}",
+            ]
+        )
+
+    def draw(self) -> tuple[str, str]:
+        """Return a kind of query, and one of that kind."""
+        kinds: list[tuple[str, Callable[[], str], int]] = [
+            ("one table", self._scan, 5),
+            ("two tables", self._join, 3),
+            ("two tables", self._subquery, 2),
+            ("two tables", self._other_join, 1),
+            ("three tables", self._three, 1),
+            ("groups and CTEs", self._groups, 2),
+            ("groups and CTEs", self._output, 1),
+        ]
+        [(kind, draw, _)] = self._rng.choices(kinds, [weight for *_, weight in kinds])
+        return kind, draw()

@@ -12,7 +12,7 @@ DEFINITION = re.compile(r"^(?:(qs_\w+)\(|(?!static|extern)\w+[ \t*]+(qs_\w+)(?: 
 
 
 def code_of(path):
-    return re.sub(r"/\*.*?\*/", "", path.read_text(), flags=re.S)
+    return re.sub(r'/\*.*?\*/|"qs_\w+"', "", path.read_text(), flags=re.S)
 
 
 def depth(path):

@@ -38,7 +38,9 @@ def size_classes(sampled: Groups | None, count: float, rows: float) -> list[Size
 
     usual = max(count - sum(groups for groups, _, _ in classes), 1.0)
     mean = max(usual_rows / share / usual, 1.0)
-    # Two rows of a group are both sampled with the square of the share.
+    # Two rows of a group are both sampled with the square of the share. Erring towards more
+    # variance, by one standard error, keeps a small sample from ruling out the tail.
+    usual_pairs += math.sqrt(2 * usual_pairs + 4) * (1 - share)
     variance = usual_pairs / share**2 / usual + mean - mean * mean
     return [*classes, (usual, mean, max(variance, 0.0))]
 

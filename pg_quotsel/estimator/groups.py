@@ -25,12 +25,12 @@ _SPARSE = 0.02
 
 
 class _Present:
-    """A table's rows in a join's result: `kept` samples `rows` rows, of which a `share` is there."""
+    """A table's rows in a join: `kept` samples `rows` rows, of which a `share` is there."""
 
     def __init__(self, member: Member, classes: dict[int, list[Member]], joined: float) -> None:
         sampled, repeats = member.synopsis.uniform_rows, joined > 1.01 * member.passing_rows
         weights = array("d", [1.0]) * sampled
-        # The key columns whose unique side has a filter that the sample does not show, and its rate.
+        # Key columns whose unique side has a filter that the sample does not show, and its rate.
         self.by_key: list[tuple[int, float]] = []
         for key_class, (column, _) in member.keys.items():
             for other in classes[key_class]:
@@ -112,7 +112,7 @@ class _Grouping:
             groups.count *= (member.passing_rows / groups.rows) ** (groups.count / groups.rows)
         self.last = groups
 
-        # A filter behind a key that is grouped by takes whole groups, where others take single rows.
+        # A filter behind a key that is grouped by takes whole groups, and others single rows.
         columns = {part.column for part in parts if not part.hashes}
         whole = math.prod(rate for column, rate in present.by_key if column in columns)
         whole = max(whole, present.share)

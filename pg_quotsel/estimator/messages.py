@@ -33,7 +33,7 @@ _REQUEST = Struct("=10q2d")
 _KEY = Struct("=4q5d")
 _PART = _DISTINCT = Struct("=2qd")
 _BOUND = Struct("=4d")
-_SCAN = Struct("=5q7d")
+_SCAN = Struct("=5q8d")
 _RECENT = Struct("=q2d")
 _PREDICATE = Struct("=3q")
 _FACT = Struct("=2q5d")
@@ -47,15 +47,16 @@ class Recent:
     A group is the predicates that some rows pass, those rows, and the sampled ones among them.
     """
 
-    __slots__ = ("alive", "coarsest", "groups", "probed", "survivors")
+    __slots__ = ("alive", "coarsest", "groups", "probed", "survivors", "unaccounted")
 
     def __init__(
         self, groups: list[tuple[int, float, float]], survivors: float, coarsest: float,
-        probed: float, alive: float,
+        unaccounted: float, probed: float, alive: float,
     ) -> None:  # fmt: skip
         self.groups = groups
         self.survivors = survivors
         self.coarsest = coarsest
+        self.unaccounted = unaccounted
         self.probed = probed
         self.alive = alive
 

@@ -6,6 +6,8 @@ the new rows that pass. Wherever that differs from the estimate, it becomes a fa
 
 from __future__ import annotations
 
+import math
+
 from pg_quotsel.estimator.catalog import floor_of
 from pg_quotsel.estimator.counts import Count, impose
 from pg_quotsel.estimator.factors import selectivity
@@ -21,6 +23,8 @@ if TYPE_CHECKING:
 _SOURCE, _WEIGHT = "recent rows", 100.0
 # A conjunct that has moved by less than this factor is not worth another fit.
 _MOVED = 1.1
+# A predicate that this many times more of the new rows pass has rows of a new kind among them.
+_GROWN = 4.0
 # The deviance at which the sample counts as much as new rows being like the old: see `blend`.
 # One row seen of a value that is expected once in a million is not yet a new value's thousand.
 _STRENGTH = 8.0
@@ -28,6 +32,8 @@ _STRENGTH = 8.0
 _PRIOR_PROBES = 0.3
 # Pairs matter only to index paths and stored counts, and with more predicates cost too much.
 _MOST_PAIRED = 5
+# A predicate is common if the sample would have this many rows of it.
+_COMMON = 4
 
 
 def _new_rows(recent: Recent, conjunct: int, expected: float) -> float:
@@ -61,13 +67,16 @@ class _Mixture:
                 self.moved[mask] = new / max(total, 1.0)
 
     def rows(self, conjunct: int, survivors: float) -> float:
-        """A predicate that has moved is expected to be independent of the others in new rows."""
-        expected, rest = 1.0, conjunct
+        """New rows depend as old ones do, but for those of a predicate that has grown much."""
+        old = like_old = selectivity(self._factors, conjunct)
+        independent, rest, usual = 1.0, conjunct, 1.0
         for mask, share in self.moved.items():
             if mask & conjunct:
-                expected, rest = expected * share, rest ^ mask
-        new = _new_rows(self._recent, conjunct, expected * selectivity(self._factors, rest))
-        return selectivity(self._factors, conjunct) * survivors + new
+                growth = max(share, 1e-12) / selectivity(self._factors, mask)
+                independent, rest = independent * share, rest ^ mask
+                like_old, usual = min(like_old * growth, share), usual * min(_GROWN / growth, 1.0)
+        expected = usual * like_old + (1 - usual) * independent * selectivity(self._factors, rest)
+        return old * survivors + _new_rows(self._recent, conjunct, expected)
 
 
 def apply_recent(
@@ -78,14 +87,20 @@ def apply_recent(
     whole = sum(masks)
     rows = mixture.rows(whole, recent.survivors)
     # PostgreSQL's estimate stands as far down as rows could be hiding, or could have been missed.
-    uncertain = recent.coarsest / 2
+    uncertain, theirs = recent.coarsest / 2, scan.selectivity * scan.tuples
+    # Where each predicate is common, rows of a combination that never was are less likely.
+    if (
+        min(selectivity(factors, mask) for mask in masks) * recent.survivors
+        > _COMMON * recent.coarsest
+    ):
+        uncertain = math.sqrt(uncertain * max(rows, 1.0))
     if recent.probed and scan.synopsis:
         table_rows = scan.synopsis.table_rows
         alive = recent.alive + _PRIOR_PROBES * recent.survivors / table_rows
         # A row that is gone may only have been updated, on a page that the sample did not read.
-        uncertain = max(uncertain, rows)
+        uncertain = max(uncertain, min(rows, recent.unaccounted))
         rows = mixture.rows(whole, table_rows * alive / (recent.probed + _PRIOR_PROBES))
-    rows = max(rows, min(scan.selectivity * scan.tuples, uncertain))
+    rows = max(rows, min(theirs, uncertain))
 
     def count(conjunct: int, rows: float, weight: float) -> Fact:
         return Count(conjunct, _SOURCE, min(max(rows / mixture.live, floor_of(scan)), 1.0), weight)

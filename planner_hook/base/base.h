@@ -98,6 +98,7 @@ typedef struct QsIdentity
 } QsIdentity;
 
 extern char *qs_guard(QsWork work, void *arg);
+extern QsEvent qs_failure(void);
 extern QsIdentity qs_become(Oid user, int more_flags);
 extern void qs_resume(QsIdentity before);
 
@@ -143,6 +144,7 @@ typedef struct QsLevel
 	bool		informed;		/* does it, or a subquery of it, read an enabled table? */
 	List	   *outputs;		/* QsOutput */
 	List	   *statistics;		/* derived/statistics.c's */
+	bool		plain_statistics;	/* hold those back for now */
 	List	   *stages;			/* QsStage */
 	struct QsStage *next_stage; /* estimated, and not yet planned */
 	struct QsSteering *steering;

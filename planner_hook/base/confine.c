@@ -13,6 +13,7 @@
 #include "miscadmin.h"
 #include "storage/latch.h"
 #include "utils/guc.h"
+#include "utils/resowner.h"
 #include "utils/timeout.h"
 #include "utils/timestamp.h"
 
@@ -56,7 +57,7 @@ on_cancel(int number)
 }
 
 static void
-release(TimeoutId timer, bool was_read_only)
+release(TimeoutId timer)
 {
 	disable_timeout(timer, false);
 
@@ -67,7 +68,6 @@ release(TimeoutId timer, bool was_read_only)
 	if (time_is_up && really_cancelled)
 		QueryCancelPending = InterruptPending = true;
 
-	XactReadOnly = was_read_only;
 	log_min_messages = usual_log_level;
 
 	/* A library that was loaded meanwhile calls on our hook, which must then let all pass. */
@@ -81,7 +81,7 @@ release(TimeoutId timer, bool was_read_only)
 
 /*
  * Run work silently and read-only, and raise an error once it has taken this
- * long.  The caller must be inside qs_guard(), and this must not nest.
+ * long.  It may keep only memory, and this must not nest.
  *
  * The only way to stop a running function is the flag that cancels a query.  A
  * real cancel sets the same flag, so its signal is watched meanwhile, and ours
@@ -91,12 +91,18 @@ void
 qs_confine(QsWork work, void *arg, double milliseconds, bool *timed_out)
 {
 	static TimeoutId timer = MAX_TIMEOUTS;
-	bool		was_read_only = XactReadOnly;
+	MemoryContext memory = CurrentMemoryContext;
+	ResourceOwner owner = CurrentResourceOwner;
+	ErrorData  *volatile error = NULL;
 	struct sigaction watchful;
 
-	Assert(IsSubTransaction() && !confining);
+	Assert(!confining);
 	if (timer == MAX_TIMEOUTS)
 		timer = RegisterTimeout(USER_TIMEOUT, on_time_up);
+
+	/* Rolling this back undoes whatever a function sets or sends, and restores XactReadOnly. */
+	BeginInternalSubTransaction(NULL);
+	MemoryContextSwitchTo(memory);
 
 	time_is_up = really_cancelled = false;
 	sigaction(SIGINT, NULL, &usual_cancel);
@@ -125,13 +131,21 @@ qs_confine(QsWork work, void *arg, double milliseconds, bool *timed_out)
 	}
 	PG_CATCH();
 	{
-		release(timer, was_read_only);
-		*timed_out = time_is_up;
-		if (geterrcode() != ERRCODE_QUERY_CANCELED || really_cancelled)
-			PG_RE_THROW();
+		MemoryContextSwitchTo(memory);
+		error = CopyErrorData();
 		FlushErrorState();
-		ereport(ERROR, (errcode(ERRCODE_PROGRAM_LIMIT_EXCEEDED), errmsg("a function took too long")));
 	}
 	PG_END_TRY();
-	release(timer, was_read_only);
+
+	release(timer);
+	RollbackAndReleaseCurrentSubTransaction();
+	MemoryContextSwitchTo(memory);
+	CurrentResourceOwner = owner;
+	if (error == NULL)
+		return;
+
+	*timed_out = time_is_up;
+	if (error->sqlerrcode != ERRCODE_QUERY_CANCELED || really_cancelled)
+		ReThrowError(error);
+	ereport(ERROR, (errcode(ERRCODE_PROGRAM_LIMIT_EXCEEDED), errmsg("a function took too long")));
 }

@@ -12,6 +12,8 @@
 
 #include "base/base.h"
 
+static bool last_was_limit = false;
+
 /* Does this error ask the whole statement to stop? */
 static bool
 is_cancellation(const ErrorData *error)
@@ -58,9 +60,17 @@ qs_guard(QsWork work, void *arg)
 
 	if (error == NULL)
 		return NULL;
+	last_was_limit = error->sqlerrcode == ERRCODE_PROGRAM_LIMIT_EXCEEDED;
 	if (is_cancellation(error))
 		ReThrowError(error);
 	return error->message != NULL ? error->message : pstrdup("unknown error");
+}
+
+/* Return the outcome of the last work that failed.  Our own time limits are errors too. */
+QsEvent
+qs_failure(void)
+{
+	return last_was_limit ? QS_OUT_OF_TIME : QS_FAILED;
 }
 
 /*

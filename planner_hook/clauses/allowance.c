@@ -30,38 +30,6 @@
 /* With an index that leaves this few rows, no other predicate can change the plan. */
 #define FEW_ROWS 2
 
-/* Do the scan's own clauses set every column of a unique index to one value? */
-bool
-qs_unique_key_decides(RelOptInfo *rel)
-{
-	ListCell   *each;
-	ListCell   *cell;
-
-	foreach(each, rel->indexlist)
-	{
-		IndexOptInfo *index = lfirst(each);
-		bool		decides = index->unique && (index->indpred == NIL || index->predOK);
-
-		for (int i = 0; decides && i < index->nkeycolumns; i++)
-		{
-			decides = false;
-			foreach(cell, rel->baserestrictinfo)
-			{
-				RestrictInfo *rinfo = lfirst(cell);
-
-				if (list_member_oid(rinfo->mergeopfamilies, index->opfamily[i]) &&
-					bms_is_empty(rinfo->left_relids) != bms_is_empty(rinfo->right_relids))
-					decides |= match_index_to_operand(bms_is_empty(rinfo->left_relids) ?
-													  get_rightop(rinfo->clause) :
-													  get_leftop(rinfo->clause), i, index);
-			}
-		}
-		if (decides)
-			return true;
-	}
-	return false;
-}
-
 /* Return the fewest rows that the first column of an index narrows the scan to. */
 static double
 indexed_rows(QsScan *scan)

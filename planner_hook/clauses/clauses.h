@@ -105,10 +105,10 @@ extern QsCode qs_code_in(Node *expression);
 extern Expr *qs_fold(QsScan *scan, Expr *clause);
 
 /* allowance.c */
-extern bool qs_unique_key_decides(RelOptInfo *rel);
 extern double qs_allowance(QsScan *scan, List *clauses, int calls);
 
 /* predicates.c */
+extern bool qs_unique_key_decides(RelOptInfo *rel);
 extern void qs_analyze_clauses(QsScan *scan, List *rinfos);
 extern double qs_predicate_selectivity(QsScan *scan, QsPredicate *predicate);
 extern Bitmapset *qs_columns_of(const QsScan *scan, Node *expression);

@@ -301,6 +301,9 @@ qs_evaluate(QsScan *scan)
 		return;
 	qs_start_python_for(scan->level->planning);
 
+	/* A truth is for one sample, so that must be the one that lasts the round. */
+	qs_sample_recent_rows(scan->table, scan->rel->pages, scan->level->planning);
+
 	for (int i = 0; i < scan->npredicates; i++)
 	{
 		QsPredicate *predicate = &scan->predicates[i];

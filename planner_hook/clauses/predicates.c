@@ -10,6 +10,7 @@
 #include "miscadmin.h"
 #include "nodes/nodeFuncs.h"
 #include "optimizer/optimizer.h"
+#include "optimizer/paths.h"
 #include "pgtime.h"
 #include "utils/fmgroids.h"
 #include "utils/lsyscache.h"
@@ -173,6 +174,38 @@ place_clause(QsScan *scan, const QsClause *clause)
 	last->rough = true;
 	scan->unusable_facts |= last->facts ^ alone.facts;
 	return QS_MAX_BITS - 1;
+}
+
+/* Do the scan's own clauses set every column of a unique index to one value? */
+bool
+qs_unique_key_decides(RelOptInfo *rel)
+{
+	ListCell   *each;
+	ListCell   *cell;
+
+	foreach(each, rel->indexlist)
+	{
+		IndexOptInfo *index = lfirst(each);
+		bool		decides = index->unique && (index->indpred == NIL || index->predOK);
+
+		for (int i = 0; decides && i < index->nkeycolumns; i++)
+		{
+			decides = false;
+			foreach(cell, rel->baserestrictinfo)
+			{
+				RestrictInfo *rinfo = lfirst(cell);
+
+				if (list_member_oid(rinfo->mergeopfamilies, index->opfamily[i]) &&
+					bms_is_empty(rinfo->left_relids) != bms_is_empty(rinfo->right_relids))
+					decides |= match_index_to_operand(bms_is_empty(rinfo->left_relids) ?
+													  get_rightop(rinfo->clause) :
+													  get_leftop(rinfo->clause), i, index);
+			}
+		}
+		if (decides)
+			return true;
+	}
+	return false;
 }
 
 /* Hash everything that the estimate depends on. */

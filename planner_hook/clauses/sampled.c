@@ -78,8 +78,11 @@ bind_columns(Node *node, QsEvaluator *evaluator)
 	input->var = (Var *) node;
 	input->is_second = input->var->varno != (int) evaluator->first->rel->relid;
 	scan = input->is_second ? evaluator->second : evaluator->first;
-	Assert(input->var->varno == (int) scan->rel->relid);
+	if (scan == NULL || input->var->varno != (int) scan->rel->relid || input->var->varlevelsup != 0)
+		elog(ERROR, "an expression has a column of an unexpected relation");
 	input->column = (evaluator->fetches ? qs_fetched_column : qs_table_column) (scan->table, input->var->varattno);
+	if (input->column == NULL)
+		elog(ERROR, "an expression has a column that was not sampled");
 	input->values = qs_column_values(scan->table, unconstify(QsColumn *, input->column));
 
 	param = (Param *) qs_vars_to_params(node, PARAM_EXEC);

@@ -246,8 +246,8 @@ appended_contents(PlannerInfo *root, RelOptInfo *rel, List *filters, List *expre
 
 		if (child == NULL || IS_DUMMY_REL(child))
 			continue;
-		own_filters = (List *) qs_bare(adjust_appendrel_attrs(root, (Node *) filters, 1, &link));
-		own = (List *) qs_bare(adjust_appendrel_attrs(root, (Node *) expressions, 1, &link));
+		own_filters = qs_checked((List *) qs_bare(adjust_appendrel_attrs(root, (Node *) filters, 1, &link)));
+		own = qs_checked((List *) qs_bare(adjust_appendrel_attrs(root, (Node *) expressions, 1, &link)));
 		if (fold_filters(root, &own_filters))
 			branch = qs_rel_contents(root, child, true, own_filters, qs_unequal(root, own));
 		branch.origin += constants_in(own);

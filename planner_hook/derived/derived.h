@@ -32,6 +32,7 @@ typedef struct QsOutput
 /* subqueries.c */
 extern PlannerInfo *qs_subroot(PlannerInfo *root, RelOptInfo *rel);
 extern bool qs_is_informed(PlannerInfo *root, RelOptInfo *rel);
+extern List *qs_checked(List *expressions);
 extern List *qs_seen_from_within(List *expressions, RelOptInfo *rel, PlannerInfo *subroot);
 extern List *qs_leaves(PlannerInfo *root, Node *operation);
 extern List *qs_grouping_keys(PlannerInfo *root, List *clauses);

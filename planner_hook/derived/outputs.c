@@ -40,12 +40,21 @@ qs_scale_paths(RelOptInfo *rel, double ratio)
 		lfirst_node(ParamPathInfo, cell)->ppi_rows = clamp_row_est(lfirst_node(ParamPathInfo, cell)->ppi_rows * ratio);
 }
 
+/* An outer join's condition removes no rows from the side that it preserves. */
+static bool
+filters_rel(JoinExpr *join, RelOptInfo *rel)
+{
+	return !IS_OUTER_JOIN(join->jointype) ||
+		(join->jointype != JOIN_FULL && IsA(join->rarg, RangeTblRef) &&
+		 ((RangeTblRef *) join->rarg)->rtindex == (int) rel->relid);
+}
+
 /* A filter such as "rank <= 3" may have become the window's run condition, which changes no estimate. */
 static void
 find_run_conditions(Node *node, Sizing *sizing)
 {
 	List	   *quals = IsA(node, FromExpr) ? (List *) ((FromExpr *) node)->quals :
-		IsA(node, JoinExpr) ? (List *) ((JoinExpr *) node)->quals : NIL;
+		IsA(node, JoinExpr) && filters_rel((JoinExpr *) node, sizing->rel) ? (List *) ((JoinExpr *) node)->quals : NIL;
 	List	   *below = IsA(node, FromExpr) ? ((FromExpr *) node)->fromlist :
 		IsA(node, JoinExpr) ? list_make2(((JoinExpr *) node)->larg, ((JoinExpr *) node)->rarg) : NIL;
 	ListCell   *cell;
@@ -137,7 +146,7 @@ correct_output(QsLevel *level, QsOutput *output)
 		if (sizing.contents.informed)
 			set_rows(level, output, rel->tuples * sizing.contents.share, "the columns behind it");
 		else
-			qs_count(output->outcome = output->error != NULL ? QS_FAILED :
+			qs_count(output->outcome = output->error != NULL ? qs_failure() :
 					 level->planning->cut_short ? QS_OUT_OF_TIME : QS_NOTHING_TO_ADD, 1);
 	}
 }

@@ -9,12 +9,16 @@
 
 #include "miscadmin.h"
 #include "nodes/nodeFuncs.h"
+#include "optimizer/clauses.h"
 #include "optimizer/optimizer.h"
 #include "optimizer/pathnode.h"
 #include "optimizer/tlist.h"
 #include "parser/parsetree.h"
 
 #include "derived/derived.h"
+
+/* Each level may multiply the size of an expression. */
+#define MOST_NODES 2000
 
 typedef struct Substitution
 {
@@ -67,6 +71,8 @@ qs_is_informed(PlannerInfo *root, RelOptInfo *rel)
 
 	if (rel->rtekind == RTE_RELATION)
 		return scan != NULL && scan->table != NULL;
+	if (root->simple_rte_array[rel->relid]->security_barrier)
+		return false;
 	if (subroot != NULL && subroot->parse->setOperations == NULL)
 		return qs_level_of(subroot) != NULL && qs_level_of(subroot)->informed;
 
@@ -95,6 +101,33 @@ substitute(Node *node, Substitution *substitution)
 	return expression_tree_mutator(node, substitute, substitution);
 }
 
+static bool
+check_rewritten(Node *node, int *size)
+{
+	if (node == NULL)
+		return false;
+	if (++*size > MOST_NODES)
+		ereport(ERROR, (errcode(ERRCODE_PROGRAM_LIMIT_EXCEEDED), errmsg("an expression grew too large")));
+
+	/* Any estimator would run it, on a constant that the query may never give it. */
+	if (!IsA(node, List) && !contain_var_clause(node) && !contain_agg_clause(node) && !contain_window_function(node))
+	{
+		if (qs_code_in(node) != QS_BUILT_IN && !contain_volatile_functions(node))
+			ereport(ERROR, (errcode(ERRCODE_FEATURE_NOT_SUPPORTED), errmsg("a user's function would be called")));
+	}
+	return expression_tree_walker(node, check_rewritten, size);
+}
+
+/* Raise an error unless expressions in which we have replaced columns are safe to estimate. */
+List *
+qs_checked(List *expressions)
+{
+	int			size = 0;
+
+	check_rewritten((Node *) expressions, &size);
+	return expressions;
+}
+
 /*
  * Write bare expressions on a relation's columns in terms of the query behind it.
  * They may have no subquery, no other relation's column and no whole row.
@@ -104,7 +137,7 @@ qs_seen_from_within(List *expressions, RelOptInfo *rel, PlannerInfo *subroot)
 {
 	Substitution substitution = {rel->relid, subroot->parse->targetList};
 
-	return (List *) substitute((Node *) expressions, &substitution);
+	return qs_checked((List *) substitute((Node *) expressions, &substitution));
 }
 
 /* Return the relations that a set operation takes its rows from: all of a UNION, else the left. */

@@ -13,6 +13,7 @@
 #include "optimizer/optimizer.h"
 #include "optimizer/pathnode.h"
 #include "optimizer/paths.h"
+#include "optimizer/restrictinfo.h"
 #include "utils/selfuncs.h"
 
 #include "join/join.h"
@@ -176,6 +177,35 @@ drop_modelled_foreign_keys(QsLevel *level)
 			level->root->fkey_list = foreach_delete_current(level->root->fkey_list, key);
 }
 
+/*
+ * Have a semi or anti join's equalities cache PostgreSQL's own share of matches.
+ *
+ * That share also costs the join, by a formula which takes every probe that finds
+ * a match to read twice as far as it must.  A larger share, though right, would
+ * so count against index probes.  Only the rows get it.
+ */
+static void
+keep_share_of_matches(QsLevel *level, SpecialJoinInfo *special)
+{
+	PlannerInfo *root = level->root;
+	Relids		both = bms_union(special->min_lefthand, special->min_righthand);
+	List	   *clauses;
+	ListCell   *cell;
+	int			inner;
+
+	if ((special->jointype != JOIN_SEMI && special->jointype != JOIN_ANTI) || bms_num_members(both) != 2 ||
+		!bms_is_subset(both, root->all_baserels) || !bms_get_singleton_member(special->syn_righthand, &inner))
+		return;
+	clauses = list_concat(generate_join_implied_equalities_for_ecs(root, root->eq_classes, both, special->min_lefthand,
+																   root->simple_rel_array[inner]),
+						  qs_clauses_within(root, both));
+	level->plain_statistics = true;
+	foreach(cell, clauses)
+		if (qs_equates_candidates(level, lfirst(cell)))
+			clause_selectivity(root, lfirst(cell), 0, special->jointype, special);
+	level->plain_statistics = false;
+}
+
 /* Correct what the equalities between these tables cache, before any path is costed. */
 void
 qs_correct_equalities(QsLevel *level, List *tables)
@@ -186,6 +216,8 @@ qs_correct_equalities(QsLevel *level, List *tables)
 
 	if (level->model != NULL)
 		drop_modelled_foreign_keys(level);
+	foreach(outer, root->join_info_list)
+		keep_share_of_matches(level, lfirst(outer));
 
 	foreach(outer, tables)
 		foreach(inner, tables)
@@ -252,8 +284,11 @@ pin_modelled(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, RelOptInfo 
 						 qs_reply_selectivity(model->reply, 3));
 		selectivity = special_selectivity(model, type, inner,
 										  list_length(matching) == list_length(modelled));
+
+		/* Failing the keys, the distinct values may be better than PostgreSQL's. */
 		if (selectivity < 0)
-			return NIL;
+			selectivity = clauselist_selectivity(level->root, extract_actual_clauses(modelled, false), 0, type,
+												 extra->sjinfo);
 		if (list_length(matching) == list_length(modelled))
 			*matched = special_selectivity(model, JOIN_SEMI, inner, true);
 
@@ -263,7 +298,8 @@ pin_modelled(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, RelOptInfo 
 			QS_MATCH_ERROR)
 			return NIL;
 		if (type != JOIN_LEFT && list_length(modelled) == 1)
-			linitial_node(RestrictInfo, modelled)->outer_selec = selectivity;
+			linitial_node(RestrictInfo, modelled)->outer_selec =
+				Min(selectivity, clauselist_selectivity(level->root, modelled, 0, type, extra->sjinfo));
 	}
 	return lappend(rest, qs_pinned_clause(linitial(modelled), selectivity));
 }

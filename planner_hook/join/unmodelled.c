@@ -233,9 +233,9 @@ correct_pair(QsLevel *level, RelOptInfo *first, RelOptInfo *second)
 
 	if ((error = qs_attempt_on_samples(level->planning, level->scans, level->nscans, measure, &pair)) != NULL)
 	{
-		level->join_outcome = QS_FAILED;
+		level->join_outcome = qs_failure();
 		level->join_error = error;
-		qs_count(QS_FAILED, 1);
+		qs_count(level->join_outcome, 1);
 		return;
 	}
 	cache(&pair, pair.equalities, pair.equal);

@@ -311,9 +311,9 @@ attempt_model(Modelling *modelling, QsWork work)
 	error = qs_attempt_on_samples(level->planning, level->scans, level->nscans, work, modelling);
 	if (error != NULL)
 	{
-		level->join_outcome = QS_FAILED;
+		level->join_outcome = qs_failure();
 		level->join_error = error;
-		qs_count(QS_FAILED, 1);
+		qs_count(level->join_outcome, 1);
 	}
 	else if (modelling->model->reply == NULL && level->planning->cut_short)
 	{

@@ -260,7 +260,12 @@ qs_sample_pairs(QsScan *first, QsScan *second, List *equalities, List *others)
 		clauses = lappend(clauses, qs_fold(first, (Expr *) qs_bare((Node *) lfirst_node(RestrictInfo, cell)->clause)));
 	if (others != NIL)
 		sampling.others = (Node *) make_ands_explicit(list_copy_tail(clauses, list_length(equalities)));
-	if (!qs_is_sampled(first, (Node *) clauses) || !qs_is_sampled(second, (Node *) clauses))
+
+	/* A placeholder may have hidden a lateral reference to a third relation. */
+	if (!bms_is_subset(pull_varnos(first->level->root, (Node *) clauses),
+					   bms_union(first->rel->relids, second->rel->relids)) ||
+		!qs_is_sampled(first, (Node *) clauses) ||
+		!qs_is_sampled(second, (Node *) clauses))
 		return unknown;
 
 	labels[second->rel->relid] = 1;

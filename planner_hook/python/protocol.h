@@ -61,6 +61,7 @@ typedef struct QsScanMessage
 	double		lag;			/* see QsTable */
 	double		survivors;		/* see QsRecent; negative if no row is newer */
 	double		coarsest;		/* likewise */
+	double		unaccounted;	/* rows written that the sample does not stand for */
 	double		probed;			/* rows of the synopsis that pass, and were looked up */
 	double		alive;			/* those of them that are still there */
 } QsScanMessage;

@@ -129,7 +129,7 @@ estimate(Estimation *estimation, QsWork work)
 	{
 		if (qs_has_time(planning))
 			stage->error = qs_attempt_on_samples(planning, level->scans, level->nscans, work, estimation);
-		stage->outcome = stage->error != NULL ? QS_FAILED : planning->cut_short ? QS_OUT_OF_TIME : QS_NOTHING_TO_ADD;
+		stage->outcome = stage->error != NULL ? qs_failure() : planning->cut_short ? QS_OUT_OF_TIME : QS_NOTHING_TO_ADD;
 	}
 	qs_count(stage->method != NULL ? QS_GROUPS_CORRECTED : stage->outcome, 1);
 }
@@ -137,6 +137,7 @@ estimate(Estimation *estimation, QsWork work)
 static void
 begin_stage(QsLevel *level, const char *name, List *keys, bool steer)
 {
+	MemoryContext caller = qs_use_lasting_memory(level);
 	PlannerInfo *root = level->root;
 	QsStage    *stage = palloc0(sizeof(QsStage));
 	Estimation	estimation = {level, root, stage, (List *) qs_bare((Node *) keys)};
@@ -153,6 +154,7 @@ begin_stage(QsLevel *level, const char *name, List *keys, bool steer)
 	estimate(&estimation, estimate_groups);
 	if (steer && estimation.groups > 0)
 		qs_steer_groups(level, keys, estimation.groups);
+	MemoryContextSwitchTo(caller);
 }
 
 /* Begin the stage of this kind, if the query has one.  Return whether it does. */
@@ -168,6 +170,18 @@ begin_kind(QsLevel *level, UpperRelationKind kind, bool steer)
 		begin_stage(level, kind == UPPERREL_GROUP_AGG ? QS_GROUP_BY : QS_DISTINCT,
 					get_sortgrouplist_exprs(clauses, query->targetList), steer);
 	return true;
+}
+
+/* A set operation's CTEs have the same parent, and are asked about during its inputs' joins. */
+static bool
+is_input_of_set_operation(PlannerInfo *root)
+{
+	PlannerInfo *parent = root->parent_root;
+
+	for (int rti = 1; parent != NULL && parent->parse->setOperations != NULL && rti < parent->simple_rel_array_size; rti++)
+		if (parent->simple_rel_array[rti] != NULL && parent->simple_rel_array[rti]->subroot == root)
+			return true;
+	return false;
 }
 
 /*
@@ -188,8 +202,7 @@ qs_prepare_stage(QsLevel *level)
 	if (root->parse->hasWindowFuncs && !has_finished(level, UPPERREL_WINDOW))
 		return;
 	if (!begin_kind(level, UPPERREL_DISTINCT, true) && has_finished(level, UPPERREL_FINAL) &&
-		!has_finished(level, UPPERREL_SETOP) && root->parent_root != NULL &&
-		root->parent_root->parse->setOperations != NULL)
+		!has_finished(level, UPPERREL_SETOP) && is_input_of_set_operation(root))
 		begin_stage(level, QS_DISTINCT, get_tlist_exprs(root->parse->targetList, false), true);
 }
 

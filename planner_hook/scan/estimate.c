@@ -4,6 +4,7 @@
  */
 #include "postgres.h"
 
+#include "nodes/makefuncs.h"
 #include "optimizer/optimizer.h"
 #include "optimizer/restrictinfo.h"
 
@@ -200,6 +201,18 @@ qs_estimate_scan(QsScan *scan, List *rinfos)
 			planning->cut_short ? QS_OUT_OF_TIME : QS_FAILED;
 }
 
+/* A RestrictInfo wants its ANDs and ORs flat, which a replaced column may have undone. */
+static List *
+restrictions_of(PlannerInfo *root, List *clauses)
+{
+	List	   *flat = make_ands_implicit((Expr *) eval_const_expressions(root, (Node *) make_ands_explicit(clauses)));
+	ListCell   *cell;
+
+	foreach(cell, flat)
+		lfirst(cell) = make_simple_restrictinfo(root, lfirst(cell));
+	return flat;
+}
+
 /*
  * Estimate a scan's table under more clauses, which are bare, and with or without
  * its own.  The result has a copy of the relation, with those rows.
@@ -211,11 +224,8 @@ qs_scan_with(QsScan *scan, bool own_clauses, List *more)
 	RelOptInfo *rel = memcpy(palloc(sizeof(RelOptInfo)), scan->rel, sizeof(RelOptInfo));
 	QsScan	   *other = qs_make_scan(scan->level, rel, scan->table);
 	double		most = own_clauses ? rel->rows : Max(scan->tuples, 1);
-	List	   *added = NIL;
-	ListCell   *cell;
+	List	   *added = restrictions_of(root, more);
 
-	foreach(cell, more)
-		added = lappend(added, make_simple_restrictinfo(root, lfirst(cell)));
 	rel->baserestrictinfo = own_clauses ? list_concat_copy(rel->baserestrictinfo, added) : added;
 	rel->rows = other->postgres_rows = most * clauselist_selectivity(root, added, rel->relid, JOIN_INNER, NULL);
 	other->tuples = other->live_rows = scan->tuples;

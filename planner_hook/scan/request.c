@@ -103,6 +103,8 @@ qs_request_add_scan(StringInfo request, QsScan *scan, double selectivity, String
 		header.nrecent = group_recent_rows(scan, groups);
 		header.survivors = recent->survivors;
 		header.coarsest = recent->coarsest;
+		header.unaccounted = recent->writes.rows < 0 ? scan->tuples :
+			recent->total < 0.75 * recent->writes.rows ? recent->writes.rows - recent->total : 0;
 		probe_survival(scan, &header);
 
 		/* The synopsis need only describe the old rows, and does so as well as ever. */

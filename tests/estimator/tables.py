@@ -51,11 +51,12 @@ class Join:
     """A request to join scans on their first `width` columns."""
 
     max_predicates, wants_matches, deadline = 10, True, float("inf")
+    parts = distinct_counts = ()
 
     def __init__(self, *scans, width=1):
         self.scans = scans
         self.keys = [
-            (key, member, scan.synopsis.rows[key].attnum, 0, 0.0, 0.0, 0.0, 0.0)
+            (key, member, scan.synopsis.rows[key].attnum, 0, *[0.0] * 5)
             for key in range(width)
             for member, scan in enumerate(scans)
         ]

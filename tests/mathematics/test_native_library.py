@@ -164,3 +164,11 @@ def test_every_way_of_compiling_gives_the_same_answers(llvm_cpu, tmp_path, monke
     monkeypatch.setattr(library, "_library", other)
     monkeypatch.setattr(library, "_kernels", {})
     assert answers() == pytest.approx(expected, rel=1e-6)
+
+
+def test_closures_of_one_function_get_names_of_their_own():
+    """Numba's cache would otherwise let a JIT-compiled l1 repair run the code of Qinf."""
+    from pg_quotsel.solvers.interior_point import entry
+
+    assert entry._repair.py_func.__code__ is entry._minimise.py_func.__code__
+    assert entry._repair.py_func.__qualname__ != entry._minimise.py_func.__qualname__

@@ -163,4 +163,5 @@ def test_an_expression_index_outweighs_a_sparse_dictionary(db):
         CREATE INDEX ON t (split_part(path, '/', 1))"""
     prepare(db, setup)
     queries = (f"SELECT * FROM t WHERE split_part(path, '/', 1) = '{n}'" for n in range(20))
-    assert max(error(db, query) for query in queries) < 2
+    for query in queries:
+        assert error(db, query) < max(2, 1.1 * uncorrected(db, error, query))

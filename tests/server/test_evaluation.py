@@ -104,3 +104,28 @@ def test_the_order_of_nullif_matters(db):
     db.execute("SELECT quotsel.set_rows('t', 'nullif(a, b) = 8', 77)")
     assert estimate(db, "SELECT * FROM t WHERE nullif(a, b) = 8") == 77
     assert estimate(db, "SELECT * FROM t WHERE nullif(b, a) = 8") < 20
+
+
+def test_what_a_function_sets_is_undone(correlated):
+    define(correlated, "PERFORM set_config('my.seen', n::text, false); RETURN n = 3")
+    plan(correlated, "SELECT FROM t WHERE f(a) AND b = 3 GROUP BY f(c)")
+    assert calls(correlated) >= 47
+    assert not value(correlated, "SELECT current_setting('my.seen', true)")
+
+
+def test_a_function_is_not_run_on_the_constant_behind_a_column(correlated):
+    define(correlated, "RETURN n", "STABLE", "f(n int) RETURNS int")
+    inner = "SELECT 0 AS z, a FROM t WHERE id < 0"
+    plan(correlated, f"WITH c AS MATERIALIZED ({inner}) SELECT FROM c WHERE a = f(z)")
+    assert calls(correlated) == 0
+
+
+def test_a_lateral_column_is_not_taken_for_another_tables(correlated):
+    db = correlated
+    prepare(db, "CREATE TABLE u AS TABLE t; CREATE TABLE v AS SELECT *, 1 AS e, 2 AS f FROM t", "u")
+    define(db, "RETURN n", signature="f(n int, m int) RETURNS int")
+    for column in ("c", "f"):
+        lateral = f"SELECT u.id, coalesce(f(u.a, v.{column}), 0) AS y FROM u"
+        joins = f"LEFT JOIN LATERAL ({lateral}) s ON true JOIN t ON t.id = s.id AND t.a < s.y"
+        plan(db, f"SELECT FROM v {joins}")
+    assert calls(db) == 0

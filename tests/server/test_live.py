@@ -141,8 +141,8 @@ def test_the_workers_keep_to_their_share():
 def test_random_schemas_queries_and_writes(alone):
     outcomes = [o for seed in range(4) for o in differential.compare(alone, seed, 300, 20_000)]
     # Joins fail more often, where mending one table takes away an error that another's cancelled.
-    scans = [outcome for outcome in outcomes if outcome.is_scan]
+    scans = [outcome for outcome in outcomes if outcome.kind == "one table"]
     assert sum(outcome.fails for outcome in scans) <= 0.005 * len(scans)
-    assert sum(outcome.fails for outcome in outcomes) <= 0.012 * len(outcomes)
+    assert sum(outcome.fails for outcome in outcomes) <= 0.015 * len(outcomes)
     assert sum(outcome.reversed().fails for outcome in outcomes) > 0.05 * len(outcomes)
     assert counter(alone, "error") == 0

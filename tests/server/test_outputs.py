@@ -49,8 +49,10 @@ def test_what_lies_behind_an_output(db, query):
 
 def test_a_union_of_grouped_joins_is_joined_to_itself_by_hashing(db):
     prepare(db, SHOP, "day", "buyer", "sale")
-    query = f"""{YEARLY} SELECT * FROM totals a JOIN totals b USING (name) JOIN totals c USING (name)
-        WHERE (a.kind, a.year, b.kind, b.year, c.kind, c.year) = ('small', 50, 'small', 51, 'large', 52)
+    query = f"""{YEARLY} SELECT * FROM totals a JOIN totals b USING (name) JOIN totals c
+        USING (name)
+        WHERE (a.kind, a.year, b.kind, b.year, c.kind, c.year) = ('small', 50, 'small', 51,
+        'large', 52)
         AND a.paid > 0"""
     assert_mended(db, query, within=2)
     assert uncorrected(db, plan, query)["Node Type"] == "Nested Loop"
@@ -82,12 +84,17 @@ def test_a_security_barrier_hides_what_is_behind_it(db, stranger):
 def test_odd_subqueries_plan_as_before(db):
     prepare(db, PLACES)
     for query in (
-        "WITH RECURSIVE r AS (SELECT id FROM t WHERE id = 1 UNION SELECT id + 1 FROM r WHERE id < 5)"
+        ("WITH RECURSIVE r AS (SELECT id FROM t WHERE id = 1 UNION SELECT id + 1 FROM r "
+        "WHERE id < 5)")
         " SELECT DISTINCT id FROM r WHERE id > 2",
-        "WITH d AS (DELETE FROM t WHERE id < 5 RETURNING *) SELECT DISTINCT city FROM d WHERE id > 1",
-        f"{ROWS} SELECT DISTINCT c FROM c WHERE c IS NOT NULL AND random() < 2 AND 1 / (paid - 9) < 1",
-        "WITH c AS MATERIALIZED (SELECT 0 AS z, id FROM t WHERE id < 0) SELECT FROM c WHERE 1 / z = 1",
-        "SELECT DISTINCT x FROM (SELECT generate_series(1, paid) AS x FROM t OFFSET 0) s WHERE x > 1",
+        ("WITH d AS (DELETE FROM t WHERE id < 5 RETURNING *) SELECT DISTINCT city FROM d "
+        "WHERE id > 1"),
+        (f"{ROWS} SELECT DISTINCT c FROM c WHERE c IS NOT NULL AND random() < 2 AND 1 / "
+        f"(paid - 9) < 1"),
+        ("WITH c AS MATERIALIZED (SELECT 0 AS z, id FROM t WHERE id < 0) SELECT FROM c WHERE "
+        "1 / z = 1"),
+        ("SELECT DISTINCT x FROM (SELECT generate_series(1, paid) AS x FROM t OFFSET 0) s "
+        "WHERE x > 1"),
         "SELECT city FROM t UNION SELECT 1.5 UNION SELECT id::int8 FROM t WHERE false",
         "SELECT DISTINCT n FROM t, LATERAL (SELECT count(*) AS n FROM t u WHERE u.id = t.id"
         " GROUP BY t.city HAVING count(*) > t.paid) s WHERE n > 0",
@@ -96,3 +103,27 @@ def test_odd_subqueries_plan_as_before(db):
             reason for reason in explained(db, query, "reason") if "malformed" in str(reason)
         ]
         assert estimate(db, query) >= 1
+
+
+def test_a_rank_in_an_outer_joins_condition_keeps_every_row(db):
+    prepare(db, PLACES)
+    query = f"SELECT FROM {RANKED.format('rank()')} LEFT JOIN t ON t.id = s.id AND n <= 1"
+    assert estimate(db, query) == pytest.approx(60000, rel=0.05)
+
+
+def test_an_expression_that_grows_with_each_level_is_given_up(db):
+    prepare(db, PLACES)
+    steps = [
+        f"c{n + 1} AS MATERIALIZED (SELECT {'+'.join('x' * 60)} AS x FROM c{n})" for n in range(6)
+    ]
+    query = f"WITH c0 AS (SELECT paid AS x FROM t), {', '.join(steps)} SELECT FROM c6 WHERE x = 1"
+    db.execute("SET statement_timeout = '20s'")
+    assert estimate(db, query) == uncorrected(db, estimate, query)
+
+
+def test_the_cte_of_a_set_operation_under_the_genetic_optimizer(db):
+    prepare(db, f"{PLACES}; CREATE TABLE u AS TABLE t; SET geqo_threshold = 2")
+    query = """WITH m AS MATERIALIZED (SELECT u.* FROM t JOIN u USING (id))
+        SELECT a.id FROM m, u a, u b, u c WHERE (m.city, m.street, m.paid) = (a.id, b.id, c.id)
+        GROUP BY a.id, m.city, m.street UNION SELECT 1"""
+    assert estimate(db, query) >= 1

@@ -118,9 +118,9 @@ def test_past_the_cap_partitions_follow_their_siblings(db):
         for n in range(12)
     )
     prepare(db, f"{setup} INSERT INTO t {ROWS.format(1, 24000)}")
-    # Each partition takes at least 4 ms, on its two values of a.
+    # Each partition takes at least 3 ms, on its two values of a.
     db.execute("""CREATE FUNCTION slow(n int) RETURNS bool IMMUTABLE LANGUAGE plpgsql
-        AS 'BEGIN PERFORM pg_sleep(0.004) WHERE n = 0; RETURN true; END';
+        AS 'BEGIN PERFORM pg_sleep(0.003) WHERE n = 0; RETURN true; END';
             SET quotsel.max_planning_time = 40""")
     estimate(db, PAIR)
     query = f"{PAIR} AND slow(a)"

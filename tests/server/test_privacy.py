@@ -87,7 +87,7 @@ def test_restricted_users_get_no_estimate_from_hidden_rows(
     db.execute(f"ALTER ROLE {user} SET quotsel.allow_leakproof = on")
     trusted = connect(user=user)
     assert estimate(trusted, query) == pytest.approx(71, rel=0.15)
-    assert explained(trusted, query, "facts") == [None]
+    assert set(explained(trusted, query, "facts")) == {None}
 
 
 def test_privileges_on_columns_and_on_a_parent_suffice(db, stranger):

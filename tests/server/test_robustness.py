@@ -41,5 +41,5 @@ def test_the_hook_survives_forged_synopses(db):
     corrected = 0
     for _ in range(300):
         db.execute("UPDATE quotsel._synopses SET data = %b", (damage(sound, rng),))
-        corrected += explained(db, query, "method")[0] is not None
+        corrected += "histogram" in str(explained(db, query, "facts")[0])
     assert 50 < corrected < 300
