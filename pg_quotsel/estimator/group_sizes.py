@@ -38,6 +38,8 @@ def size_classes(sampled: Groups | None, count: float, rows: float) -> list[Size
 
     usual = max(count - sum(groups for groups, _, _ in classes), 1.0)
     mean = max(usual_rows / share / usual, 1.0)
+    # Where the scan found more groups than the sample suggests, the sample's rows come in clumps.
+    usual_pairs *= min((sampled.seen + sampled.unseen) / sampled.count, 1.0)
     # Two rows of a group are both sampled with the square of the share. Erring towards more
     # variance, by one standard error, keeps a small sample from ruling out the tail.
     usual_pairs += math.sqrt(2 * usual_pairs + 4) * (1 - share)

@@ -104,8 +104,6 @@ def _order_lift(first: Member, second: Member, key_class: int) -> float:
 
 def _predicate_lift(first: Member, second: Member, key_class: int) -> float:
     """Return the lift of those pairs of predicates that the joined samples show to be dependent."""
-    if len(first.scan.judged) + len(second.scan.judged) < 3:
-        return 1.0
     verdicts = [member.verdict_bits(_TABULATED) for member in (first, second)]
     sides = side_of(first, key_class, address(verdicts[0]))
     sides += side_of(second, key_class, address(verdicts[1]))

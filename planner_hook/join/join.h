@@ -36,6 +36,7 @@ extern void qs_cache_selectivity(PlannerInfo *root, List *clauses, Relids outer,
 
 /* unmodelled.c */
 extern void qs_correct_other_clauses(QsLevel *level, List *rels);
+extern double qs_share_of_matches_passing(const QsJoinModel *model, List *equalities, List *others);
 extern double qs_rest_selectivity(QsLevel *level, RelOptInfo *rel, List *clauses, bool *measured);
 
 /* null_extended.c */

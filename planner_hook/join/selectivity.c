@@ -266,6 +266,7 @@ pin_modelled(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, RelOptInfo 
 	List	   *modelled;
 	List	   *rest;
 	double		selectivity;
+	double		passing;
 
 	if (type != JOIN_INNER)
 	{
@@ -289,6 +290,16 @@ pin_modelled(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, RelOptInfo 
 		if (selectivity < 0)
 			selectivity = clauselist_selectivity(level->root, extract_actual_clauses(modelled, false), 0, type,
 												 extra->sjinfo);
+
+		/* The matches that pass the other clauses too are taken to fall on rows at random. */
+		if (type != JOIN_LEFT && rest != NIL && IS_SIMPLE_REL(inner) &&
+			list_length(matching) == list_length(extra->restrictlist) &&
+			(passing = qs_share_of_matches_passing(model, modelled, rest)) >= 0)
+		{
+			double		each = Max(qs_reply_selectivity(model->reply, 3) * inner->rows / Max(selectivity, 1e-9), 1);
+
+			return list_make1(qs_pinned_clause(linitial(modelled), selectivity * (1 - pow(1 - passing, each))));
+		}
 		if (list_length(matching) == list_length(modelled))
 			*matched = special_selectivity(model, JOIN_SEMI, inner, true);
 

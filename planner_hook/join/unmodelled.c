@@ -258,6 +258,35 @@ qs_correct_other_clauses(QsLevel *level, List *rels)
 				correct_pair(level, list_nth(rels, j), list_nth(rels, i));
 }
 
+typedef struct Matching
+{
+	const QsJoinModel *model;
+	List	   *equalities;
+	List	   *others;
+	double		passing;
+} Matching;
+
+static void
+measure_matches(void *arg)
+{
+	Matching   *matching = arg;
+
+	matching->passing = qs_sample_pairs(matching->model->members[0], matching->model->members[1],
+										matching->equalities, matching->others).passing;
+}
+
+/* Of the pairs that a model of two tables matches, return the share that pass other clauses, or -1. */
+double
+qs_share_of_matches_passing(const QsJoinModel *model, List *equalities, List *others)
+{
+	QsLevel    *level = model->members[0]->level;
+	Matching	matching = {model, equalities, others, -1};
+
+	if (qs_has_time(level->planning))
+		qs_attempt_on_samples(level->planning, level->scans, level->nscans, measure_matches, &matching);
+	return matching.passing;
+}
+
 /* Return the selectivity of some clauses of a parameterized scan, for which PostgreSQL reads no cache. */
 double
 qs_rest_selectivity(QsLevel *level, RelOptInfo *rel, List *clauses, bool *measured)

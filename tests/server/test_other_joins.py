@@ -37,6 +37,7 @@ def both(db):
         "JOIN r ON at > first + 700000",
         "JOIN r ON ref = l.id AND near BETWEEN first AND last",
         "JOIN r ON ref = l.id AND l.kind + 1 > r.kind",
+        "WHERE EXISTS (SELECT FROM r WHERE ref = l.id AND near BETWEEN first AND last)",
     ],
 )
 def test_each_kind(both, rest):

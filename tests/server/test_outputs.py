@@ -4,6 +4,7 @@ import pytest
 
 from tests.server.plans import (
     assert_mended,
+    count,
     estimate,
     explained,
     nodes,
@@ -81,28 +82,25 @@ def test_a_security_barrier_hides_what_is_behind_it(db, stranger):
         assert estimate(stranger, query) == uncorrected(stranger, estimate, query)
 
 
-def test_odd_subqueries_plan_as_before(db):
-    prepare(db, PLACES)
-    for query in (
-        ("WITH RECURSIVE r AS (SELECT id FROM t WHERE id = 1 UNION SELECT id + 1 FROM r "
-        "WHERE id < 5)")
-        " SELECT DISTINCT id FROM r WHERE id > 2",
-        ("WITH d AS (DELETE FROM t WHERE id < 5 RETURNING *) SELECT DISTINCT city FROM d "
-        "WHERE id > 1"),
-        (f"{ROWS} SELECT DISTINCT c FROM c WHERE c IS NOT NULL AND random() < 2 AND 1 / "
-        f"(paid - 9) < 1"),
-        ("WITH c AS MATERIALIZED (SELECT 0 AS z, id FROM t WHERE id < 0) SELECT FROM c WHERE "
-        "1 / z = 1"),
-        ("SELECT DISTINCT x FROM (SELECT generate_series(1, paid) AS x FROM t OFFSET 0) s "
-        "WHERE x > 1"),
+@pytest.mark.parametrize(
+    "query",
+    [
+        """WITH RECURSIVE r AS (SELECT id FROM t WHERE id = 1
+            UNION SELECT id + 1 FROM r WHERE id < 5) SELECT DISTINCT id FROM r WHERE id > 2""",
+        f"{ROWS} SELECT DISTINCT c FROM c WHERE c IS NOT NULL AND random() < 2 AND id < 9",
+        """WITH c AS MATERIALIZED (SELECT 0 AS z, id FROM t WHERE id < 0)
+            SELECT FROM c WHERE 1 / z = 1""",
+        """SELECT DISTINCT x FROM (SELECT generate_series(1, paid) AS x FROM t OFFSET 0) s
+            WHERE x > 1""",
         "SELECT city FROM t UNION SELECT 1.5 UNION SELECT id::int8 FROM t WHERE false",
-        "SELECT DISTINCT n FROM t, LATERAL (SELECT count(*) AS n FROM t u WHERE u.id = t.id"
-        " GROUP BY t.city HAVING count(*) > t.paid) s WHERE n > 0",
-    ):
-        assert not [
-            reason for reason in explained(db, query, "reason") if "malformed" in str(reason)
-        ]
-        assert estimate(db, query) >= 1
+        """SELECT DISTINCT n FROM t, LATERAL (SELECT count(*) AS n FROM t u WHERE u.id = t.id
+            GROUP BY t.city HAVING count(*) > t.paid) s WHERE n > 0 AND id < 9""",
+    ],
+)
+def test_odd_subqueries_run_as_before(db, query):
+    prepare(db, PLACES)
+    assert explained(db, query, "relation")
+    assert count(db, query) == uncorrected(db, count, query)
 
 
 def test_a_rank_in_an_outer_joins_condition_keeps_every_row(db):

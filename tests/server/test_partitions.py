@@ -121,7 +121,7 @@ def test_past_the_cap_partitions_follow_their_siblings(db):
     # Each partition takes at least 3 ms, on its two values of a.
     db.execute("""CREATE FUNCTION slow(n int) RETURNS bool IMMUTABLE LANGUAGE plpgsql
         AS 'BEGIN PERFORM pg_sleep(0.003) WHERE n = 0; RETURN true; END';
-            SET quotsel.max_planning_time = 40""")
+            SET quotsel.max_planning_time = 18""")
     estimate(db, PAIR)
     query = f"{PAIR} AND slow(a)"
     methods = explained(db, query, "method")
