@@ -8,6 +8,8 @@
 #include "optimizer/planner.h"
 
 #include "hooks.h"
+#include "tcop/pquery.h"
+#include "utils/plancache.h"
 #include "upkeep/upkeep.h"
 
 static planner_hook_type previous_planner;
@@ -100,12 +102,22 @@ choose_planning(Query *query, QsPlanning *ordinary)
 	return ordinary;
 }
 
+/* Might the plan cache weigh this plan against custom ones?  EXPLAIN (GENERIC_PLAN) plans its own text. */
+static bool
+may_be_cached(const QsPlanning *planning, const char *text, int options, ParamListInfo parameters)
+{
+	return parameters == NULL && qs_enabled && !planning->passive && plan_cache_mode == PLAN_CACHE_MODE_AUTO &&
+		!(options & CURSOR_OPT_GENERIC_PLAN) && (ActivePortal == NULL || ActivePortal->sourceText != text);
+}
+
 static PlannedStmt *
 on_planner(Query *query, const char *text, int options, ParamListInfo parameters)
 {
 	QsPlanning *outer = qs_current_planning;
 	QsPlanning	ordinary = {0};
 	QsPlanning *planning = choose_planning(query, &ordinary);
+	Query	   *unplanned = planning != NULL && may_be_cached(planning, text, options, parameters) &&
+		qs_is_generic(query) ? copyObject(query) : NULL;
 	PlannedStmt *volatile statement = NULL;
 
 	if (depth == 0)
@@ -119,6 +131,8 @@ on_planner(Query *query, const char *text, int options, ParamListInfo parameters
 			(query, text, options, parameters);
 		if (planning != NULL && planning->learning)
 			qs_watch_plan(planning, statement);
+		if (unplanned != NULL)
+			qs_judge_generic_plan(planning, statement, unplanned, text, options);
 	}
 	PG_FINALLY();
 	{

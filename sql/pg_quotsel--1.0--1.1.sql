@@ -54,7 +54,7 @@ COMMENT ON FUNCTION combine IS
 CREATE FUNCTION explain(query text, all_joins boolean DEFAULT false)
 RETURNS TABLE (
     relation text, postgres_rows float8, quotsel_rows float8, method text, reason text,
-    aliases text[], count_query text, facts jsonb, algorithm text
+    aliases text[], count_query text, facts jsonb, algorithm text, note text
 ) LANGUAGE plpython3u AS $$
 if "quotsel" not in GD: plpy.execute("SELECT quotsel._start()")
 return GD["quotsel"]("inspect").explain(*args)
@@ -99,7 +99,7 @@ DROP FUNCTION _trace;
 CREATE FUNCTION _trace(query text, all_joins boolean)
 RETURNS TABLE (
     relation text, aliases text[], postgres_rows float8, quotsel_rows float8, method text,
-    reason text, count_query text, predicates text[], details text, algorithm text
+    reason text, count_query text, predicates text[], details text, algorithm text, note text
 ) LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'qs_trace';
 COMMENT ON FUNCTION _trace IS
     'Plans a query, and returns what was done for each scan and join.';

@@ -9,7 +9,7 @@ from pg_quotsel.estimator.chains import chain_factors
 from pg_quotsel.estimator.composite import join_on_several, overlap_of_filters
 from pg_quotsel.estimator.factors import selectivity, unions
 from pg_quotsel.estimator.members import read_members
-from pg_quotsel.estimator.new_keys import new_keys_factor
+from pg_quotsel.estimator.new_keys import matched_by_new_rows, new_keys_factor
 from pg_quotsel.estimator.stars import MAX_PULLS, star_factor
 from pg_quotsel.estimator.through_keys import lift_of_filters
 from pg_quotsel.kernels import layout
@@ -199,6 +199,9 @@ def estimate_join(request: Request, repairs: Repairs) -> tuple[list[Factor], flo
     for member in members:
         if len(member.keys) > 1 and monotonic() < request.deadline:
             factors += chain_factors(member, simple, {c for c in hubs if hubs[c] is member})
+
+    if request.wants_matches and matched >= 0 and members[1].scan.recent:
+        matched = matched_by_new_rows(next(iter(classes)), members[0], members[1], matched)
 
     # Tables that are joined on several columns have their new rows counted once.
     done = set()

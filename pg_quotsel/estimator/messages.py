@@ -27,6 +27,7 @@ PROTOCOL = 3
 COLUMN, EXPRESSION, ROUGH, GUESS, MCV, DEPENDENCIES, NDISTINCT, FETCHED = range(8)
 AT_LEAST, LEARNT, DECLARED = range(8, 11)
 _TRUTH_BY_ROW, _NO_TRUTH = 0, -1
+_UNKNOWN_VALUE = 4
 _ALGORITHMS = list(ALGORITHMS)
 
 _REQUEST = Struct("=10q2d")
@@ -35,7 +36,7 @@ _PART = _DISTINCT = Struct("=2qd")
 _BOUND = Struct("=4d")
 _SCAN = Struct("=5q8d")
 _RECENT = Struct("=q2d")
-_PREDICATE = Struct("=3q")
+_PREDICATE = Struct("=3qd")
 _FACT = Struct("=2q5d")
 _REPLY = Struct("=2qd32s")
 pack_predicate = layout.Predicate.form.pack
@@ -75,7 +76,17 @@ class Scan:
     `judged` has, by predicate number, those that the synopsis could judge, as kernels take them.
     """
 
-    __slots__ = ("facts", "judged", "lag", "recent", "selectivity", "synopsis", "tuples", "whole")
+    __slots__ = (
+        "facts",
+        "judged",
+        "lag",
+        "recent",
+        "selectivity",
+        "synopsis",
+        "tuples",
+        "unknown",
+        "whole",
+    )
 
     def __init__(
         self, whole: int, facts: list[RawFact], synopsis: Synopsis | None,
@@ -88,6 +99,8 @@ class Scan:
         self.selectivity = selectivity
         self.lag = lag
         self.judged: dict[int, bytes] = {}
+        # The columns that are equal to a value which is not known.
+        self.unknown: list[Part] = []
         self.recent: Recent | None = None
 
 
@@ -144,8 +157,10 @@ class Request:
             scan.recent = Recent(self._read(_RECENT, groups), *sizes[3:])
         if synopsis is not None:
             truth = address_of(self._data) + self._offset
-            for i, (attnum, shape, offset) in enumerate(predicates):
-                if attnum != _NO_TRUTH:
+            for i, (attnum, shape, offset, values) in enumerate(predicates):
+                if shape == _UNKNOWN_VALUE:
+                    scan.unknown.append(Part(1 << i, synopsis.columns[attnum], values=values))
+                elif attnum != _NO_TRUTH:
                     column = layout.BY_ROW if attnum == _TRUTH_BY_ROW else synopsis.columns[attnum]
                     scan.judged[i] = pack_predicate(column, shape, truth + offset)
         self._offset += truth_size

@@ -6,6 +6,8 @@ the synopses say. Rows beyond it join only each other, on keys that are taken to
 
 from __future__ import annotations
 
+import math
+
 from pg_quotsel.estimator.factors import selectivity
 
 TYPE_CHECKING = False
@@ -30,6 +32,13 @@ def _keys_beyond(members: list[Member], key_class: int) -> float:
         counts[member] = rows * member.distinct(key_class) / member.synopsis.table_rows
     unique = [count for member, count in counts.items() if member.is_unique(key_class)]
     return max(*(unique if any(unique) else counts.values()), 1.0)
+
+
+def matched_by_new_rows(key_class: int, outer: Member, inner: Member, matched: float) -> float:
+    """Add to a share of matches the old keys that the inner table's new rows have, at random."""
+    rows = inner.passing_rows * (1 - inner.old_share) - inner.beyond[key_class][1]
+    keys = max(outer.distinct(key_class), inner.distinct(key_class))
+    return matched + (1 - matched) * -math.expm1(-max(rows, 0.0) / keys)
 
 
 def new_keys_factor(

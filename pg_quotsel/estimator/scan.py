@@ -24,6 +24,10 @@ def estimate_scan(scan: Scan, repairs: Repairs) -> tuple[list[Factor], list[Fact
     observation = Observation(scan, scan.synopsis) if scan.synopsis and scan.judged else None
     if observation:
         observation.add_facts(facts)
+    if len(scan.unknown) > 1:
+        from pg_quotsel.estimator.unknown import add_unknown_facts
+
+        add_unknown_facts(scan, facts, repairs)
     has_fetched = any(fact[1] == FETCHED for fact in scan.facts)
     if has_fetched:
         add_fetched_facts(scan, facts)

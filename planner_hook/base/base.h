@@ -34,6 +34,8 @@ typedef enum QsAlgorithm
 
 extern bool qs_enabled;
 extern bool qs_joins;
+extern bool qs_startup_costs;
+extern bool qs_keep_custom_plans;
 extern bool qs_allow_leakproof;
 extern bool qs_auto_refresh;
 extern int	qs_algorithm;
@@ -71,6 +73,8 @@ typedef enum QsEvent
 	/* Only counted */
 	QS_JOIN_CORRECTED,
 	QS_GROUPS_CORRECTED,
+	QS_STARTUP_MOVED,
+	QS_CUSTOM_KEPT,
 	QS_CACHE_HIT,
 	QS_PYTHON_CALL,
 	QS_RECENT_SAMPLE,
@@ -115,6 +119,9 @@ typedef struct QsPlanning
 	bool		learning;		/* the statement's row counts will be kept */
 	Oid			learner;		/* who called quotsel.learn(), if anyone */
 	bool		cut_short;		/* did an estimate run out of time? */
+	ParamListInfo parameters;	/* for qs_plan() */
+	char	   *custom_reason;	/* why this generic plan should not be used, and for which table */
+	Oid			custom_relid;
 	List	   *levels;			/* QsLevel */
 	double		spent;			/* milliseconds, before the current attempt */
 	instr_time	attempt_start;
@@ -179,8 +186,10 @@ extern Oid	qs_table_owner(Oid relid);
 
 /* statement.c */
 extern Query *qs_analyze_statement(const char *text);
+extern Query *qs_analyze_with_parameters(const char *text, ParamListInfo *values, ParamListInfo *nulls);
 extern char *qs_filter_query(Oid relid, const char *predicate);
-extern QueryDesc *qs_start_statement(PlannedStmt *statement, const char *text, int flags);
+extern QueryDesc *qs_start_statement(PlannedStmt *statement, const char *text, ParamListInfo parameters,
+									 int flags);
 extern void qs_end_statement(QueryDesc *query);
 
 #endif							/* QS_BASE_H */

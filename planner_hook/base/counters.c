@@ -25,6 +25,8 @@ static const struct
 	[QS_CORRECTED] = {"correction", "scans", "scans whose estimate was replaced"},
 	[QS_JOIN_CORRECTED] = {"correction", "joins", "joins whose estimate was replaced"},
 	[QS_GROUPS_CORRECTED] = {"correction", "groups", "groupings whose estimate was replaced"},
+	[QS_STARTUP_MOVED] = {"correction", "startup_costs", "scans whose first rows were found to come late"},
+	[QS_CUSTOM_KEPT] = {"correction", "custom_plans", "generic plans that were set aside"},
 	[QS_SWITCHED_OFF] = {NULL, NULL, "quotsel.enabled or quotsel.joins is off"},
 	[QS_NOT_ENABLED] = {NULL, NULL, "the table is not enabled"},
 	[QS_NO_PREDICATES] = {"fallback", "no_predicates", "there is no predicate"},

@@ -151,7 +151,7 @@ qs_plan(QsPlanning *planning, Query *query, const char *text, int options)
 	requested_query = query;
 	PG_TRY();
 	{
-		statement = pg_plan_query(query, text, options, NULL);
+		statement = pg_plan_query(query, text, options, planning->parameters);
 	}
 	PG_FINALLY();
 	{

@@ -14,6 +14,8 @@
 
 bool		qs_enabled = true;
 bool		qs_joins = true;
+bool		qs_startup_costs = true;
+bool		qs_keep_custom_plans = true;
 bool		qs_allow_leakproof = false;
 bool		qs_auto_refresh = true;
 int			qs_algorithm = QS_ALGORITHM_PDHGMP;
@@ -80,6 +82,14 @@ qs_define_settings(void)
 	DefineCustomBoolVariable("quotsel.joins",
 							 "Corrects the row estimates of joins too.",
 							 NULL, &qs_joins, qs_joins,
+							 PGC_USERSET, GUC_EXPLAIN, NULL, NULL, NULL);
+	DefineCustomBoolVariable("quotsel.startup_costs",
+							 "Costs a scan under a LIMIT by where its matches lie.",
+							 NULL, &qs_startup_costs, qs_startup_costs,
+							 PGC_USERSET, GUC_EXPLAIN, NULL, NULL, NULL);
+	DefineCustomBoolVariable("quotsel.keep_custom_plans",
+							 "Keeps planning a prepared statement whose values can change its plan.",
+							 NULL, &qs_keep_custom_plans, qs_keep_custom_plans,
 							 PGC_USERSET, GUC_EXPLAIN, NULL, NULL, NULL);
 	DefineCustomEnumVariable("quotsel.method",
 							 "Sets how the planner repairs facts that contradict each other.",

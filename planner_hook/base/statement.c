@@ -4,7 +4,13 @@
  */
 #include "postgres.h"
 
+#include "commands/prepare.h"
 #include "executor/executor.h"
+#include "nodes/nodeFuncs.h"
+#include "optimizer/optimizer.h"
+#include "parser/parse_coerce.h"
+#include "parser/parse_collate.h"
+#include "parser/parse_expr.h"
 #include "parser/parser.h"
 #include "tcop/tcopprot.h"
 #include "utils/builtins.h"
@@ -28,28 +34,120 @@ locate_error(void *text)
 	}
 }
 
-/* Return the one plannable query that this text is, after rewriting. */
-Query *
-qs_analyze_statement(const char *text)
+static Query *
+only_query(List *queries)
 {
-	ErrorContextCallback locator = {error_context_stack, locate_error, unconstify(char *, text)};
-	List	   *statements;
-	List	   *queries;
-
-	error_context_stack = &locator;
-	statements = pg_parse_query(text);
-	if (list_length(statements) != 1)
-		ereport(ERROR,
-				(errcode(ERRCODE_SYNTAX_ERROR),
-				 errmsg("expected one query, but found %d statements", list_length(statements))));
-	queries = pg_analyze_and_rewrite_fixedparams(linitial(statements), text, NULL, 0, NULL);
-	error_context_stack = locator.previous;
-
 	if (list_length(queries) != 1 || linitial_node(Query, queries)->commandType == CMD_UTILITY)
 		ereport(ERROR,
 				(errcode(ERRCODE_FEATURE_NOT_SUPPORTED),
 				 errmsg("the statement is not one SELECT, INSERT, UPDATE, DELETE or MERGE")));
 	return linitial(queries);
+}
+
+static RawStmt *
+only_statement(const char *text)
+{
+	List	   *statements = pg_parse_query(text);
+
+	if (list_length(statements) != 1)
+		ereport(ERROR,
+				(errcode(ERRCODE_SYNTAX_ERROR),
+				 errmsg("expected one query, but found %d statements", list_length(statements))));
+	return linitial(statements);
+}
+
+/* Return the one plannable query that this text is, after rewriting. */
+Query *
+qs_analyze_statement(const char *text)
+{
+	ErrorContextCallback locator = {error_context_stack, locate_error, unconstify(char *, text)};
+	List	   *queries;
+
+	error_context_stack = &locator;
+	queries = pg_analyze_and_rewrite_fixedparams(only_statement(text), text, NULL, 0, NULL);
+	error_context_stack = locator.previous;
+	return only_query(queries);
+}
+
+static ParamListInfo
+null_parameters(const Oid *types, int count)
+{
+	ParamListInfo parameters = makeParamList(count);
+
+	for (int i = 0; i < count; i++)
+		parameters->params[i] = (ParamExternData) {.isnull = true, .pflags = PARAM_FLAG_CONST, .ptype = types[i]};
+	return parameters;
+}
+
+static ParamListInfo
+evaluate_arguments(ExecuteStmt *execute, const CachedPlanSource *source, const char *text)
+{
+	ParamListInfo parameters = null_parameters(source->param_types, source->num_params);
+	ParseState *parser = make_parsestate(NULL);
+
+	if (list_length(execute->params) != source->num_params)
+		ereport(ERROR,
+				(errcode(ERRCODE_SYNTAX_ERROR),
+				 errmsg("prepared statement \"%s\" takes %d parameters, not %d", execute->name,
+						source->num_params, list_length(execute->params))));
+	parser->p_sourcetext = text;
+	for (int i = 0; i < source->num_params; i++)
+	{
+		ParamExternData *parameter = &parameters->params[i];
+		Node	   *given = transformExpr(parser, list_nth(execute->params, i), EXPR_KIND_EXECUTE_PARAMETER);
+		Node	   *cast = coerce_to_target_type(parser, given, exprType(given), parameter->ptype, -1,
+												 COERCION_ASSIGNMENT, COERCE_IMPLICIT_CAST, -1);
+		Const	   *value;
+
+		if (cast == NULL)
+			ereport(ERROR,
+					(errcode(ERRCODE_DATATYPE_MISMATCH),
+					 errmsg("parameter $%d must be of type %s, not %s", i + 1,
+							format_type_be(parameter->ptype), format_type_be(exprType(given)))));
+		assign_expr_collations(parser, cast);
+		value = (Const *) evaluate_expr(expression_planner((Expr *) cast), parameter->ptype, -1, InvalidOid);
+		parameter->value = value->constvalue;
+		parameter->isnull = value->constisnull;
+	}
+	return parameters;
+}
+
+/*
+ * Like qs_analyze_statement(), but the text may have parameters or be an EXECUTE.
+ * *values are those that EXECUTE gives, or NULL.  *nulls has a NULL for each.
+ */
+Query *
+qs_analyze_with_parameters(const char *text, ParamListInfo *values, ParamListInfo *nulls)
+{
+	ErrorContextCallback locator = {error_context_stack, locate_error, unconstify(char *, text)};
+	RawStmt    *statement;
+	List	   *queries;
+	Oid		   *types = NULL;
+	int			count = 0;
+
+	error_context_stack = &locator;
+	statement = only_statement(text);
+	*values = NULL;
+	if (IsA(statement->stmt, ExecuteStmt))
+	{
+		ExecuteStmt *execute = (ExecuteStmt *) statement->stmt;
+		CachedPlanSource *source = FetchPreparedStatement(execute->name, true)->plansource;
+
+		/* The arguments may run anything, even DEALLOCATE, so work from a copy. */
+		source = CopyCachedPlan(source);
+		*values = evaluate_arguments(execute, source, text);
+		types = source->param_types;
+		count = source->num_params;
+		error_context_stack = locator.previous;
+		queries = source->raw_parse_tree == NULL ? NIL :
+			pg_analyze_and_rewrite_fixedparams(copyObject(source->raw_parse_tree), source->query_string,
+											   types, count, NULL);
+	}
+	else
+		queries = pg_analyze_and_rewrite_varparams(statement, text, &types, &count, NULL);
+	error_context_stack = locator.previous;
+	*nulls = null_parameters(types, count);
+	return only_query(queries);
 }
 
 /* The grammar's mode for an expression also takes the clauses of a SELECT. */
@@ -93,10 +191,10 @@ qs_filter_query_sql(PG_FUNCTION_ARGS)
 
 /* This is also where the caller's privileges on the query's tables are checked. */
 QueryDesc *
-qs_start_statement(PlannedStmt *statement, const char *text, int flags)
+qs_start_statement(PlannedStmt *statement, const char *text, ParamListInfo parameters, int flags)
 {
 	QueryDesc  *query = CreateQueryDesc(statement, text, GetActiveSnapshot(), InvalidSnapshot,
-										None_Receiver, NULL, NULL, 0);
+										None_Receiver, parameters, NULL, 0);
 
 	ExecutorStart(query, flags);
 	return query;

@@ -30,22 +30,28 @@
 /* With an index that leaves this few rows, no other predicate can change the plan. */
 #define FEW_ROWS 2
 
+/* Does an index begin with the column that a predicate narrows? */
+bool
+qs_is_indexed(const QsScan *scan, const QsPredicate *predicate)
+{
+	ListCell   *cell;
+
+	foreach(cell, scan->rel->indexlist)
+		if (predicate->familiar && predicate->shape != QS_SHAPE_OTHER &&
+			match_index_to_operand(predicate->operand, 0, lfirst(cell)))
+			return true;
+	return false;
+}
+
 /* Return the fewest rows that the first column of an index narrows the scan to. */
 static double
 indexed_rows(QsScan *scan)
 {
 	double		fewest = qs_unique_key_decides(scan->rel) ? 1 : scan->tuples;
-	ListCell   *cell;
 
 	for (int i = 0; i < scan->npredicates; i++)
-	{
-		QsPredicate *predicate = &scan->predicates[i];
-
-		foreach(cell, scan->rel->indexlist)
-			if (predicate->familiar && predicate->shape != QS_SHAPE_OTHER &&
-				match_index_to_operand(predicate->operand, 0, lfirst(cell)))
-				fewest = Min(fewest, scan->tuples * qs_predicate_selectivity(scan, predicate));
-	}
+		if (qs_is_indexed(scan, &scan->predicates[i]))
+			fewest = Min(fewest, scan->tuples * qs_predicate_selectivity(scan, &scan->predicates[i]));
 	return fewest;
 }
 

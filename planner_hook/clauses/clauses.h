@@ -67,6 +67,7 @@ typedef struct QsScan
 	QsReply    *reply;
 	double		selectivity;	/* of all its clauses, if it is corrected */
 
+	char	   *note;			/* what else was done, for quotsel.explain() */
 	bool		steered;		/* do its paths follow our estimates? */
 	List	   *indexes;		/* paths/index_cost.c's, like the next two */
 	List	   *loop_counts;
@@ -105,12 +106,16 @@ extern QsCode qs_code_in(Node *expression);
 extern Expr *qs_fold(QsScan *scan, Expr *clause);
 
 /* allowance.c */
+extern bool qs_is_indexed(const QsScan *scan, const QsPredicate *predicate);
 extern double qs_allowance(QsScan *scan, List *clauses, int calls);
 
 /* predicates.c */
 extern bool qs_unique_key_decides(RelOptInfo *rel);
 extern void qs_analyze_clauses(QsScan *scan, List *rinfos);
 extern double qs_predicate_selectivity(QsScan *scan, QsPredicate *predicate);
+extern uint64 qs_predicate_of(const QsScan *scan, const RestrictInfo *rinfo);
+extern uint64 qs_implied_predicates(QsScan *scan, IndexOptInfo *index);
+extern bool qs_equals_unknown(const QsPredicate *predicate);
 extern Bitmapset *qs_columns_of(const QsScan *scan, Node *expression);
 
 /* evaluate.c */

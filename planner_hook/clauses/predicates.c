@@ -297,3 +297,33 @@ qs_predicate_selectivity(QsScan *scan, QsPredicate *predicate)
 									   JOIN_INNER, NULL, predicate->operand == NULL);
 	return predicate->selectivity;
 }
+
+/* Is this "column = value", for a value that is not known while planning? */
+bool
+qs_equals_unknown(const QsPredicate *predicate)
+{
+	return !predicate->durable && predicate->familiar && predicate->shape == QS_SHAPE_POINTS &&
+		is_opclause(linitial(predicate->folded)) && !contain_volatile_functions(linitial(predicate->folded));
+}
+
+/* Return the bit of the predicate that has this clause, or 0. */
+uint64
+qs_predicate_of(const QsScan *scan, const RestrictInfo *rinfo)
+{
+	for (int i = 0; scan->analyzed && i < scan->nclauses; i++)
+		if (scan->clauses[i].rinfo == rinfo)
+			return QS_BIT(scan->clauses[i].predicate);
+	return 0;
+}
+
+/* Return the predicates that a partial index's own WHERE makes redundant. */
+uint64
+qs_implied_predicates(QsScan *scan, IndexOptInfo *index)
+{
+	uint64		implied = index->indpred != NIL ? qs_all_predicates(scan) : 0;
+	ListCell   *cell;
+
+	foreach(cell, index->indrestrictinfo)
+		implied &= ~qs_predicate_of(scan, lfirst(cell));
+	return implied;
+}

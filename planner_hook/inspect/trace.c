@@ -11,17 +11,18 @@
 #include "optimizer/restrictinfo.h"
 #include "port/pg_bitutils.h"
 #include "utils/builtins.h"
+#include "utils/plancache.h"
 #include "utils/tuplestore.h"
 
 #include "upkeep/upkeep.h"
 
 PG_FUNCTION_INFO_V1(qs_trace);
 
-/* Version 1.0 declares no ALGORITHM, and a tuple is formed from the declared columns. */
+/* Version 1.0 declares no ALGORITHM or NOTE, and a tuple is formed from the declared columns. */
 enum
 {
 	RELATION, ALIASES, POSTGRES_ROWS, ROWS, METHOD, REASON, COUNT_QUERY, PREDICATES, DETAILS,
-	ALGORITHM, NUM_COLUMNS
+	ALGORITHM, NOTE, NUM_COLUMNS
 };
 
 typedef struct Row
@@ -96,7 +97,7 @@ may_see_facts(QsScan *scan)
 }
 
 static Row
-scan_row(QsScan *scan)
+scan_row(QsScan *scan, const QsPlanning *generic)
 {
 	Row			row = begin_row(scan->level, scan->rel->relids, NULL);
 
@@ -107,6 +108,12 @@ scan_row(QsScan *scan)
 	if (scan->outcome != QS_CORRECTED || scan->omission != QS_CORRECTED)
 		set_text(&row, REASON, reason_text(scan->outcome != QS_CORRECTED ? scan->outcome : scan->omission,
 										   scan->error));
+
+	if (scan->note != NULL && may_see_facts(scan))
+		set_text(&row, NOTE, scan->note);
+	if (generic->custom_reason != NULL && generic->custom_relid == scan->rte->relid)
+		set_text(&row, NOTE, row.nulls[NOTE] ? generic->custom_reason :
+				 psprintf("%s; %s", generic->custom_reason, scan->note));
 
 	if (scan->reply != NULL && may_see_facts(scan))
 	{
@@ -282,14 +289,20 @@ qs_trace(PG_FUNCTION_ARGS)
 {
 	ReturnSetInfo *result = (ReturnSetInfo *) fcinfo->resultinfo;
 	char	   *sql = text_to_cstring(PG_GETARG_TEXT_PP(0));
-	Query	   *query = qs_analyze_statement(sql);
-	QsPlanning	ours = {.tracing = true};
-	QsPlanning	theirs = {.tracing = true, .passive = true};
+	ParamListInfo values;
+	ParamListInfo nulls;
+	Query	   *query = qs_analyze_with_parameters(sql, &values, &nulls);
+	ParamListInfo known = plan_cache_mode != PLAN_CACHE_MODE_FORCE_GENERIC_PLAN ? values : NULL;
+	QsPlanning	ours = {.tracing = true, .parameters = known};
+	QsPlanning	theirs = {.tracing = true, .passive = true, .parameters = known};
+	QsPlanning	generic = {.tracing = true};
 	PlannedStmt *statement = qs_plan(&ours, copyObject(query), sql, CURSOR_OPT_PARALLEL_OK);
 	List	   *nodes = qs_plan_nodes(&ours, statement);
 	ListCell   *cell;
 
-	qs_end_statement(qs_start_statement(statement, sql, EXEC_FLAG_EXPLAIN_ONLY));
+	qs_end_statement(qs_start_statement(statement, sql, values != NULL ? values : nulls, EXEC_FLAG_EXPLAIN_ONLY));
+	if (known != NULL && known->numParams > 0)
+		qs_plan(&generic, copyObject(query), sql, CURSOR_OPT_PARALLEL_OK);
 
 	/* A join's estimate depends on its inputs', so PostgreSQL's takes a run of its own. */
 	if (has_more_than_scans(&ours))
@@ -306,7 +319,7 @@ qs_trace(PG_FUNCTION_ARGS)
 
 		for (int rti = 1; rti < level->nscans; rti++)
 			if (level->scans[rti] != NULL)
-				put_row(result, scan_row(level->scans[rti]));
+				put_row(result, scan_row(level->scans[rti], known != NULL ? &generic : &ours));
 		for (int i = 0; i < list_length(level->outputs); i++)
 			put_row(result, output_row(level, list_nth(level->outputs, i), counterpart(level->outputs, outputs, i)));
 		for (int i = 0; i < list_length(joins); i++)

@@ -363,8 +363,10 @@ qs_models_clause(const QsJoinModel *model, RestrictInfo *rinfo, Relids outer, Re
 	{
 		QsKeyClass *class = lfirst(cell);
 
+		/* With a table that the model lacks, PostgreSQL's clause may know of a skew that ours do not. */
 		if (class->rinfo == rinfo ||
 			(class->eclass != NULL && class->eclass == rinfo->parent_ec &&
+			 !bms_overlap(bms_difference(class->eclass->ec_relids, class->relids), rinfo->clause_relids) &&
 			 bms_overlap(class->relids, outer) && bms_overlap(class->relids, inner)))
 			return true;
 	}

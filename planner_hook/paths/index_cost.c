@@ -29,16 +29,6 @@ typedef struct LoopCount
 	double		loops;
 } LoopCount;
 
-/* Return the bit of the predicate that has this clause, or 0. */
-static uint64
-predicate_of(const QsScan *scan, const RestrictInfo *rinfo)
-{
-	for (int i = 0; scan->analyzed && i < scan->nclauses; i++)
-		if (scan->clauses[i].rinfo == rinfo)
-			return QS_BIT(scan->clauses[i].predicate);
-	return 0;
-}
-
 /*
  * Correct the rows that one loop of a parameterized scan returns.  All the
  * paths with the same outer tables share one ParamPathInfo, and must agree on
@@ -100,7 +90,7 @@ pin_predicate(QsScan *scan, List *clauses, uint64 predicate, uint64 before)
 	{
 		IndexClause *clause = lfirst(cell);
 
-		if (predicate_of(scan, clause->rinfo) != predicate)
+		if (qs_predicate_of(scan, clause->rinfo) != predicate)
 			continue;
 		own = lappend(own, clause);
 		quals = list_concat(quals, clause->indexquals);
@@ -127,24 +117,12 @@ pin_restrictions(QsScan *scan, List *clauses, uint64 given)
 
 	foreach(cell, clauses)
 	{
-		uint64		predicate = predicate_of(scan, lfirst_node(IndexClause, cell)->rinfo);
+		uint64		predicate = qs_predicate_of(scan, lfirst_node(IndexClause, cell)->rinfo);
 
 		if (predicate != 0 && !(given & predicate))
 			pin_predicate(scan, clauses, predicate, given);
 		given |= predicate;
 	}
-}
-
-/* Return the predicates that a partial index's own WHERE makes redundant. */
-static uint64
-implied_predicates(QsScan *scan, IndexOptInfo *index)
-{
-	uint64		implied = index->indpred != NIL ? qs_all_predicates(scan) : 0;
-	ListCell   *cell;
-
-	foreach(cell, index->indrestrictinfo)
-		implied &= ~predicate_of(scan, lfirst(cell));
-	return implied;
 }
 
 /* The clauses of one arm of an OR are a conjunction of their own. */
@@ -208,7 +186,7 @@ pin_clauses(QsScan *scan, IndexPath *path)
 	if (is_arm && scan->table != NULL)
 		pin_arm(scan, path->indexclauses, restrictions);
 	else if (scan->outcome == QS_CORRECTED)
-		pin_restrictions(scan, path->indexclauses, implied_predicates(scan, path->indexinfo));
+		pin_restrictions(scan, path->indexclauses, qs_implied_predicates(scan, path->indexinfo));
 
 	/*
 	 * The join's selectivity is that among the rows which pass the table's own

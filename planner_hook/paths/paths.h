@@ -16,6 +16,11 @@ extern double qs_loop_count(const QsScan *scan, const IndexPath *path);
 extern bool qs_may_combine_bitmaps(const QsScan *scan);
 extern Path *qs_recost_bitmap_path(QsScan *scan, BitmapHeapPath *path);
 
+/* startup_cost.c */
+extern double qs_late_share(QsScan *scan, Path *path);
+extern void qs_move_startup_cost(QsScan *scan, Path *path);
+extern void qs_move_append_costs(QsLevel *level, RelOptInfo *rel);
+
 /* scan_paths.c */
 extern QsLevel *qs_begin_level(QsPlanning *planning, PlannerInfo *root, RelOptInfo *first);
 extern void qs_correct_paths(QsScan *scan, bool costed_too_early);

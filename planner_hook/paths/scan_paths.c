@@ -91,7 +91,7 @@ has_bitmap_and(List *paths)
  * so the worst that a wrong figure can do is to pick a slower one.
  */
 static void
-rebuild_paths(QsScan *scan, bool costed_too_early)
+rebuild_paths(QsScan *scan, bool costed_too_early, bool starts_late)
 {
 	PlannerInfo *root = scan->level->root;
 	RelOptInfo *rel = scan->rel;
@@ -107,25 +107,32 @@ rebuild_paths(QsScan *scan, bool costed_too_early)
 
 	collect_index_paths(scan, rel->indexlist, &candidates);
 
-	/* A BitmapAnd that looked too good has displaced the paths on its single indexes. */
-	if (qs_may_combine_bitmaps(scan) && has_bitmap_and(candidates.paths))
+	/* A path that looked too good has displaced those of other indexes. */
+	if (list_length(rel->indexlist) > 1 &&
+		(starts_late || (qs_may_combine_bitmaps(scan) && has_bitmap_and(candidates.paths))))
 		foreach(cell, rel->indexlist)
 			collect_index_paths(scan, list_make1(lfirst(cell)), &candidates);
 
 	rel->pathlist = rel->partial_pathlist = NIL;
-	add_path(rel, create_seqscan_path(root, rel, rel->lateral_relids, 0));
+	candidates.paths = lcons(create_seqscan_path(root, rel, rel->lateral_relids, 0), candidates.paths);
 	if (rel->consider_parallel && bms_is_empty(rel->lateral_relids))
 	{
 		int			workers = compute_parallel_worker(rel, rel->pages, -1,
 													  max_parallel_workers_per_gather);
 
 		if (workers > 0)
-			add_partial_path(rel, create_seqscan_path(root, rel, NULL, workers));
+			candidates.partial_paths = lcons(create_seqscan_path(root, rel, NULL, workers), candidates.partial_paths);
 	}
 	foreach(cell, candidates.paths)
+	{
+		qs_move_startup_cost(scan, lfirst(cell));
 		add_path(rel, lfirst(cell));
+	}
 	foreach(cell, candidates.partial_paths)
+	{
+		qs_move_startup_cost(scan, lfirst(cell));
 		add_partial_path(rel, lfirst(cell));
+	}
 	create_tidscan_paths(root, rel);
 	Assert(rel->pathlist != NIL);
 }
@@ -157,10 +164,22 @@ fix_rows(QsLevel *level, Path *path)
 void
 qs_correct_paths(QsScan *scan, bool costed_too_early)
 {
+	bool		starts_late = false;
 	ListCell   *cell;
 
 	if (scan->steered && !scan->rte->inh && (costed_too_early || qs_may_combine_bitmaps(scan)))
-		rebuild_paths(scan, costed_too_early);
+		rebuild_paths(scan, costed_too_early, false);
+
+	/* Only paths that have survived can have displaced others. */
+	foreach(cell, scan->rel->pathlist)
+		starts_late |= !scan->rte->inh && qs_is_supported(scan) && qs_late_share(scan, lfirst(cell)) > 0;
+	if (starts_late)
+	{
+		rebuild_paths(scan, false, true);
+		qs_count(QS_STARTUP_MOVED, 1);
+	}
+	else if (scan->rte->inh)
+		qs_move_append_costs(scan->level, scan->rel);
 
 	foreach(cell, scan->rel->pathlist)
 		fix_rows(scan->level, lfirst(cell));
@@ -224,7 +243,7 @@ qs_begin_level(QsPlanning *planning, PlannerInfo *root, RelOptInfo *first)
 
 		scan->postgres_rows = first->rows;
 		if (!scan->rte->inh && !IS_DUMMY_REL(first) && qs_is_supported(scan))
-			rebuild_paths(scan, true);
+			rebuild_paths(scan, true, false);
 	}
 	return level;
 }

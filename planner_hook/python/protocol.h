@@ -28,6 +28,7 @@ typedef enum QsShape
 	QS_SHAPE_POINTS,			/* =, IN, IS NULL or a boolean column */
 	QS_SHAPE_RANGE,
 	QS_SHAPE_OTHER,
+	QS_SHAPE_UNKNOWN = 4,		/* in a message: a column equals a value that is not known */
 } QsShape;
 
 typedef enum QsSource
@@ -79,6 +80,7 @@ typedef struct QsPredicateMessage
 	int64		attnum;			/* or QS_TRUTH_BY_ROW, or QS_NO_TRUTH */
 	int64		shape;
 	int64		truth_offset;
+	double		values;			/* of its column, as for a key */
 } QsPredicateMessage;
 
 typedef struct QsFactMessage

@@ -1,6 +1,6 @@
 /*
  * query.h
- *	  What a query does above its joins: groups and set operations.
+ *	  What a query does above its joins: groups and set operations.  And generic plans.
  */
 #ifndef QS_QUERY_H
 #define QS_QUERY_H
@@ -27,6 +27,25 @@ typedef struct QsStage
 /* steering.c */
 extern void qs_steer_groups(QsLevel *level, List *keys, double groups);
 extern bool qs_steered_statistics(QsLevel *level, int rti, AttrNumber attnum, VariableStatData *statistics);
+
+/* extremes.c */
+typedef struct QsExtreme
+{
+	QsScan	   *scan;
+	Var		   *column;
+	Param	   *parameter;
+	const char *description;
+	Datum	   *values;			/* of the column's type: one, or those of an array */
+	int			nvalues;
+} QsExtreme;
+
+extern List *qs_extremes(QsPlanning *planning);
+extern ParamListInfo qs_bind_extreme(const QsExtreme *extreme);
+
+/* custom_plans.c */
+extern bool qs_is_generic(Query *query);
+extern void qs_judge_generic_plan(QsPlanning *planning, PlannedStmt *statement, Query *query, const char *text,
+								  int options);
 
 /* stages.c */
 extern void qs_prepare_stage(QsLevel *level);

@@ -277,6 +277,9 @@ qs_finish_stage(PlannerInfo *root, UpperRelationKind kind, RelOptInfo *output)
 	if (level == NULL || kind == UPPERREL_PARTIAL_DISTINCT)
 		return;
 
+	/* The planner makes a partitioned table's paths again before it orders them. */
+	if (kind == UPPERREL_ORDERED)
+		qs_move_append_costs(level, output);
 	if ((kind == UPPERREL_GROUP_AGG || kind == UPPERREL_DISTINCT) && begin_kind(level, kind, false))
 		record(level, level->next_stage, output);
 	level->finished |= 1 << kind;

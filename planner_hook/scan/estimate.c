@@ -36,6 +36,16 @@ qs_make_scan(QsLevel *level, RelOptInfo *rel, QsTable *table)
 	return scan;
 }
 
+static int
+count_unknown(const QsScan *scan)
+{
+	int			count = 0;
+
+	for (int i = 0; i < scan->npredicates; i++)
+		count += qs_equals_unknown(&scan->predicates[i]);
+	return count;
+}
+
 /* Judge without the synopsis, since loading that starts Python. */
 static bool
 synopsis_could_help(const QsScan *scan)
@@ -46,7 +56,7 @@ synopsis_could_help(const QsScan *scan)
 	for (int i = 0; i < scan->npredicates; i++)
 		if (scan->predicates[i].durable)
 			count += scan->predicates[i].familiar ? 1 : 2;
-	return count >= 2 && table->builds;
+	return (count >= 2 || count_unknown(scan) >= 2) && table->builds;
 }
 
 /* The planner goes by pages, which updates add to and deletes leave as they are. */
@@ -80,6 +90,11 @@ ask_python(QsScan *scan, uint64 cache_key)
 	qs_counted_facts(scan, &facts);
 	qs_fetched_facts(scan, &facts);
 	worthwhile = facts.len > 0 || qs_judged_predicates(scan) != 0;
+	if (count_unknown(scan) >= 2 && scan->table->has_synopsis && (scan->readable || qs_allow_leakproof))
+	{
+		qs_start_python_for(planning);
+		worthwhile |= qs_table_synopsis(scan->table) != NULL;
+	}
 	if (!worthwhile && !planning->tracing)
 	{
 		qs_cache_reply(planning, cache_key, NULL);

@@ -80,6 +80,14 @@ probe_survival(QsScan *scan, QsScanMessage *header)
 	}
 }
 
+/* Does a predicate equate a column of the synopsis, if that is loaded, with an unknown value? */
+bool
+qs_has_unknown_value(QsScan *scan, const QsPredicate *predicate)
+{
+	return qs_equals_unknown(predicate) && scan->table->synopsis != NULL && (scan->readable || qs_allow_leakproof) &&
+		qs_table_column(scan->table, ((Var *) predicate->operand)->varattno) != NULL;
+}
+
 void
 qs_request_add_scan(StringInfo request, QsScan *scan, double selectivity, StringInfo facts)
 {
@@ -121,6 +129,12 @@ qs_request_add_scan(StringInfo request, QsScan *scan, double selectivity, String
 			predicate->attnum, predicate->located ? predicate->shape : QS_SHAPE_OTHER, offset
 		};
 
+		if (qs_has_unknown_value(scan, predicate))
+		{
+			message.attnum = ((Var *) predicate->operand)->varattno;
+			message.shape = QS_SHAPE_UNKNOWN;
+			message.values = qs_stored_values(scan->table, message.attnum);
+		}
 		qs_append_struct(request, message);
 		offset += predicate->truth_size;
 	}

@@ -27,8 +27,19 @@ extern QsScan *qs_scan_with(QsScan *scan, bool own_clauses, List *more);
 extern double qs_scan_selectivity(QsScan *scan, uint64 conjunct);
 
 /* request.c */
+extern bool qs_has_unknown_value(QsScan *scan, const QsPredicate *predicate);
 extern void qs_request_add_scan(StringInfo request, QsScan *scan, double selectivity,
 								StringInfo facts);
+
+/* position.c */
+typedef struct QsOrder
+{
+	AttrNumber	attnum;			/* 0 for the order of the pages */
+	bool		descending;
+	bool		nulls_first;
+} QsOrder;
+
+extern double qs_place_of_matches(QsScan *scan, QsOrder order, uint64 bounds, double wanted);
 
 /* override.c */
 extern bool qs_has_overrides(void);

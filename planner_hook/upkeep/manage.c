@@ -201,7 +201,7 @@ count_rows(const char *sql)
 	statement = qs_plan(&planning, query, sql, 0);
 	require_own_enabled_table(&planning);
 
-	running = qs_start_statement(statement, sql, 0);
+	running = qs_start_statement(statement, sql, NULL, 0);
 	qs_run_to_end(running);
 	ExecutorFinish(running);
 	counts = qs_counts_seen(running, 1);

@@ -33,6 +33,11 @@ def estimate(db, query):
     return plan(db, query)["Plan Rows"]
 
 
+def pages(db, query):
+    top = plan(db, query, "ANALYZE, BUFFERS")
+    return top["Shared Hit Blocks"] + top["Shared Read Blocks"]
+
+
 def count(db, query):
     return value(db, f"SELECT count(*) FROM ({query}) AS counted")
 

@@ -256,3 +256,10 @@ def test_a_foreign_key_with_a_column_left_out_is_left_to_postgresql(db):
         ALTER TABLE r ADD FOREIGN KEY (a, b) REFERENCES l; ANALYZE l, r;
         SELECT quotsel.enable('l'), quotsel.enable('r', '{a}')""")
     assert error(db, "SELECT * FROM l JOIN r USING (a, b)") < 1.1
+
+
+def test_a_skew_that_only_postgresql_knows_of_is_kept(db):
+    db.execute(FORUM + "; ANALYZE; SELECT quotsel.enable('people'), quotsel.enable('badges')")
+    query = "SELECT * FROM people JOIN posts ON author = id JOIN badges ON holder = id"
+    for joins in (query, query.replace("author = id", "id = author")):
+        assert error(db, joins) <= 1.2 * uncorrected(db, error, joins)

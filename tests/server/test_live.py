@@ -57,6 +57,13 @@ def test_a_join_on_new_keys(alone):
     assert error(alone, "SELECT * FROM t JOIN u ON ref = id WHERE id < 500") < 1.5
 
 
+def test_new_rows_that_match_old_keys(alone):
+    lines = "SELECT i AS n, abs(hashint4(i)) % 60000 AS ref FROM generate_series({}, {}) i"
+    prepare(alone, f"{TABLE}; CREATE TABLE u AS {lines.format(1, 90000)}", "t", "u")
+    alone.execute(f"INSERT INTO u {lines.format(90001, 95000)}")
+    assert_mended(alone, "SELECT * FROM t WHERE id IN (SELECT ref FROM u WHERE n > 91000)")
+
+
 @pytest.mark.parametrize("arrival", ARRIVALS)
 def test_a_new_value_in_the_middle_of_a_domain_is_known_at_once(alone, arrival):
     prepare(alone, TABLE)
