@@ -47,6 +47,8 @@ on_join_pathlist(PlannerInfo *root, RelOptInfo *joinrel, RelOptInfo *outer, RelO
 
 	if (level != NULL && qs_correct_join_paths(level, joinrel, outer, inner, jointype, extra))
 		return;
+	if (level != NULL)
+		qs_move_join_costs(level, joinrel);
 	if (previous_join_pathlist)
 		previous_join_pathlist(root, joinrel, outer, inner, jointype, extra);
 }

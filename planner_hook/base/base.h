@@ -149,6 +149,7 @@ typedef struct QsLevel
 	List	   *measured;		/* the join clauses that join/unmodelled.c has cached a figure in */
 
 	bool		informed;		/* does it, or a subquery of it, read an enabled table? */
+	List	   *late_scans;		/* the QsScans whose start-up costs were raised */
 	List	   *outputs;		/* QsOutput */
 	List	   *statistics;		/* derived/statistics.c's */
 	bool		plain_statistics;	/* hold those back for now */

@@ -64,10 +64,12 @@
 #if PG_VERSION_NUM >= 180000
 #define qs_run_to_end(query) ExecutorRun(query, ForwardScanDirection, 0)
 #define qs_primary_key(table) RelationGetPrimaryKeyIndex(table, false)
+#define qs_is_descending(key) ((key)->pk_cmptype == COMPARE_GT)
 #define qs_is_virtual(attribute) ((attribute)->attgenerated == ATTRIBUTE_GENERATED_VIRTUAL)
 #else
 #define qs_run_to_end(query) ExecutorRun(query, ForwardScanDirection, 0, true)
 #define qs_primary_key(table) RelationGetPrimaryKeyIndex(table)
+#define qs_is_descending(key) ((key)->pk_strategy == BTGreaterStrategyNumber)
 #define qs_is_virtual(attribute) false
 #endif
 

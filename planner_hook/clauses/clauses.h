@@ -68,6 +68,7 @@ typedef struct QsScan
 	double		selectivity;	/* of all its clauses, if it is corrected */
 
 	char	   *note;			/* what else was done, for quotsel.explain() */
+	Cost		least_cost;		/* of its paths */
 	bool		steered;		/* do its paths follow our estimates? */
 	List	   *indexes;		/* paths/index_cost.c's, like the next two */
 	List	   *loop_counts;

@@ -19,6 +19,7 @@ extern Path *qs_recost_bitmap_path(QsScan *scan, BitmapHeapPath *path);
 /* startup_cost.c */
 extern double qs_late_share(QsScan *scan, Path *path);
 extern void qs_move_startup_cost(QsScan *scan, Path *path);
+extern void qs_move_join_costs(QsLevel *level, RelOptInfo *joinrel);
 extern void qs_move_append_costs(QsLevel *level, RelOptInfo *rel);
 
 /* scan_paths.c */

@@ -125,12 +125,14 @@ rebuild_paths(QsScan *scan, bool costed_too_early, bool starts_late)
 	}
 	foreach(cell, candidates.paths)
 	{
-		qs_move_startup_cost(scan, lfirst(cell));
+		if (starts_late)
+			qs_move_startup_cost(scan, lfirst(cell));
 		add_path(rel, lfirst(cell));
 	}
 	foreach(cell, candidates.partial_paths)
 	{
-		qs_move_startup_cost(scan, lfirst(cell));
+		if (starts_late)
+			qs_move_startup_cost(scan, lfirst(cell));
 		add_partial_path(rel, lfirst(cell));
 	}
 	create_tidscan_paths(root, rel);
@@ -170,12 +172,17 @@ qs_correct_paths(QsScan *scan, bool costed_too_early)
 	if (scan->steered && !scan->rte->inh && (costed_too_early || qs_may_combine_bitmaps(scan)))
 		rebuild_paths(scan, costed_too_early, false);
 
+	foreach(cell, scan->rel->pathlist)
+		if (scan->least_cost == 0 && ((Path *) lfirst(cell))->param_info == NULL)
+			scan->least_cost = ((Path *) lfirst(cell))->total_cost;
+
 	/* Only paths that have survived can have displaced others. */
 	foreach(cell, scan->rel->pathlist)
 		starts_late |= !scan->rte->inh && qs_is_supported(scan) && qs_late_share(scan, lfirst(cell)) > 0;
 	if (starts_late)
 	{
 		rebuild_paths(scan, false, true);
+		scan->level->late_scans = lappend(scan->level->late_scans, scan);
 		qs_count(QS_STARTUP_MOVED, 1);
 	}
 	else if (scan->rte->inh)

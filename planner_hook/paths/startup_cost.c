@@ -146,6 +146,23 @@ is_appended_in_order(QsScan *scan, Path *path)
 	return false;
 }
 
+/* Could a path be chosen for starting early?  If not, starting later changes nothing. */
+static bool
+is_in_the_running(QsScan *scan, Path *path)
+{
+	PlannerInfo *root = scan->level->root;
+	RelOptInfo *rel = scan->rel;
+
+	if (rel->reloptkind != RELOPT_BASEREL || bms_membership(root->all_baserels) != BMS_SINGLETON)
+		return true;
+	if (root->query_pathkeys != NIL && (path->pathkeys == NIL || linitial(path->pathkeys) != linitial(root->query_pathkeys)))
+		return false;
+
+	/* Sorting the rows of the cheapest path is taken to cost no more than reading them. */
+	return path->startup_cost + (path->total_cost - path->startup_cost) * rows_wanted(root, rel) / rel->rows <
+		2 * scan->least_cost;
+}
+
 /*
  * Return the share of a path's run that belongs in its start-up cost.  An ordered
  * Append adds up all its inputs' start-up costs, so those are left for it to weigh.
@@ -153,7 +170,8 @@ is_appended_in_order(QsScan *scan, Path *path)
 double
 qs_late_share(QsScan *scan, Path *path)
 {
-	return scan->rel->consider_startup && !is_appended_in_order(scan, path) ? late_share(scan, path) : 0;
+	return scan->rel->consider_startup && is_in_the_running(scan, path) && !is_appended_in_order(scan, path) ?
+		late_share(scan, path) : 0;
 }
 
 /* The path must be new, or its start-up cost would move twice. */
@@ -224,4 +242,68 @@ qs_move_append_costs(QsLevel *level, RelOptInfo *rel)
 			parent->note = "the start-up cost of reading its partitions in order was raised, since the first have few matches";
 		}
 	}
+}
+
+/* Return the table whose rows a join's first rows come from, unless a merge reads both sides. */
+static int
+driving_table(Path *path)
+{
+	while (IsA(path, NestPath) || IsA(path, HashPath))
+		path = ((JoinPath *) path)->outerjoinpath;
+	return IS_SIMPLE_REL(path->parent) ? path->parent->relid : 0;
+}
+
+/* Find a table's column that a path is ordered by, or else take the order of its pages. */
+static bool
+order_of_join(QsScan *scan, Path *path, QsOrder *order)
+{
+	PathKey    *key = path->pathkeys != NIL ? linitial(path->pathkeys) : NULL;
+	ListCell   *cell;
+
+	if (key == NULL)
+		return true;
+	foreach(cell, key->pk_eclass->ec_members)
+	{
+		Var		   *var = (Var *) qs_strip_relabel((Node *) lfirst_node(EquivalenceMember, cell)->em_expr);
+
+		if (IsA(var, Var) && var->varno == (int) scan->rel->relid && var->varattno > 0)
+		{
+			*order = (QsOrder) {var->varattno, qs_is_descending(key), key->pk_nulls_first};
+			return qs_allow_leakproof ||
+				qs_may_read(scan, bms_make_singleton(var->varattno - FirstLowInvalidHeapAttributeNumber));
+		}
+	}
+	return false;
+}
+
+/*
+ * Once a table's scan has been found to start late, the planner would walk another
+ * table in the same order and probe this one, which is later still.  So charge
+ * those joins too.  Tables that are joined tend to have been filled in one order.
+ *
+ * A relation's paths are sorted by total cost, so they may be changed in place.  This may be repeated.
+ */
+void
+qs_move_join_costs(QsLevel *level, RelOptInfo *joinrel)
+{
+	ListCell   *each;
+	ListCell   *cell;
+
+	foreach(each, level->late_scans)
+		foreach(cell, joinrel->pathlist)
+		{
+			Question	question = {lfirst(each), .wanted = 1};
+			Path	   *path = lfirst(cell);
+			int			rti = qs_top_scan(question.scan)->rel->relid;
+
+			if (!bms_is_member(rti, joinrel->relids) || path->param_info != NULL || driving_table(path) == rti ||
+				!order_of_join(question.scan, path, &question.order))
+				continue;
+
+			/* With no time to ask, the worst is assumed. */
+			question.place = 1;
+			if (qs_has_time(level->planning))
+				qs_attempt_on_samples(level->planning, &question.scan, 1, ask, &question);
+			path->startup_cost = Max(path->startup_cost, question.place * path->total_cost);
+		}
 }

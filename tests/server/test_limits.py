@@ -40,9 +40,17 @@ def test_matches_that_come_late(table):
         "SELECT max(id) FROM t WHERE batch < 50",
         "SELECT * FROM t WHERE queue = 501 LIMIT 100",
         "SELECT EXISTS (SELECT FROM t WHERE queue = 501 AND kind = 1)",
-        "SELECT * FROM t a JOIN t b USING (id) WHERE a.batch >= 3700 ORDER BY id LIMIT 1",
     ):
         assert_fewer_pages(table, query)
+
+
+def test_a_join_does_not_walk_the_other_table_instead(table):
+    query = "SELECT * FROM t a JOIN t b USING (id) WHERE a.batch >= 3700 ORDER BY id LIMIT 1"
+    assert 2 * pages(table, query) < uncorrected(table, pages, query)
+    table.execute("DROP INDEX t_batch_idx, t_queue_idx")
+    for rest in ("a.batch >= 3700 ORDER BY id", "a.batch < 9 ORDER BY id DESC", "a.queue = 501"):
+        query = f"SELECT * FROM t a JOIN t b USING (id) WHERE {rest} LIMIT 1"
+        assert pages(table, query) <= 1.5 * uncorrected(table, pages, query), query
 
 
 def test_an_offset_that_reaches_across_a_gap(table):
