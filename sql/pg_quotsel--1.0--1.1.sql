@@ -136,7 +136,7 @@ END $$;
 ALTER TABLE _synopses
     ADD stats_epoch bigint, ADD tally_epoch bigint, ADD tally bigint,
     ADD pages bigint, ADD filenode bigint, ADD next_xid bigint, ADD drift float8,
-    ADD distinct_values float8[];
+    ADD distinct_values float8[], ADD attributes int2;
 
 CREATE FUNCTION _mark(
     rel regclass, OUT stats_epoch bigint, OUT tally_epoch bigint, OUT tally bigint,
@@ -196,6 +196,13 @@ BEGIN
         END;
     END LOOP;
 END $$;
+
+
+-- Statistics on these columns would keep users' values after forget() and disable().
+
+ALTER TABLE _facts ALTER conjunct SET STATISTICS 0, ALTER keys SET STATISTICS 0, ALTER id SET STATISTICS 0;
+ALTER TABLE _synopses ALTER data SET STATISTICS 0, ALTER join_keys SET STATISTICS 0;
+DELETE FROM pg_statistic WHERE starelid IN ('_facts'::regclass, '_synopses'::regclass);
 
 
 -- Default privileges may have granted anything on the new functions that are the owner's alone.

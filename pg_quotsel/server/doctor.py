@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pg_quotsel.native import library
-from pg_quotsel.server import dependencies
+from pg_quotsel.server import dependencies, publications
 from pg_quotsel.server.runtime import query
 from pg_quotsel.synopsis.format import DamagedSynopsis, Synopsis
 
@@ -46,8 +46,7 @@ def _installation() -> Iterator[Finding]:
     state = query(
         """SELECT quotsel._is_preloaded() AS preloaded,
             current_setting('quotsel.enabled')::bool AS on,
-        current_setting('autovacuum')::bool AND current_setting('quotsel.auto_refresh')::bool AS
-            upkeep,
+        current_setting('quotsel.auto_refresh')::bool AS upkeep,
         (SELECT installed_version = default_version FROM pg_available_extensions
             WHERE name = 'pg_quotsel') AS current""",
         "",
@@ -77,6 +76,8 @@ def _installation() -> Iterator[Finding]:
         "quotsel.enabled is off",
         "SET quotsel.enabled = on;",
     )
+    if fault := publications.publication_fault():
+        yield _finding("publications", False, "", fault, publications.HINT)
 
 
 def _tables() -> Iterator[Finding]:

@@ -100,6 +100,13 @@ def delete(rel: int) -> int:
     return int(query(_DELETE.format("rel = $1 OR $1 = ANY (joined)"), "regclass", rel).nrows())
 
 
+def delete_learnt_outside(rel: int, columns: list[str]) -> None:
+    """Delete the learnt facts that may name another column. Those of joins do not list theirs."""
+    condition = """NOT declared AND CASE WHEN joined IS NOT NULL THEN $1 = ANY (joined)
+        ELSE rel = $1 AND NOT quotsel._column_names(rel, columns) <@ $2 END"""
+    query(_DELETE.format(condition), "regclass text[]", rel, columns)
+
+
 def delete_one(count: Count) -> int:
     condition = f"rel = $1 AND inherited = $2 AND id = {_ID}"
     return int(query(_DELETE.format(condition), "regclass bool int8[]", *_identity(count)).nrows())

@@ -6,6 +6,7 @@ from typing import Any
 from pg_quotsel.server.dependencies import own_packages
 from pg_quotsel.server.locks import ROWS, SYNOPSIS, lock
 from pg_quotsel.server.runtime import check_for_interrupts, query
+from pg_quotsel.synopsis.format import DamagedSynopsis, check_preamble
 
 SCAN_ROWS = 100_000
 # Wide tables scan fewer rows, so that a build's memory and time stay bounded.
@@ -26,7 +27,7 @@ _PARTS = """
         sample_rows,
         quotsel._column_names(root, columns) AS columns,
         (SELECT count(*) FROM quotsel._members other WHERE other.root = m.root) AS parts,
-        reltuples::float8 AS catalog_rows,
+        reltuples::float8 AS catalog_rows, relnatts,
         pg_relation_size(m.rel) / current_setting('block_size')::int AS pages
     FROM quotsel._members m JOIN quotsel._tables t ON t.rel = root JOIN pg_class c ON c.oid = m.rel
     WHERE m.rel = $1::regclass"""
@@ -52,6 +53,28 @@ _INSERT = """
     VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, '{{}}', $10, $11{})"""
 
 _FAMILY = "SELECT member::oid, quotsel._changes(member) AS changes FROM quotsel._family($1) member"
+
+
+# With no write, no new column and no rewrite since. One with children is always rebuilt.
+_CURRENT = """
+    SELECT data, attributes = relnatts AND retired = '{}' AND NOT relhassubclass
+        AND filenode = pg_relation_filenode(rel)::bigint
+        AND quotsel._written_since(rel, changes, stats_epoch, tally_epoch, tally) = 0 AS current
+    FROM quotsel._synopses JOIN pg_class c ON c.oid = rel WHERE rel = $1"""
+
+
+def _keeps_marks() -> bool:
+    """Version 1.0 of the extension does not."""
+    return bool(query("SELECT to_regproc('quotsel._mark') IS NOT NULL AS kept", "")[0]["kept"])
+
+
+def is_current(rel: int) -> bool:
+    """Tell whether building a table's synopsis again would only give the same."""
+    rows = query(_CURRENT, "regclass", rel) if _keeps_marks() else []
+    try:
+        return len(rows) == 1 and bool(rows[0]["current"] and check_preamble(rows[0]["data"]))
+    except DamagedSynopsis:
+        return False
 
 
 def _neighbours(rel: int) -> dict[int, Any]:
@@ -91,8 +114,9 @@ def _build(rel: int, part: dict[str, Any]) -> None:
     family = query(_FAMILY, "regclass", rel)
     changes = sum(row["changes"] for row in family if inherited or row["member"] == rel)
     # Taken first, so that a row written during the scan counts as new.
-    marks = query("SELECT to_regproc('quotsel._mark') IS NOT NULL AS kept", "")[0]["kept"]
-    mark = dict(query("SELECT * FROM quotsel._mark($1)", "regclass", rel)[0]) if marks else {}
+    mark = (
+        dict(query("SELECT * FROM quotsel._mark($1)", "regclass", rel)[0]) if _keeps_marks() else {}
+    )
     ranked = query(
         "SELECT * FROM quotsel._sample($1, $2, $3, $4)",
         "regclass bool int2[] int4",
@@ -128,12 +152,13 @@ def _store(rel: int, part: dict[str, Any], ranked: Any, changes: int, mark: dict
     # Version 1.0 of the extension has no columns for the mark.
     values = [table_distinct(sample, c) for c in sample.columns if c.identity[0] in built.columns]
     more = {**mark, "drift": sample.drift, "distinct_values": values} if mark else {}
+    more |= {"attributes": part["relnatts"]} if mark else {}
     names, places = "".join(f", {name}" for name in more), range(12, 12 + len(more))
     query(
         _INSERT.format(names, "".join(f", ${place}" for place in places)),
         "regclass bool timestamptz int8 float8 float8 int4 int4 int2[] text bytea"
         + " int8" * len(mark)
-        + " float8 float8[]" * bool(mark),
+        + " float8 float8[] int2" * bool(mark),
         *(rel, inherited, part["now"], changes, sample.table_rows, part["catalog_rows"]),
         *(built.kept_rows, built.pair_count, list(built.columns), join_keys, built.data),
         *more.values(),

@@ -7,6 +7,7 @@ from typing import Any
 
 import plpy
 
+from pg_quotsel.server import publications
 from pg_quotsel.server.runtime import query, require
 
 DUMP_FORMAT = 1
@@ -36,6 +37,8 @@ def enable(
             "pg_quotsel is not preloaded, so other connections may plan without it",
             hint="Add pg_quotsel to shared_preload_libraries and restart the server.",
         )
+    if fault := publications.publication_fault():
+        plpy.warning(fault, hint=publications.HINT)
 
 
 def disable(rel: str) -> None:

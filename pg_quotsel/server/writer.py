@@ -60,11 +60,14 @@ def _enable(rel: int, options: Options, _: Any) -> None:
     query(
         f"""INSERT INTO quotsel._tables AS old
         VALUES ($1, $2, $3, coalesce($4, {DEFAULT_BUDGET_KB}), coalesce($5, {DEFAULT_SAMPLE_ROWS}))
-        ON CONFLICT (rel) DO UPDATE SET columns = $2, build = $3,
+        ON CONFLICT (rel) DO UPDATE SET columns = coalesce($2, old.columns), build = $3,
             budget_kb = coalesce($4, old.budget_kb), sample_rows = coalesce($5, old.sample_rows)""",
         "regclass int2[] bool int4 int4",
         *(rel, _attnums(rel, options.get("columns")), options["build"], *_checked_limits(options)),
     )
+    if options.get("columns"):
+        for member in _family(rel):
+            fact_store.delete_learnt_outside(member, options["columns"])
     if not options.get("later"):
         _purge_orphans()
         for member in _family(rel):
@@ -132,7 +135,7 @@ def _refresh(rel: int, _options: Options, _: Any) -> bool | None:
     # The worker may be rebuilding it from older rows. Polling, unlike waiting, cannot deadlock.
     for _attempt in range(_REFRESH_ATTEMPTS):
         if lock(rel, SYNOPSIS, wait=False):
-            return synopsis_store.rebuild(rel, wait=False) or None
+            return synopsis_store.is_current(rel) or synopsis_store.rebuild(rel, wait=False) or None
         query("SELECT pg_sleep(0.05)", "")
     return None
 

@@ -7,9 +7,12 @@
 #include "catalog/pg_class.h"
 #include "catalog/pg_inherits.h"
 #include "catalog/pg_type.h"
+#include "common/string.h"
+#include "mb/pg_wchar.h"
 #include "nodes/makefuncs.h"
 #include "nodes/nodeFuncs.h"
 #include "optimizer/optimizer.h"
+#include "parser/parser.h"
 #include "utils/array.h"
 #include "utils/builtins.h"
 #include "utils/guc.h"
@@ -17,6 +20,35 @@
 #include "utils/ruleutils.h"
 
 #include "clauses/clauses.h"
+
+/*
+ * Python takes only valid text, and a SQL_ASCII database may have any bytes.  So
+ * there, write the string constants that have high ones with escapes.
+ */
+static char *
+deparse_for_python(Node *expression, List *context, bool qualified)
+{
+	char	   *sql = deparse_expression(expression, context, qualified, false);
+	StringInfoData escaped;
+	char		quote = 0;
+
+	if (GetDatabaseEncoding() != PG_SQL_ASCII || !standard_conforming_strings || pg_is_ascii(sql))
+		return sql;
+	initStringInfo(&escaped);
+	for (const char *next = sql; *next != '\0'; next++)
+	{
+		/* A doubled quote ends a constant and begins it again, and needs no second E. */
+		if (*next == '\'' && quote == 0 && (next == sql || next[-1] != '\''))
+			appendStringInfoChar(&escaped, 'E');
+		if ((*next == '\'' || *next == '"') && (quote == 0 || quote == *next))
+			quote = quote == 0 ? *next : 0;
+		if (quote == '\'' && (IS_HIGHBIT_SET(*next) || *next == '\\'))
+			appendStringInfo(&escaped, "\\%03o", (unsigned char) *next);
+		else
+			appendStringInfoChar(&escaped, *next);
+	}
+	return escaped.data;
+}
 
 /*
  * Write a durable clause for storage: with $n for column n, so that a rename
@@ -36,7 +68,7 @@ qs_clause_template(Expr *clause)
 	for (size_t i = 0; i < lengthof(settings); i++)
 		set_config_option(settings[i][0], settings[i][1], PGC_USERSET, PGC_S_SESSION,
 						  GUC_ACTION_SAVE, true, 0, false);
-	text = deparse_expression(qs_vars_to_params((Node *) clause, PARAM_EXTERN), NIL, false, false);
+	text = deparse_for_python(qs_vars_to_params((Node *) clause, PARAM_EXTERN), NIL, false);
 	AtEOXact_GUC(true, guc_level);
 	return text;
 }
@@ -114,7 +146,7 @@ qs_expression_text(QsLevel *level, Node *expression, bool qualified)
 		return NULL;
 	if (level->names == NIL)
 		make_context(level);
-	return deparse_expression(expression, level->deparse_context, qualified, false);
+	return deparse_for_python(expression, level->deparse_context, qualified);
 }
 
 char *

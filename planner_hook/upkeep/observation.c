@@ -9,6 +9,7 @@
 #include "access/sysattr.h"
 #include "catalog/objectaddress.h"
 #include "catalog/pg_class.h"
+#include "optimizer/restrictinfo.h"
 #include "utils/acl.h"
 #include "utils/json.h"
 #include "utils/lsyscache.h"
@@ -144,6 +145,31 @@ is_safe_to_keep(QsLevel *level, Relids relids, List *groups)
 	return true;
 }
 
+/* Do these tables' conditions and keys leave alone the columns that quotsel.enable() left out? */
+static bool
+has_only_chosen_columns(QsLevel *level, Relids relids, List *groups)
+{
+	List	   *clauses = list_concat(extract_actual_clauses(qs_clauses_within(level->root, relids), false), groups);
+	ListCell   *cell;
+	int			rti = -1;
+
+	foreach(cell, level->root->eq_classes)
+		clauses = list_concat(clauses, qs_equated_within(level->root, lfirst(cell), relids));
+	while ((rti = bms_next_member(relids, rti)) >= 0)
+	{
+		QsScan	   *scan = level->scans[rti];
+		Bitmapset  *columns = qs_columns_of(scan, (Node *) list_concat(extract_actual_clauses(scan->rel->baserestrictinfo, false),
+																	   clauses));
+		int			member = -1;
+
+		while (scan->table->columns != NULL && (member = bms_next_member(columns, member)) >= 0)
+			if (member + FirstLowInvalidHeapAttributeNumber <= 0 ||
+				!bms_is_member(member + FirstLowInvalidHeapAttributeNumber, scan->table->columns))
+				return false;
+	}
+	return true;
+}
+
 static void
 describe(void *arg)
 {
@@ -154,6 +180,10 @@ describe(void *arg)
 	while ((rti = bms_next_member(describing->relids, rti)) >= 0)
 		if (!may_learn_about(qs_scan_of(level, rti)))
 			return;
+
+	/* A passive planning describes what an owner declares, which is theirs to choose. */
+	if (!level->planning->passive && !has_only_chosen_columns(level, describing->relids, describing->groups))
+		return;
 
 	describing->storable = describing->groups == NIL && bms_get_singleton_member(describing->relids, &rti) ?
 		describe_scan(&describing->json, level->scans[rti]) :

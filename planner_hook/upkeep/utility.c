@@ -89,6 +89,14 @@ retypes(Node *tree, Oid relid, int attnum)
 	return false;
 }
 
+/* A parallel restore truncates each new table before filling it, perhaps after its facts are back. */
+static bool
+never_had_rows(Oid relid)
+{
+	return qs_catalog_rows(relid) < 0 && qs_history(relid).changes == 0 &&
+		get_rel_relkind(relid) == RELKIND_RELATION;
+}
+
 static void
 on_object_access(ObjectAccessType access, Oid class, Oid relid, int attnum, void *arg)
 {
@@ -104,11 +112,11 @@ on_object_access(ObjectAccessType access, Oid class, Oid relid, int attnum, void
 		!qs_extension_exists())
 		return;
 
-	if (access == OAT_TRUNCATE)
+	if (access == OAT_TRUNCATE && !never_had_rows(relid))
 		note(running, relid, (Change) {.loss = QS_LOST_ROWS});
 	else if (access == OAT_DROP && attnum == 0)
 		note(running, relid, (Change) {.loss = QS_LOST_TABLE});
-	else if (attnum > 0 && (access == OAT_DROP || retypes(running->tree, relid, attnum)))
+	else if (access != OAT_TRUNCATE && attnum > 0 && (access == OAT_DROP || retypes(running->tree, relid, attnum)))
 		note(running, relid, (Change) {.loss = QS_LOST_COLUMN, .attnum = attnum});
 }
 
