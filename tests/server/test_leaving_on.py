@@ -25,8 +25,8 @@ def stored(db):
 @pytest.mark.parametrize("options", [["--jobs=4"], ["--single-transaction"]])
 def test_a_restore_keeps_every_declared_count(server, db, plain_db, tmp_path, options):
     rows = "SELECT i % 40 AS a FROM generate_series(1, 3000) i"
-    # Before and after our own table, whether by name or by size.
-    names = [f"{schema}.t{n}" for schema in ("public", "zoo") for n in range(10)]
+    # Several jobs take the largest data first, which is ours.
+    names = [f"{schema}.t{n}" for schema in ("public", "zoo") for n in range(50)]
     db.execute("CREATE SCHEMA zoo;" + "".join(f"CREATE TABLE {name} AS {rows};" for name in names))
     db.execute(f"""CREATE TABLE zoo.parted (a int) PARTITION BY LIST (a);
         CREATE TABLE zoo.part PARTITION OF zoo.parted DEFAULT; INSERT INTO zoo.parted {rows};
@@ -34,8 +34,7 @@ def test_a_restore_keeps_every_declared_count(server, db, plain_db, tmp_path, op
     names += ["zoo.parted", "zoo.view"]
     for name in names:
         db.execute("SELECT quotsel.enable(%s, build => false)", (name,))
-        for bound in range(40):
-            db.execute("SELECT quotsel.set_rows(%s, %s, 777)", (name, f"a = {bound}"))
+        db.execute("SELECT quotsel.set_rows(%s, 'a = 5', 777)", (name,))
 
     run = {"env": server.environment(), "check": True}
     subprocess.run(["pg_dump", "-Fc", "-f", tmp_path / "dump", db.info.dbname], **run)
