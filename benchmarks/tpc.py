@@ -94,7 +94,9 @@ def compare(arms: list[Connection], query: str, endless: set[object]) -> Iterato
     times = dict.fromkeys(shapes, float("inf"))
     for again in (False, True):
         for shape, db in dict(zip(shapes, arms, strict=True)).items():
-            if shape not in endless and not (again and (len(times) == 1 or times[shape] > 3000)):
+            if shape not in endless and not (
+                again and (len(times) == 1 or times[shape] > LIMIT_MS / 3)
+            ):
                 times[shape] = min(times[shape], _run(db, query))
             if times[shape] >= LIMIT_MS:
                 endless.add(shape)

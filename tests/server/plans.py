@@ -56,7 +56,8 @@ def uncorrected(db, measure, query):
 
 def assert_mended(db, query, within=1.3):
     """PostgreSQL must be wrong, or the test would prove nothing."""
-    assert error(db, query) <= within < uncorrected(db, error, query), query
+    ours, theirs, rows = estimate(db, query), uncorrected(db, estimate, query), count(db, query)
+    assert q_error(ours, rows) <= within < q_error(theirs, rows), query
 
 
 def prepare(db, setup, *tables, build=True):

@@ -166,7 +166,7 @@ def test_prepared_statements(correlated):
     )
     assert [estimate(db, "EXECUTE p (3, 3)"), estimate(db, "EXECUTE p (3, 4)")] == near(500, 1)
     db.execute("SET plan_cache_mode = force_generic_plan")
-    assert estimate(db, "EXECUTE p (3, 3)") == UNCORRECTED
+    assert [estimate(db, "EXECUTE p (3, 3)"), estimate(db, "EXECUTE p (3, 4)")] == near(500, 500)
 
 
 def test_stable_functions_count_as_constants(correlated):
