@@ -6,6 +6,7 @@ Each request is made of two like databases in turn, on connections that are now 
 """
 
 import argparse
+import os
 import random
 import time
 from collections import defaultdict
@@ -58,6 +59,8 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--requests", type=int, default=30_000)
     options = parser.parse_args()
+    # Waking a backend on another core can take longer than its query, and would favour one arm.
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     rng, arms = random.Random(options.seed), ("plain", "corrected")
     seed, latencies = rng.random(), {arm: defaultdict(list) for arm in arms}
     with server({"autovacuum": True}) as (box, admin):

@@ -32,6 +32,7 @@ static const struct
 	[QS_NO_PREDICATES] = {"fallback", "no_predicates", "there is no predicate"},
 	[QS_NOTHING_TO_ADD] = {"fallback", "nothing_to_add", "no fact adds to what PostgreSQL knows"},
 	[QS_UNIQUE_KEY] = {NULL, NULL, "a unique key decides the scan"},
+	[QS_FEW_ROWS] = {"fallback", "few_rows", "under a LIMIT, an index leaves too few rows for an estimate to matter"},
 	[QS_UNSUPPORTED] = {"fallback", "unsupported",
 	"TABLESAMPLE, CURRENT OF and foreign tables are not corrected"},
 	[QS_PROVED_EMPTY] = {"fallback", "proved_empty", "PostgreSQL proved that no row matches"},

@@ -16,6 +16,9 @@
 /* The planner's idea of a table's size is kept unless it is off by this factor. */
 #define TELLING_SIZE 1.25
 
+/* Fetching and sorting this many rows takes about a tenth of a millisecond. */
+#define SHORT_PAGE 100
+
 typedef struct Estimation
 {
 	QsScan	   *scan;
@@ -71,6 +74,47 @@ live_rows(const QsScan *scan)
 	if (table->facts != NIL || (rows < scan->tuples * TELLING_SIZE && scan->tuples < rows * TELLING_SIZE))
 		return scan->tuples;
 	return Max(rows, 1);
+}
+
+/* Does a predicate keep few rows by the sample of old rows and by that of new ones? */
+static bool
+keeps_few_rows(QsScan *scan, const QsPredicate *predicate)
+{
+	QsTable    *table = scan->table;
+	int			nrows = table->synopsis->uniform_rows;
+	int			passing = 0;
+	double		rows = 0;
+
+	for (int row = 0; row < nrows; row++)
+		passing += predicate->truth[Min(predicate->column->codes[row], predicate->truth_size - 1)] == QS_TRUE;
+	for (int row = 0; predicate->recent_truth != NULL && row < table->recent->nrows; row++)
+		rows += predicate->recent_truth[row] * table->recent->weights[row];
+	return rows + passing * table->synopsis_rows / nrows <= 4 * SHORT_PAGE;
+}
+
+/*
+ * Is this a query for a page of one table's rows, of which an index leaves so few
+ * that reading them all takes less time than asking Python?
+ */
+static bool
+is_short_page(QsScan *scan)
+{
+	PlannerInfo *root = scan->level->root;
+
+	if (root->limit_tuples <= 0 || root->parent_root != NULL || scan->table->facts != NIL ||
+		bms_membership(root->all_baserels) != BMS_SINGLETON || !synopsis_could_help(scan))
+		return false;
+	for (int i = 0; i < scan->npredicates; i++)
+	{
+		QsPredicate *predicate = &scan->predicates[i];
+
+		if (!qs_is_indexed(scan, predicate) || scan->tuples * qs_predicate_selectivity(scan, predicate) > SHORT_PAGE)
+			continue;
+		qs_evaluate(scan);
+		if (predicate->located && keeps_few_rows(scan, predicate))
+			return true;
+	}
+	return false;
 }
 
 static QsReply *
@@ -134,6 +178,12 @@ estimate(void *arg)
 	if (scan->facts == NIL && qs_unique_key_decides(scan->rel))
 	{
 		scan->outcome = QS_UNIQUE_KEY;
+		return;
+	}
+
+	if (is_short_page(scan))
+	{
+		scan->outcome = QS_FEW_ROWS;
 		return;
 	}
 

@@ -108,6 +108,13 @@ def test_partitions(db, layout):
     assert pages(db, "SELECT * FROM t WHERE batch >= 3000 ORDER BY id DESC LIMIT 5") < 30
 
 
+def test_a_short_page_is_not_worth_an_estimate_unless_new_rows_have_lengthened_it(table):
+    query = "SELECT * FROM t WHERE batch = {} AND kind < 3 ORDER BY id LIMIT 5"
+    assert "too few rows" in explained(table, query.format(70), "reason")[0]
+    table.execute("BEGIN; INSERT INTO t SELECT i, 70, 0 FROM generate_series(150001, 152000) i")
+    assert explained(table, query.format(70), "quotsel_rows")[0] == pytest.approx(2000, rel=0.2)
+
+
 def test_explain_says_so_and_a_setting_turns_it_off(table):
     [note] = explained(table, LATE, "note")
     assert "start-up cost of index t_id_idx was raised" in note
