@@ -50,7 +50,7 @@ def test_references_are_complete(db):
     names = {
         "settings.md": [name for (name,) in db.execute(settings)],
         "sql.md": [name for (name,) in db.execute(objects) if not name.startswith("_")],
-        "architecture.md": [f"`{path.name}`" for path in (ROOT / "planner_hook").glob("*.c")],
+        "architecture.md": [f"`{path.name}/`" for path in (ROOT / "planner_hook").glob("*/")],
     }
     for page, wanted in names.items():
         text = (ROOT / "docs" / page).read_text()

@@ -92,7 +92,7 @@ def test_oracle_says_what_it_cannot_count(shop, experiment):
     outcome = experiment(shop, f"{outer}; {reused}", "--arm=oracle")
     assert [query["warnings"] for query in outcome.queries] == [
         ["the oracle has no count for: o u"],
-        ["the oracle has no count for: x"],
+        ["the oracle has no count for: x, '(set operation)' x"],
     ]
 
 
