@@ -33,7 +33,7 @@ typedef struct QsPredicate
 	int			truth_size;
 	uint8	   *truth;
 	bool	   *recent_truth;	/* by recent row; set with truth, if there are any */
-	const QsColumn *column;		/* that of a truth by value */
+	QsColumn   *column;			/* that of a truth by value */
 	bool		located;		/* does its truth also place the values that were not kept? */
 } QsPredicate;
 

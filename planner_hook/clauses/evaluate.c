@@ -55,25 +55,10 @@ begin_search(Search *search, QsScan *scan, QsColumn *column, Oid operator, Oid c
 	return true;
 }
 
-/* Count the values that are below a constant, or not above it. */
 static int
 count_before(Search *search, Datum constant, bool inclusive)
 {
-	int			low = 0;
-	int			high = search->nvalues;
-
-	while (low < high)
-	{
-		int			middle = (low + high) / 2;
-		int32		order = DatumGetInt32(FunctionCall2Coll(&search->compare, search->collation,
-															search->values[middle], constant));
-
-		if (order < 0 || (order == 0 && inclusive))
-			low = middle + 1;
-		else
-			high = middle;
-	}
-	return low;
+	return qs_count_before(search->values, search->nvalues, &search->compare, search->collation, constant, inclusive);
 }
 
 /* Mark values [low, high), or the gap where they would be. */
@@ -146,24 +131,6 @@ locate_list(QsScan *scan, QsColumn *column, ScalarArrayOpExpr *test, uint8 *trut
 	return true;
 }
 
-/* Find a range or a list by binary search, which also places absent constants. */
-static bool
-locate(QsScan *scan, QsPredicate *predicate, QsColumn *column, uint8 *truth)
-{
-	int			low = 0;
-	int			high = column->about.nvalues;
-	ListCell   *cell;
-
-	if (list_length(predicate->folded) == 1 && IsA(linitial(predicate->folded), ScalarArrayOpExpr))
-		return locate_list(scan, column, linitial(predicate->folded), truth);
-
-	foreach(cell, predicate->folded)
-		if (!locate_comparison(scan, column, lfirst(cell), &low, &high))
-			return false;
-	mark(truth, column->about.nvalues, low, high);
-	return true;
-}
-
 /* One predicate, while it is being tested. */
 typedef struct Test
 {
@@ -173,7 +140,49 @@ typedef struct Test
 	int			count;			/* of the values or sampled rows that are left to run it on */
 	uint8	   *truth;
 	bool	   *recent_truth;
+	int			nrecent;		/* the recent rows that are left to run it on: */
+	int		   *recent_rows;
+	bool		is_range;		/* of the values [low, high) */
+	int			low;
+	int			high;
 } Test;
+
+/* Find a range or a list by binary search, which also places absent constants. */
+static bool
+locate(Test *test, QsColumn *column)
+{
+	List	   *clauses = test->predicate->folded;
+	ListCell   *cell;
+
+	if (list_length(clauses) == 1 && IsA(linitial(clauses), ScalarArrayOpExpr))
+		return locate_list(test->scan, column, linitial(clauses), test->truth);
+
+	test->high = column->about.nvalues;
+	foreach(cell, clauses)
+		if (!locate_comparison(test->scan, column, lfirst(cell), &test->low, &test->high))
+			return false;
+	mark(test->truth, column->about.nvalues, test->low, test->high);
+	return test->is_range = true;
+}
+
+/* Decide the recent rows whose places among the values tell, and leave those beside a constant. */
+static void
+place_recent_rows(Test *test, QsColumn *column)
+{
+	const int  *places = qs_recent_places(test->scan->table, column);
+	int			nrows = test->nrecent;
+
+	test->nrecent = 0;
+	for (int row = 0; row < nrows; row++)
+	{
+		int			place = places[row];
+
+		test->recent_truth[row] = test->is_range && test->low < place && place < test->high;
+		if (test->is_range ? place == test->low || place == test->high :
+			place == column->about.nvalues || (place >= 0 && test->truth[place] != 0))
+			test->recent_rows[test->nrecent++] = row;
+	}
+}
 
 /* Run a predicate on each value of one column or each sampled row of several, and on recent rows. */
 static void
@@ -204,8 +213,9 @@ execute(void *arg)
 		test->truth[i] = ExecQualAndReset(state, context) ? QS_TRUE : 0;
 	}
 
-	for (int i = 0; test->recent_truth != NULL && i < table->recent->nrows; i++)
+	for (int next = 0; next < test->nrecent; next++)
 	{
+		int			i = test->recent_rows[next];
 		bool		too_wide = false;
 
 		CHECK_FOR_INTERRUPTS();
@@ -251,7 +261,7 @@ evaluate_predicate(QsScan *scan, QsPredicate *predicate, List *columns)
 	bool		by_value = list_length(columns) == 1;
 	int			size = by_value ? first->about.nvalues + 1 : scan->table->synopsis->nrows;
 	Test		test = {scan, predicate, columns, .truth = palloc0(size)};
-	bool		located = by_value && locate(scan, predicate, first, test.truth);
+	bool		located = by_value && locate(&test, first);
 
 	/* Leave time for the other predicates. */
 	double		milliseconds = qs_time_left(scan->level->planning) / 2;
@@ -260,7 +270,15 @@ evaluate_predicate(QsScan *scan, QsPredicate *predicate, List *columns)
 	if (!located)
 		test.count = by_value && !first->about.has_nulls ? size - 1 : size;
 	if (recent != NULL)
+	{
+		test.nrecent = recent->nrows;
 		test.recent_truth = palloc(recent->nrows);
+		test.recent_rows = palloc(recent->nrows * sizeof(int));
+		if (located)
+			place_recent_rows(&test, first);
+		for (int row = 0; !located && row < recent->nrows; row++)
+			test.recent_rows[row] = row;
+	}
 
 	if (!located)
 	{
@@ -277,7 +295,7 @@ evaluate_predicate(QsScan *scan, QsPredicate *predicate, List *columns)
 	/* A B-tree's comparison is trusted as far as an index scan trusts it. */
 	if (!located)
 		qs_confine(execute, &test, milliseconds, &scan->timed_out);
-	else if (recent != NULL && recent->nrows > 0)
+	else if (test.nrecent > 0)
 		execute(&test);
 
 	predicate->attnum = by_value ? first->about.attnum : QS_TRUTH_BY_ROW;

@@ -82,13 +82,16 @@ keeps_few_rows(QsScan *scan, const QsPredicate *predicate)
 {
 	QsTable    *table = scan->table;
 	int			nrows = table->synopsis->uniform_rows;
+	const uint16 *counts = qs_uniform_counts(table->synopsis, predicate->column);
+	const uint8 *end = predicate->truth + predicate->truth_size;
 	int			passing = 0;
 	double		rows = 0;
 
-	for (int row = 0; row < nrows; row++)
-		passing += predicate->truth[Min(predicate->column->codes[row], predicate->truth_size - 1)] == QS_TRUE;
+	for (const uint8 *next = predicate->truth; (next = memchr(next, QS_TRUE, end - next)) != NULL; next++)
+		passing += counts[next - predicate->truth];
 	for (int row = 0; predicate->recent_truth != NULL && row < table->recent->nrows; row++)
-		rows += predicate->recent_truth[row] * table->recent->weights[row];
+		if (predicate->recent_truth[row])
+			rows += table->recent->weights[row];
 	return rows + passing * table->synopsis_rows / nrows <= 4 * SHORT_PAGE;
 }
 

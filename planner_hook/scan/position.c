@@ -11,7 +11,6 @@
 #include <math.h>
 
 #include "common/hashfn.h"
-#include "utils/typcache.h"
 
 #include "scan/scan.h"
 
@@ -221,25 +220,12 @@ static int
 step_of_recent_row(const Walk *walk, int row)
 {
 	QsTable    *table = walk->scan->table;
-	TypeCacheEntry *type;
-	NullableDatum datum;
-	int			low = 0;
+	int			place;
 
 	if (walk->column == NULL)
 		return step_of_tid(walk, &table->recent->rows[row]->t_self);
-	datum = qs_recent_values(table->recent, walk->column->about.attnum)[row];
-	type = lookup_type_cache(walk->column->about.type, TYPECACHE_CMP_PROC_FINFO);
-	for (int high = walk->column->about.nvalues - 1; low < high && !datum.isnull;)
-	{
-		int			middle = (low + high) / 2;
-
-		if (DatumGetInt32(FunctionCall2Coll(&type->cmp_proc_finfo, walk->column->about.collation,
-											qs_column_values(table, walk->column)[middle], datum.value)) < 0)
-			low = middle + 1;
-		else
-			high = middle;
-	}
-	return step_of_code(walk, datum.isnull ? walk->column->about.nvalues : low);
+	place = qs_recent_places(table, walk->column)[row];
+	return step_of_code(walk, place < 0 ? walk->column->about.nvalues : Min(place, walk->column->about.nvalues - 1));
 }
 
 /* New rows may come before the old ones, or be the only ones. */

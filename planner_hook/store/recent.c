@@ -29,6 +29,7 @@
 #include "utils/rel.h"
 #include "utils/snapmgr.h"
 #include "utils/timestamp.h"
+#include "utils/typcache.h"
 
 #include "store/store.h"
 
@@ -313,6 +314,7 @@ qs_sample_recent_rows(QsTable *table, BlockNumber pages, QsPlanning *planning)
 				.rows = palloc(3 * PART_ROWS * sizeof(HeapTuple)),
 				.weights = palloc(3 * PART_ROWS * sizeof(double)),
 				.columns = palloc0((RelationGetNumberOfAttributes(sampler.heap) + 1) * sizeof(NullableDatum *)),
+				.places = palloc0((RelationGetNumberOfAttributes(sampler.heap) + 1) * sizeof(int *)),
 		};
 		pg_prng_seed(&sampler.random, pages);
 		take_sample(&sampler, table);
@@ -346,6 +348,29 @@ qs_recent_values(QsRecent *recent, AttrNumber attnum)
 		recent->columns[attnum] = values;
 	}
 	return recent->columns[attnum];
+}
+
+/* Return, for each sampled row, how many of the synopsis's values are below its own, or -1 for NULL. */
+const int *
+qs_recent_places(QsTable *table, QsColumn *column)
+{
+	QsRecent   *recent = table->recent;
+	AttrNumber	attnum = column->about.attnum;
+	const NullableDatum *own = qs_recent_values(recent, attnum);
+
+	if (recent->places[attnum] == NULL)
+	{
+		TypeCacheEntry *type = lookup_type_cache(column->about.type, TYPECACHE_CMP_PROC_FINFO);
+		Datum	   *values = qs_column_values(table, column);
+		int		   *places = MemoryContextAlloc(recent->memory, recent->nrows * sizeof(int));
+
+		for (int i = 0; i < recent->nrows; i++)
+			places[i] = own[i].isnull ? -1 :
+				qs_count_before(values, column->about.nvalues, &type->cmp_proc_finfo, column->about.collation,
+								own[i].value, false);
+		recent->places[attnum] = places;
+	}
+	return recent->places[attnum];
 }
 
 /* Is a row of the synopsis still in the table, unchanged? */

@@ -116,6 +116,7 @@ typedef struct QsColumn
 	const uint16 *codes;		/* each sampled row's index into values */
 	const char *packed;
 	Datum	   *values;			/* sorted; NULL until qs_column_values() */
+	uint16	   *uniform_counts; /* by value; NULL until qs_uniform_counts() */
 } QsColumn;
 
 typedef struct QsSynopsis
@@ -163,6 +164,7 @@ typedef struct QsRecent
 	double		coarsest;		/* the most rows that could hide between two of them */
 	double		survivors;		/* the synopsis's rows that are still there */
 	NullableDatum **columns;	/* by attnum; each is NULL until qs_recent_values() */
+	int		  **places;			/* likewise, until qs_recent_places() */
 	int8	   *fates;			/* by row of the synopsis: 1 if alive, -1 if not, or 0 */
 } QsRecent;
 
@@ -229,6 +231,7 @@ extern QsColumn *qs_fetched_column(QsTable *table, AttrNumber attnum);
 /* recent.c */
 extern void qs_sample_recent_rows(QsTable *table, BlockNumber pages, QsPlanning *planning);
 extern const NullableDatum *qs_recent_values(QsRecent *recent, AttrNumber attnum);
+extern const int *qs_recent_places(QsTable *table, QsColumn *column);
 extern bool qs_is_alive(QsTable *table, int row);
 
 /* Wider values are not looked at, as by ANALYZE.  qs_recent_values() marks them. */
@@ -243,5 +246,8 @@ extern double qs_fact_age(const QsStoredFact *fact);
 /* synopsis.c */
 extern QsSynopsis *qs_synopsis_load(QsStoreScan *row, QsTableKey key, bool forget_others);
 extern Datum *qs_column_values(QsTable *table, QsColumn *column);
+extern const uint16 *qs_uniform_counts(QsSynopsis *synopsis, QsColumn *column);
+extern int	qs_count_before(const Datum *values, int nvalues, FmgrInfo *compare, Oid collation, Datum constant,
+							bool inclusive);
 
 #endif							/* QS_STORE_H */

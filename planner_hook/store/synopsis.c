@@ -138,3 +138,35 @@ qs_column_values(QsTable *table, QsColumn *column)
 	pfree(values);
 	return column->values;
 }
+
+/* Return how many rows of the uniform sample have each value, and then NULL. */
+const uint16 *
+qs_uniform_counts(QsSynopsis *synopsis, QsColumn *column)
+{
+	if (column->uniform_counts == NULL)
+	{
+		column->uniform_counts = MemoryContextAllocZero(synopsis->memory, (column->about.nvalues + 1) * sizeof(uint16));
+		for (int row = 0; row < synopsis->uniform_rows; row++)
+			column->uniform_counts[Min(column->codes[row], column->about.nvalues)]++;
+	}
+	return column->uniform_counts;
+}
+
+/* Count the sorted values that are below a constant, or not above it. */
+int
+qs_count_before(const Datum *values, int nvalues, FmgrInfo *compare, Oid collation, Datum constant, bool inclusive)
+{
+	int			low = 0;
+
+	for (int high = nvalues; low < high;)
+	{
+		int			middle = (low + high) / 2;
+		int32		order = DatumGetInt32(FunctionCall2Coll(compare, collation, values[middle], constant));
+
+		if (order < 0 || (order == 0 && inclusive))
+			low = middle + 1;
+		else
+			high = middle;
+	}
+	return low;
+}
