@@ -2,6 +2,7 @@
 
 import argparse
 import random
+import re
 from collections import Counter
 from typing import Any
 
@@ -46,6 +47,9 @@ _SETTINGS = (
     "quotsel.method = qinf",
     "quotsel.max_planning_time = 0.2",
     "quotsel.feedback_rate = 1",
+    "plan_cache_mode = force_generic_plan",
+    # A start-up cost moves only in a scan that is dear enough.
+    "cpu_tuple_cost = 0.2",
 )
 _PARALLEL = "SET parallel_setup_cost = 0; SET min_parallel_table_scan_size = 0"
 
@@ -129,6 +133,8 @@ def _above(rng: random.Random, rows: str, aliases: list[str]) -> str:
 
 def random_query(rng: random.Random) -> str:
     """Return a query on SETUP's tables whose one row sums up the rows of another."""
+    if rng.random() < 0.2:
+        return _limited(rng)
     source, where, ids = f"{rng.choice(TABLES)} t0", _filter(rng, "t0", 1), ["t0.id"]
     for number in range(1, rng.choice([1, 1, 2, 2, 3, 4])):
         alias, table, other = f"t{number}", rng.choice(TABLES), rng.choice(ids)[:2]
@@ -152,6 +158,45 @@ def random_query(rng: random.Random) -> str:
     return f"SELECT count(*), sum(hashtext(ROW({', '.join(ids)})::text)) {rows}"
 
 
+def _limited(rng: random.Random) -> str:
+    """Return a query that stops early. Its order is total, so that any plan has the same rows."""
+    table, where = rng.choice(TABLES), " AND ".join(_filter(rng, "t0", 1))
+    key = f"t0.{rng.choice(['id', 'a', 'b', 'ref'])}{rng.choice(['', ' DESC'])}"
+    limit = f"ORDER BY {key}, t0.id LIMIT {rng.randint(1, 20)} OFFSET {rng.choice([0, 0, 30])}"
+    joined = f"{table} t0 JOIN {rng.choice(TABLES)} t1 ON t1.id = t0.ref"
+    inner = rng.choice(
+        [
+            f"SELECT t0.id FROM {table} t0 WHERE {where} {limit}",
+            f"SELECT t0.id, t1.n FROM {joined} WHERE {where} {limit}",
+            f"SELECT {rng.choice(['min', 'max'])}(t0.id) FROM {table} t0 WHERE {where}",
+            f"SELECT EXISTS (SELECT FROM {table} t0 WHERE {where})",
+        ]
+    )
+    return f"SELECT count(*), sum(hashtext(o::text)) FROM ({inner}) o"
+
+
+def with_parameters(query: str) -> tuple[str, list[str]]:
+    """Replace the numbers that columns are compared with, and return them too."""
+    values: list[str] = []
+
+    def replace(match: re.Match[str]) -> str:
+        values.append(match[2])
+        return f"{match[1]}${len(values)}"
+
+    return re.sub(r"(t\d\.\w+ (?:=|<|>=) )(\d+)\b(?! \+)", replace, query), values
+
+
+def _run_prepared(db: psycopg.Connection[Any], query: str, rng: random.Random) -> list[Any]:
+    """Return the rows from the call that chooses between custom plans and a generic one."""
+    text, values = with_parameters(query)
+    db.execute(f"PREPARE drawn AS {text}")
+    for others in [[str(rng.randrange(24)) for _ in values] for _ in range(5)]:
+        db.execute(f"EXPLAIN EXECUTE drawn({', '.join(others)})")
+    rows = db.execute(f"EXECUTE drawn({', '.join(values)})").fetchall()
+    db.execute("DEALLOCATE drawn")
+    return rows
+
+
 def compare(db: psycopg.Connection[Any], count: int, seed: int) -> Counter[str]:
     """Count the queries whose plans differ, and raise if any one's rows do."""
     rng, tally = random.Random(seed), Counter[str]()
@@ -160,12 +205,17 @@ def compare(db: psycopg.Connection[Any], count: int, seed: int) -> Counter[str]:
         settings = "".join(f"SET {setting};" for setting in rng.sample(_SETTINGS, 2))
         db.execute(f"RESET ALL; SET jit = off; {settings} {_PARALLEL * (rng.random() < 0.03)}")
         rows, plans = [], []
+        prepared = rng.random() < 0.2 and bool(with_parameters(query)[1])
         for state in ("on", "off"):
             db.execute(f"SET quotsel.enabled = {state}")
-            rows.append(db.execute(query).fetchall())
+            is_prepared = prepared and state == "on"
+            rows.append(
+                _run_prepared(db, query, rng) if is_prepared else db.execute(query).fetchall()
+            )
             plans.append(db.execute(f"EXPLAIN (COSTS OFF) {query}").fetchall())
         if rows[0] != rows[1]:
             raise AssertionError(f"{settings} {query} returned {rows[0]} and {rows[1]}")
+        tally.update(prepared=prepared, limited=" LIMIT " in query, grouped="GROUP BY" in query)
         tally.update(queries=1, other_plan=plans[0] != plans[1], with_rows=rows[0][0][0] > 0)
     db.execute("RESET ALL")
     return tally

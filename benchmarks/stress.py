@@ -1,23 +1,34 @@
-"""Plan on many connections while others change everything, then kill the server and recover."""
+"""Plan on many connections while others change everything, then kill the server and recover.
+
+A quarter of the connections are to a standby, and dumps are restored in parallel all the while.
+"""
 
 import argparse
 import contextlib
 import itertools
 import random
 import re
+import subprocess
+import tempfile
 import threading
 import time
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import psutil
 import psycopg
 
-from benchmarks.random_queries import SETUP, TABLES, random_query
+from benchmarks.random_queries import SETUP, TABLES, random_query, with_parameters
 from pg_quotsel.deploy.sandbox import Sandbox
 
-SETTINGS = {"max_connections": 120, "autovacuum_naptime": 1, "deadlock_timeout": "200ms"}
+SETTINGS = {
+    "max_connections": 260,
+    "autovacuum_naptime": 1,
+    "deadlock_timeout": "200ms",
+    "max_standby_streaming_delay": "100ms",
+}
 
 Connection = psycopg.Connection[Any]
 
@@ -25,6 +36,8 @@ Connection = psycopg.Connection[Any]
 _INTERRUPTED = {"57014", "57P01", None}
 # And to its table: drop it, or disable it.
 _OVERTAKEN = {"42P01", "55000"}
+# Recovery cancels a standby's queries, and ends a connection that is between two of them.
+_CONFLICTING = {"40001", "40P01"}
 _ALARMING = re.compile(r".*(?:terminated by signal|PANIC|deadlock|Sanitizer|leak|not closed).*")
 _VICTIM = """SELECT pid FROM pg_stat_activity WHERE pid <> pg_backend_pid()
     AND (application_name IN ('plan', 'manage') OR backend_type = 'pg_quotsel worker')
@@ -34,7 +47,25 @@ _VICTIM = """SELECT pid FROM pg_stat_activity WHERE pid <> pg_backend_pid()
 def _plan(rng: random.Random) -> str:
     if rng.random() < 0.2:
         return f"SELECT * FROM fleeting WHERE a = {rng.randrange(9)} AND b = 3"
-    return "EXPLAIN " * (rng.random() < 0.9) + random_query(rng)
+    query = random_query(rng)
+    text, values = with_parameters(query)
+    if values and rng.random() < 0.1:
+        calls = f"EXPLAIN EXECUTE drawn({', '.join(values)});" * 6
+        return f"DEALLOCATE ALL; PREPARE drawn AS {text}; {calls}"
+    return "EXPLAIN " * (rng.random() < 0.9) + query
+
+
+def _write(rng: random.Random) -> str:
+    table, rows = rng.choice(TABLES), f"id % 40 = {rng.randrange(40)}"
+    return rng.choice(
+        [
+            f"UPDATE {table} SET b = (b + 1) % 26, n = a WHERE {rows}",
+            f"""WITH gone AS (DELETE FROM {table} WHERE {rows} RETURNING *)
+            INSERT INTO {table} TABLE gone""",
+            f"VACUUM (ANALYZE, SKIP_LOCKED) {table}",
+            "REFRESH MATERIALIZED VIEW CONCURRENTLY summary",
+        ]
+    )
 
 
 def _manage(rng: random.Random) -> str:
@@ -64,6 +95,8 @@ def _alter(rng: random.Random) -> str:
             f"ALTER TABLE fleeting ALTER b TYPE {rng.choice(['int', 'bigint', 'numeric'])}",
             "ALTER TABLE fleeting DROP a, ADD a int DEFAULT 1",
             "TRUNCATE fleeting",
+            ("CREATE TABLE successor (LIKE fleeting); DROP TABLE fleeting; "
+             "ALTER TABLE successor RENAME TO fleeting"),
             "INSERT INTO fleeting (a, b) SELECT i % 9, i % 9 FROM generate_series(1, 999) i",
         ]
     )  # fmt: skip
@@ -79,6 +112,7 @@ class Stress:
 
     def __init__(self, box: Sandbox) -> None:
         self.box = box
+        self._standby: Sandbox | None = None
         self.tally, self.faults = Counter[str](), Counter[str]()
         self.committed: list[int] = []
         self._over = threading.Event()
@@ -86,9 +120,9 @@ class Stress:
 
     def _connect(self, role: str) -> Connection:
         options = "-c quotsel.feedback_rate=0.2 -c jit=off -c quotsel.max_facts=100000"
-        return self.box.connect(
-            host="127.0.0.1", password=self.box.password, application_name=role, options=options
-        )
+        box = self._standby if role == "standby" and self._standby else self.box
+        where = {"host": "127.0.0.1", "password": box.password} if box is self.box else {}
+        return box.connect(application_name=role, options=options, **where)
 
     def _note(self, notice: psycopg.errors.Diagnostic) -> None:
         if "pg_quotsel could not" in str(notice.message_primary):
@@ -105,7 +139,9 @@ class Stress:
                 self.tally[role] += 1
             except psycopg.Error as error:
                 self.tally[f"{role} {error.sqlstate}"] += 1
-                expected = _INTERRUPTED | _OVERTAKEN
+                expected = (
+                    _INTERRUPTED | _OVERTAKEN | (_CONFLICTING if role == "standby" else set())
+                )
                 if error.sqlstate not in expected and not self._over.is_set():
                     self.faults[f"{role} {error.sqlstate}: {error}"] += 1
         if db is not None:
@@ -116,8 +152,35 @@ class Stress:
         db.execute("SELECT quotsel.set_rows('ledger', %s, %s)", (f"n = {number}", number))
         self.committed.append(number)
 
+    def _restore(self, db: Connection) -> None:
+        """Whatever was committed before a dump must be in its restore."""
+        committed = set(self.committed)
+        run = partial(subprocess.run, env=self.box.environment(), capture_output=True, text=True)
+        db.execute("DROP DATABASE IF EXISTS restored")
+        db.execute("CREATE DATABASE restored")
+        with tempfile.NamedTemporaryFile() as dump:
+            # pg_dump fails on a table that is dropped meanwhile.
+            done = run(["pg_dump", "-Fc", "-f", dump.name, "-T", "fleeting", db.info.dbname])
+            if not done.returncode:
+                done = run(["pg_restore", "--jobs=4", "-d", "restored", dump.name])
+        if self._over.is_set():
+            return
+        if done.returncode:
+            self.faults[done.stderr] += 1
+        with self.box.connect("restored") as restored:
+            self._check_ledger(restored, committed, "a restore")
+
+    def _check_ledger(self, db: Connection, committed: set[int], event: str) -> None:
+        stored = db.execute("SELECT rows FROM quotsel.stored_facts WHERE relation::text = 'ledger'")
+        lost = committed - {rows for (rows,) in stored}
+        self.faults += Counter({f"committed facts were lost in {event}": len(lost)})
+
     def _threads(self, planners: int, seed: int) -> list[threading.Thread]:
-        roles = [("plan", _plan, 0.0)] * planners + [("manage", _manage, 0.02)] * 3
+        # With no pause, hundreds of planners would starve everything else.
+        pause = planners / 400
+        roles = [("plan", _plan, pause)] * (planners - planners // 4)
+        roles += [("standby", _plan, pause)] * (planners // 4)
+        roles += [("manage", _manage, 0.02)] * 3 + [("write", _write, 0.05)]
         roles += [("alter", _alter, 0.05), ("interrupt", _interrupt, 0.02)]
 
         def step(
@@ -127,7 +190,7 @@ class Stress:
             return lambda db: db.execute(make(rng))
 
         work = [(role, step(make, i), pause) for i, (role, make, pause) in enumerate(roles)]
-        work.append(("declare", self._declare, 0.05))
+        work += [("declare", self._declare, 0.05), ("restore", self._restore, 1.0)]
         return [threading.Thread(target=self._repeat, args=arguments) for arguments in work]
 
     def _kill_everything(self) -> None:
@@ -145,26 +208,27 @@ class Stress:
         with self.box.connect() as db:
             db.execute("CREATE EXTENSION pg_quotsel CASCADE")
             db.execute(SETUP + "; CREATE TABLE ledger (n int); SELECT quotsel.enable('ledger')")
+            db.execute("""CREATE MATERIALIZED VIEW summary AS SELECT id, a, b FROM small;
+                CREATE UNIQUE INDEX ON summary (id); SELECT quotsel.enable('summary')""")
+        self._standby = self.box.standby()
         threads = self._threads(planners, seed)
         for thread in threads:
             thread.start()
         try:
             time.sleep(seconds)
-            log = self.box.log_path.read_text(errors="replace")
+            logs = [box.log_path.read_text(errors="replace") for box in (self.box, self._standby)]
         finally:
             self._over.set()
             self._kill_everything()
             for thread in threads:
                 thread.join()
 
-        self.faults.update(_ALARMING.findall(log))
+        self.faults.update(_ALARMING.findall(logs[0]))
+        # A standby resolves a deadlock with its recovery by a cancel.
+        self.faults.update(line for line in _ALARMING.findall(logs[1]) if "deadlock" not in line)
         self.box.start()
         with self.box.connect() as db:
-            stored = db.execute(
-                "SELECT rows FROM quotsel.stored_facts WHERE relation = 'ledger'::regclass"
-            )
-            lost = set(self.committed) - {rows for (rows,) in stored}
-        self.faults += Counter({"committed facts were lost": len(lost)})
+            self._check_ledger(db, set(self.committed), "the crash")
 
 
 def _is_running(process: psutil.Process) -> bool:
@@ -176,7 +240,7 @@ def _is_running(process: psutil.Process) -> bool:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--connections", type=int, default=50)
+    parser.add_argument("--connections", type=int, default=200)
     parser.add_argument("--seconds", type=float, default=300)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()

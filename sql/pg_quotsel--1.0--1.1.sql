@@ -136,7 +136,12 @@ END $$;
 ALTER TABLE _synopses
     ADD stats_epoch bigint, ADD tally_epoch bigint, ADD tally bigint,
     ADD pages bigint, ADD filenode bigint, ADD next_xid bigint, ADD drift float8,
-    ADD distinct_values float8[], ADD attributes int2;
+    ADD distinct_values float8[], ADD attributes bigint, ADD checksum bigint;
+
+CREATE FUNCTION _checksum(data bytea)
+RETURNS bigint LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'qs_checksum';
+COMMENT ON FUNCTION _checksum IS
+    'What lets ANALYZE see, without Python, that a synopsis is undamaged.';
 
 CREATE FUNCTION _mark(
     rel regclass, OUT stats_epoch bigint, OUT tally_epoch bigint, OUT tally bigint,

@@ -11,4 +11,5 @@ KERNEL_MODULES = (
     "kernels.synopsis.sample_join",
     "kernels.synopsis.profiles",
     "kernels.synopsis.groups",
+    "kernels.synopsis.building",
 )

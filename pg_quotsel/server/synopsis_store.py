@@ -6,11 +6,9 @@ from typing import Any
 from pg_quotsel.server.dependencies import own_packages
 from pg_quotsel.server.locks import ROWS, SYNOPSIS, lock
 from pg_quotsel.server.runtime import check_for_interrupts, query
-from pg_quotsel.synopsis.format import DamagedSynopsis, check_preamble
 
 SCAN_ROWS = 100_000
-# Wide tables scan fewer rows, so that a build's memory and time stay bounded.
-SCAN_BYTES = 64 * 2**20
+# Wide tables scan fewer rows, so that a build's time stays bounded.
 SCAN_CELLS = 4_000_000
 MAX_COLUMNS = 256
 # A table of this many pages may be kept whole.
@@ -33,9 +31,7 @@ _PARTS = """
     WHERE m.rel = $1::regclass"""
 
 _COLUMNS = f"""
-    SELECT attnum, coalesce((SELECT max(stawidth) FROM pg_statistic
-        WHERE starelid = attrelid AND staattnum = attnum), 32) AS width
-    FROM pg_attribute
+    SELECT attnum FROM pg_attribute
     WHERE attrelid = $1 AND attnum > 0 AND NOT attisdropped
         AND ($2 IS NULL OR attname::text = ANY ($2))
     ORDER BY attnum LIMIT {MAX_COLUMNS}"""
@@ -55,26 +51,9 @@ _INSERT = """
 _FAMILY = "SELECT member::oid, quotsel._changes(member) AS changes FROM quotsel._family($1) member"
 
 
-# With no write, no new column and no rewrite since. One with children is always rebuilt.
-_CURRENT = """
-    SELECT data, attributes = relnatts AND retired = '{}' AND NOT relhassubclass
-        AND filenode = pg_relation_filenode(rel)::bigint
-        AND quotsel._written_since(rel, changes, stats_epoch, tally_epoch, tally) = 0 AS current
-    FROM quotsel._synopses JOIN pg_class c ON c.oid = rel WHERE rel = $1"""
-
-
 def _keeps_marks() -> bool:
     """Version 1.0 of the extension does not."""
     return bool(query("SELECT to_regproc('quotsel._mark') IS NOT NULL AS kept", "")[0]["kept"])
-
-
-def is_current(rel: int) -> bool:
-    """Tell whether building a table's synopsis again would only give the same."""
-    rows = query(_CURRENT, "regclass", rel) if _keeps_marks() else []
-    try:
-        return len(rows) == 1 and bool(rows[0]["current"] and check_preamble(rows[0]["data"]))
-    except DamagedSynopsis:
-        return False
 
 
 def _neighbours(rel: int) -> dict[int, Any]:
@@ -108,7 +87,6 @@ def _build(rel: int, part: dict[str, Any]) -> None:
     columns = query(_COLUMNS, "oid text[]", rel, part["columns"])
     scan_rows = min(
         max(int(max(SCAN_ROWS, 2 * part["sample_rows"]) * min(3 * share, 1)), LEAST_SCAN_ROWS),
-        SCAN_BYTES // max(sum(column["width"] + 16 for column in columns), 1),
         SCAN_CELLS // max(len(columns), 1),
     )
     family = query(_FAMILY, "regclass", rel)
@@ -155,10 +133,13 @@ def _store(rel: int, part: dict[str, Any], ranked: Any, changes: int, mark: dict
     more |= {"attributes": part["relnatts"]} if mark else {}
     names, places = "".join(f", {name}" for name in more), range(12, 12 + len(more))
     query(
-        _INSERT.format(names, "".join(f", ${place}" for place in places)),
+        _INSERT.format(
+            names + ", checksum" * bool(mark),
+            "".join(f", ${place}" for place in places) + ", quotsel._checksum($11)" * bool(mark),
+        ),
         "regclass bool timestamptz int8 float8 float8 int4 int4 int2[] text bytea"
         + " int8" * len(mark)
-        + " float8 float8[] int2" * bool(mark),
+        + " float8 float8[] int8" * bool(mark),
         *(rel, inherited, part["now"], changes, sample.table_rows, part["catalog_rows"]),
         *(built.kept_rows, built.pair_count, list(built.columns), join_keys, built.data),
         *more.values(),

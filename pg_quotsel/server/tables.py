@@ -28,8 +28,7 @@ def enable(
     require(build=build, columns=columns or [])
     options = {"columns": columns, "budget_kb": budget_kb, "sample_rows": sample_rows}
     if _manage(rel, "needs_analyze", None, **options) and build:
-        # PostgreSQL prints a regclass as a quoted name.
-        plpy.execute(f"ANALYZE {rel}")
+        _manage(rel, "analyze")
     _manage(rel, "enable", None, build=build, **options)
 
     if not query("SELECT quotsel._is_preloaded() AS yes", "")[0]["yes"]:

@@ -14,7 +14,7 @@ import plpy
 
 from pg_quotsel.errors import InvalidInput
 from pg_quotsel.server import fact_store, synopsis_store
-from pg_quotsel.server.locks import FACTS, SYNOPSIS, lock
+from pg_quotsel.server.locks import FACTS, ROWS, SYNOPSIS, lock
 from pg_quotsel.server.runtime import query, sql_function
 
 DEFAULT_BUDGET_KB, BUDGET_RANGE = 1900, (32, 256 * 1024)
@@ -132,12 +132,16 @@ def _forget(rel: int, _options: Options, conjunct: Options | None) -> int:
 
 def _refresh(rel: int, _options: Options, _: Any) -> bool | None:
     """No answer asks for a sweep, which will try again."""
+    return synopsis_store.rebuild(rel, wait=False) or None
+
+
+def _refresh_in_turn(rel: int, options: Options, _: Any) -> bool | None:
     # The worker may be rebuilding it from older rows. Polling, unlike waiting, cannot deadlock.
     for _attempt in range(_REFRESH_ATTEMPTS):
-        if lock(rel, SYNOPSIS, wait=False):
-            return synopsis_store.is_current(rel) or synopsis_store.rebuild(rel, wait=False) or None
+        if not lock(rel, ROWS, wait=False) or lock(rel, SYNOPSIS, wait=False):
+            break
         query("SELECT pg_sleep(0.05)", "")
-    return None
+    return _refresh(rel, options, None)
 
 
 def _sweep(_rel: int, _options: Options, _: Any) -> list[int]:
@@ -156,6 +160,7 @@ _ACTIONS: dict[str, Callable[[int, Options, Any], object]] = {
         [count for counts in batches for count in counts], wait=False
     ),
     "refresh": _refresh,
+    "refresh_in_turn": _refresh_in_turn,
     "sweep": _sweep,
 }
 

@@ -10,7 +10,7 @@ from pg_quotsel.kernels import layout
 from pg_quotsel.synopsis import format
 from pg_quotsel.synopsis.bins import choose_bins
 from pg_quotsel.synopsis.dictionary import choose_values, column_bytes, describe_column
-from pg_quotsel.synopsis.pairs import count_pair, dependent_pairs
+from pg_quotsel.synopsis.pairs import PairCounter, dependent_pairs
 from pg_quotsel.synopsis.references import Summary, referred_rows
 from pg_quotsel.synopsis.sample import Integers, Sample
 
@@ -88,6 +88,30 @@ def _fit_columns(
     return plan
 
 
+def _count_pairs(
+    counter: PairCounter, pairs: list[Pair], bins: list[Integers], budget: int,
+    pause: Callable[[], None],
+) -> dict[Pair, tuple[bytes, bytes]]:  # fmt: skip
+    """Count the pairs that fit, taking them in their order."""
+    least = {
+        (i, j): _PAIR_OVERHEAD + 2 * (int(bins[i][-1]) + 1) * (int(bins[j][-1]) + 1)
+        for i, j in pairs
+    }
+    # Those that may fit are counted in the order that is quickest.
+    likely = pairs[: np.searchsorted(np.cumsum(list(least.values())), budget, "right")]
+    counted, kept = {}, {}
+    for pair in sorted(likely):
+        pause()
+        counted[pair] = counter.count(*pair)
+    for pair in pairs:
+        if least[pair] <= budget:
+            cells, clustering = counted.get(pair) or counter.count(*pair)
+            if least[pair] + len(clustering) <= budget:
+                budget -= least[pair] + len(clustering)
+                kept[pair] = cells, clustering
+    return kept
+
+
 def build_synopsis(
     sample: Sample,
     budget: int,
@@ -116,14 +140,12 @@ def build_synopsis(
         for index, values in plan.values.items()
     ]
     budget -= sum(plan.sizes.values()) + format.TID_BYTES * len(plan.rows)
-    histograms = []
-    for i, j in pairs:
-        if i in number and j in number and _pair_bytes(sample, [(i, j)], resolution) <= budget:
-            pause()
-            cells, clustering = count_pair(sample.columns[i], sample.columns[j], bins[i], bins[j])
-            if (size := _PAIR_OVERHEAD + len(cells) + len(clustering)) <= budget:
-                budget -= size
-                histograms.append(layout.Pair(number[i], number[j], cells, clustering or 0))
+    kept_pairs = [(i, j) for i, j in pairs if i in number and j in number]
+    counted = _count_pairs(PairCounter(sample, bins), kept_pairs, bins, budget, pause)
+    histograms = [
+        layout.Pair(number[i], number[j], cells, clustering or 0)
+        for (i, j), (cells, clustering) in counted.items()
+    ]
 
     rows = sample.table_rows, sample.rows, plan.uniform_rows, len(plan.rows)
     header = layout.Header(*rows, len(columns), len(histograms))

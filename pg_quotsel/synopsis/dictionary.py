@@ -19,15 +19,14 @@ def choose_values(column: Column, bins: Integers, rows: Integers, spare: int) ->
         kept[column.codes[rows]] = True
         edges = np.flatnonzero(np.diff(bins))
         kept[np.r_[0, edges, edges + 1]] = True
-        frequent = np.argpartition(column.counts, -(spare // 4 + 1))[-(spare // 4 + 1) :]
-        kept[frequent[column.counts[frequent] > 1]] = True
+        kept[column.repeated[: spare // 4 + 1]] = True
     kept[-1] = True
     return kept
 
 
 def column_bytes(column: Column, kept: NDArray[np.bool_], rows: int, keys: int) -> int:
     """Return an upper bound on the bytes that `describe_column` takes."""
-    entries = int(column.sizes[kept[:-1]].sum()) + _ENTRY_BYTES * int(kept.sum())
+    entries = int(column.sizes @ kept[:-1]) + _ENTRY_BYTES * int(np.count_nonzero(kept))
     # Each word of the row may stand for a section, with up to 8 bytes of padding.
     return entries + 2 * rows + 8 * min(keys, column.distinct) + 2 * layout.Column.form.size
 
@@ -49,6 +48,13 @@ def _join_keys(column: Column, most: int) -> tuple[Integers, int]:
     return np.flatnonzero((column.hashes + 1.0) * threshold <= counts * 2.0**42), threshold
 
 
+def _packed_values(column: Column, values: Integers) -> bytes:
+    sizes = column.sizes[values]
+    shifts = np.cumsum(column.sizes)[values] - np.cumsum(sizes)
+    places = np.repeat(shifts, sizes) + np.arange(sizes.sum())
+    return bytes(np.frombuffer(column.packed, np.uint8)[places].tobytes())
+
+
 def describe_column(
     column: Column, bins: Integers, kept: NDArray[np.bool_], rows: Integers, most_keys: int
 ) -> layout.Column:
@@ -58,7 +64,7 @@ def describe_column(
     gaps = np.bincount(entry_of, np.where(kept, 0, column.counts)).astype(np.uint32)
     hashes = column.hashes[values] if column.hash_family else np.zeros(0, np.uint32)
     keys, threshold = _join_keys(column, most_keys)
-    packed = np.frombuffer(column.packed, np.uint8)[np.repeat(kept[:-1], column.sizes)].tobytes()
+    packed = _packed_values(column, values)
     return layout.Column(
         *column.identity,
         hash_family=column.hash_family,

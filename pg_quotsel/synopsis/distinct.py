@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pg_quotsel.synopsis.combinations import OrderedRows
 from pg_quotsel.synopsis.sample import Column, Integers, Sample
 from pg_quotsel.synopsis.unseen import unseen_values
 
@@ -18,11 +19,12 @@ def table_distinct(sample: Sample, column: Column) -> float:
     times or not at all, so its pages are counted in place of its rows.
     """
     share = sample.rows / sample.table_rows
-    if sample.pages is None or sample.page_share >= 1 or not column.distinct:
+    if sample.pages is None or sample.page_share >= 1 or not len(column.repeated):
         return _with_unseen(column.counts[:-1], share)
 
-    filled = column.codes < column.distinct
-    places = column.codes[filled].astype(np.int64) << 32 | sample.pages[filled]
-    places, rows = np.unique(places, return_counts=True)
-    found = len(places) / _with_unseen(rows, share / sample.page_share)
-    return _with_unseen(np.bincount(places >> 32), found * sample.page_share)
+    places = OrderedRows(column).combined_with(sample.pages, int(sample.pages.max()) + 1)
+    assert places.counts is not None
+    filled = places.firsts < column.distinct
+    rows = places.counts[filled]
+    found = len(rows) / _with_unseen(rows, share / sample.page_share)
+    return _with_unseen(np.bincount(places.firsts[filled]), found * sample.page_share)

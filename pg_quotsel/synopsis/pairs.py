@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cache, lru_cache
 from itertools import combinations
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 
 from pg_quotsel.kernels import layout
 from pg_quotsel.synopsis.bins import choose_bins
+from pg_quotsel.synopsis.combinations import Combinations, OrderedRows, count_cells
 from pg_quotsel.synopsis.sample import Column, Integers, Sample
 
 # Standard deviations by which a pair must differ from independent columns.
@@ -27,26 +29,29 @@ def _entropy_sum(counts: Integers) -> float:
 
 
 def _information(
-    first: Integers, second: Integers, bins: int, margins: float, freedom: int
+    rows: Combinations, down: Integers, across: Integers, margins: float, freedom: int
 ) -> float:
     """Return two binned columns' mutual information in nats, or 0 if chance explains it."""
-    rows, cells = len(first), first * bins
-    g_statistic = 2 * (_entropy_sum(np.bincount(cells + second)) - margins)
-    shifted = 2 * (_entropy_sum(np.bincount(cells + np.roll(second, 1))) - margins)
+    g_statistic, shifted = (
+        2 * (_entropy_sum(count_cells(pairs, down, across)) - margins)
+        for pairs in (rows, Combinations(rows.firsts, np.roll(rows.seconds, 1)))
+    )
     # The rows are in random order, so a shift shows what chance gives even in sparse cells.
     excess = g_statistic - shifted
     spread = math.sqrt(4 * max(min(shifted, freedom), 1))
-    return excess / (2 * rows) if excess > _SIGNIFICANT * spread + 10 else 0.0
+    return excess / (2 * len(rows.firsts)) if excess > _SIGNIFICANT * spread + 10 else 0.0
 
 
-def _combinations(first: Column, second: Integers) -> int:
-    keys = np.sort(first.codes.astype(np.int64) << 32 | second)
-    return int(np.count_nonzero(np.diff(keys))) + 1
-
-
-def _hidden_dependence(first: Column, second: Column) -> float:
+def _hidden_dependence(first: OrderedRows, second: Column) -> float:
     """Return how far values go together inside the bins, in nats, as a code and its hash do."""
-    ratio = _combinations(first, np.roll(second.codes, 1)) / _combinations(first, second.codes)
+    rows = len(second.codes)
+    # There are as many combinations as values at least, and as rows at most.
+    if _CLUSTERED * max(first.column.distinct, second.distinct) >= rows:
+        return 0.0
+    found = len(first.combined_with(second.codes, second.distinct + 1).firsts)
+    if _CLUSTERED * found >= rows:
+        return 0.0
+    ratio = len(first.combined_with(np.roll(second.codes, 1), second.distinct + 1).firsts) / found
     return math.log(ratio) if ratio > _CLUSTERED else 0.0
 
 
@@ -55,21 +60,29 @@ def dependent_pairs(sample: Sample, pause: Callable[[], None]) -> list[tuple[int
     pairs = list(combinations(range(len(sample.columns)), 2))
     many = len(pairs) > _MANY_PAIRS
     rows, bins = (min(sample.rows, 10_000), 24) if many else (sample.rows, 64)
-    binned = [choose_bins(column, bins)[column.codes[:rows]] for column in sample.columns]
-    histograms = [np.bincount(codes) for codes in binned]
+    binned = [choose_bins(column, bins) for column in sample.columns]
+    histograms = [
+        np.bincount(own[column.codes[:rows]])
+        for own, column in zip(binned, sample.columns, strict=True)
+    ]
     margins = [_entropy_sum(counts) - rows * math.log(rows) / 2 for counts in histograms]
     freedom = [int(np.count_nonzero(counts)) - 1 for counts in histograms]
 
     strengths = {}
+    ordered = lru_cache(maxsize=1)(OrderedRows)
     for number, (i, j) in enumerate(pairs):
         if not many or number % 256 == 0:
             pause()
         first, second = sample.columns[i], sample.columns[j]
         strength = _information(
-            binned[i], binned[j], bins, margins[i] + margins[j], freedom[i] * freedom[j]
+            Combinations(first.codes[:rows], second.codes[:rows]),
+            binned[i],
+            binned[j],
+            margins[i] + margins[j],
+            freedom[i] * freedom[j],
         )
         if not strength and not many and min(first.distinct, second.distinct) >= bins:
-            strength = _hidden_dependence(first, second)
+            strength = _hidden_dependence(ordered(first), second)
         if strength:
             strengths[i, j] = strength
     return sorted(strengths, key=strengths.__getitem__, reverse=True)
@@ -91,33 +104,37 @@ def _equally_likely(
         middle = np.sqrt(low * high)
         too_few = -middle * np.expm1(-rows / middle) < seen
         low, high = np.where(too_few, middle, low), np.where(too_few, high, middle)
-    return np.where(seen < rows, high, most)
+    return high
 
 
-def _clustering(
-    first: Column, second: Column, down: Integers, across: Integers, cells: Integers
-) -> bytes:
+def _clustering(possible: NDArray[np.float64], seen: Integers, cells: Integers) -> bytes:
     """Return, for each cell, how many times fewer combinations it has than its bins allow."""
-    possible = np.outer(_effective_values(first, down), _effective_values(second, across)).ravel()
-    if possible.max() <= 1:
+    some = np.flatnonzero((seen < cells) & (seen < possible))
+    logarithms = np.log2(possible[some] / _equally_likely(seen[some], cells[some], possible[some]))
+    if logarithms @ cells[some] < _WORTH_STORING * cells.sum():
         return b""
-    keys = np.sort(first.codes.astype(np.int64) << 32 | second.codes)
-    keys = keys[np.r_[True, np.diff(keys) > 0]]
-    seen = np.bincount(
-        down[keys >> 32] * (across[-1] + 1) + across[keys & 0xFFFFFFFF], minlength=len(cells)
-    )
-    logarithms = np.log2(possible / _equally_likely(seen, cells, possible))
-    if np.average(logarithms, weights=cells) < _WORTH_STORING:
-        return b""
-    return bytes(np.minimum(np.rint(logarithms * layout.CLUSTERING_SCALE), 255).astype(np.uint8))
+    stored = np.zeros(len(cells), np.uint8)
+    stored[some] = np.minimum(np.rint(logarithms * layout.CLUSTERING_SCALE), 255)
+    return stored.tobytes()
 
 
-def count_pair(
-    first: Column, second: Column, down: Integers, across: Integers
-) -> tuple[bytes, bytes]:
-    """Return the cells of two columns and any clustering, given their values' bins."""
-    height, width = down[-1] + 1, across[-1] + 1
-    cells = np.bincount(down[first.codes] * width + across[second.codes], minlength=height * width)
-    coarse = layout.EXACT_CELL + (cells - layout.EXACT_CELL) // layout.CELL_STEP
-    stored = np.minimum(cells, coarse).astype(np.uint16).tobytes()
-    return stored, _clustering(first, second, down, across, cells)
+class PairCounter:
+    """Counts the cells of pairs of a sample's columns, given each value's bin."""
+
+    def __init__(self, sample: Sample, bins: list[Integers]) -> None:
+        self._columns, self._bins = sample.columns, bins
+        self._effective = cache(lambda i: _effective_values(sample.columns[i], bins[i]))
+        self._ordered = lru_cache(maxsize=1)(OrderedRows)
+
+    def count(self, i: int, j: int) -> tuple[bytes, bytes]:
+        """Return the cells and any clustering. Pairs with the same first column share work."""
+        first, second, bins = self._columns[i], self._columns[j], (self._bins[i], self._bins[j])
+        possible = np.outer(self._effective(i), self._effective(j)).ravel()
+        if possible.max() <= 1 or first.is_unique or second.is_unique:
+            cells, clustering = count_cells(Combinations(first.codes, second.codes), *bins), b""
+        else:
+            found = self._ordered(first).combined_with(second.codes, second.distinct + 1)
+            cells, seen = count_cells(found, *bins), count_cells(found._replace(counts=None), *bins)
+            clustering = _clustering(possible, seen, cells)
+        coarse = layout.EXACT_CELL + (cells - layout.EXACT_CELL) // layout.CELL_STEP
+        return np.minimum(cells, coarse).astype(np.uint16).tobytes(), clustering

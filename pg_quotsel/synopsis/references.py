@@ -26,7 +26,8 @@ _JSON_BYTES_PER_HASH = 12
 
 def _describe(column: Column, frequent: Integers | None = None) -> dict[str, Any]:
     """The smallest hashes are the same sample of the values in any table."""
-    markers = np.sort(column.hashes)[:_MARKER_KEYS]
+    count = min(column.distinct, _MARKER_KEYS)
+    markers = np.sort(np.partition(column.hashes, count - 1)[:count])
     described = {"family": column.hash_family, "distinct": column.distinct}
     if frequent is not None:
         return {**described, "markers": markers.tolist(), "keys": column.hashes[frequent].tolist()}
@@ -40,7 +41,8 @@ def summarise_keys(sample: Sample, most_bytes: int) -> Summary:
         if not column.hash_family or column.distinct < 2:
             continue
         counts = column.counts[:-1]
-        frequent = np.argsort(-counts, kind="stable")[:_FREQUENT_KEYS]
+        single = np.flatnonzero(counts == 1)[:_FREQUENT_KEYS]
+        frequent = np.r_[column.repeated[:_FREQUENT_KEYS], single][:_FREQUENT_KEYS]
         if column.is_unique:
             kind, described = "unique", _describe(column)
         elif counts[frequent].sum() >= _SKEWED * counts.sum():
@@ -84,15 +86,20 @@ def referred_rows(sample: Sample, neighbours: Iterable[Summary]) -> Integers:
     skewed_columns = [skewed for summary in neighbours for skewed in summary["skewed"]]
     wanted = np.zeros(sample.rows)
     for column in (column for column in sample.columns if column.is_unique):
-        rows = np.flatnonzero(column.codes < column.distinct)
+        alike = [skewed for skewed in skewed_columns if skewed["family"] == column.hash_family]
+        keys = np.array([key for skewed in alike for key in skewed["keys"]], np.uint32)
+        # Sorting is slow, so rule out most rows by the low bits of their hashes.
+        possible = np.zeros(2**16, np.bool_)
+        possible[keys.astype(np.uint16)] = True
+        rows = np.flatnonzero(np.r_[possible[column.hashes.astype(np.uint16)], False][column.codes])
         rows = rows[np.argsort(column.hashes[column.codes[rows]])]
         hashes = column.hashes[column.codes[rows]]
-        for skewed in skewed_columns:
+        for skewed in alike if len(rows) else ():
             keys = np.array(skewed["keys"], np.uint32)
             places = np.minimum(np.searchsorted(hashes, keys), len(hashes) - 1)
             found = hashes[places] == keys
-            enough = _CONTAINED * sample.rows / sample.table_rows
-            if skewed["family"] == column.hash_family and found.mean() >= enough:
+            if found.mean() >= _CONTAINED * sample.rows / sample.table_rows:
                 ranks = np.flatnonzero(found) + 1
                 wanted[rows[places[found]]] += _coverage(skewed, column.distinct) / ranks
-    return np.argsort(-wanted, kind="stable")[: np.count_nonzero(wanted)]
+    rows = np.flatnonzero(wanted)
+    return rows[np.argsort(-wanted[rows], kind="stable")]

@@ -1,4 +1,4 @@
-"""A table's scanned rows, as planner_hook/upkeep/sample.c ranks them."""
+"""A table's scanned rows, as planner_hook/upkeep/ranks.c ranks them."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ class Column:
 
     identity: tuple[int, int, int, int]  # attnum, type, typmod, collation
     hash_family: int
-    codes: Integers
+    codes: NDArray[np.int32]
     hashes: Integers
     sizes: Integers
     packed: bytes
@@ -36,9 +36,17 @@ class Column:
     @cached_property
     def counts(self) -> Integers:
         """The rows of each value, and then of NULL."""
-        return np.bincount(self.codes, minlength=self.distinct + 1)
+        return np.bincount(self.codes, minlength=self.distinct + 1).astype(np.int32)
 
-    @property
+    @cached_property
+    def repeated(self) -> Integers:
+        """The values that several rows have, the most frequent first."""
+        values = np.flatnonzero(self.counts[:-1] > 1)
+        # Sixteen bits get a radix sort, and few values have more rows.
+        rarity = -np.minimum(self.counts[values], 2**15).astype(np.int32)
+        return values[np.argsort(rarity.astype(np.int16), kind="stable")].astype(np.int32)
+
+    @cached_property
     def is_unique(self) -> bool:
         return self.distinct > 0 and int(self.counts[:-1].max()) == 1
 
@@ -52,18 +60,17 @@ class Sample:
     tids: NDArray[np.void] | None = None
     drift: float = 0.0  # the share of its rows that are newer than pg_statistic
     page_share: float = 1.0  # of the table's pages, those that were read
-
-    @cached_property
-    def pages(self) -> Integers | None:
-        """Each row's page, whose number a TID has as two halves."""
-        if self.tids is None:
-            return None
-        halves = self.tids.view(np.uint16).reshape(-1, 3).astype(np.int64)
-        return halves[:, 0] << 16 | halves[:, 1]
+    pages: NDArray[np.int32] | None = None  # the rank of each row's
 
     @property
     def rows(self) -> int:
         return len(self.columns[0].codes)
+
+
+def _page_ranks(tids: bytes) -> NDArray[np.int32]:
+    """The TIDs are in order, and begin with the two halves of a page's number."""
+    high, low, _ = np.frombuffer(tids, np.uint16).reshape(-1, 3).T
+    return np.cumsum(np.r_[False, (np.diff(high) | np.diff(low)) != 0], dtype=np.int32)
 
 
 def read_sample(rows: Iterable[Mapping[str, Any]], name: str) -> Sample | None:
@@ -73,9 +80,11 @@ def read_sample(rows: Iterable[Mapping[str, Any]], name: str) -> Sample | None:
     one table is a copy of the other.
     """
     columns, order, table_rows, tids, drift, page_share = [], None, 0, None, 0.0, 1.0
+    pages = None
     for row in rows:
         if row["attnum"] == _CTID:
             tids = np.frombuffer(row["codes"], f"V{TID_BYTES}")[order]
+            pages = _page_ranks(row["codes"])[order]
             drift = row["table_rows"] / max(table_rows, 1)
             page_share = float(np.frombuffer(row["packed"])[0])
             continue
@@ -96,4 +105,4 @@ def read_sample(rows: Iterable[Mapping[str, Any]], name: str) -> Sample | None:
         identity = (row["attnum"], row["type"], row["typmod"], row["collation_oid"])
         hashes = np.frombuffer(row["hashes"], np.uint32)
         columns.append(Column(identity, row["hash_family"], codes, hashes, sizes, row["packed"]))
-    return Sample(columns, table_rows, tids, drift, page_share) if columns else None
+    return Sample(columns, table_rows, tids, drift, page_share, pages) if columns else None

@@ -4,9 +4,13 @@
  */
 #include "postgres.h"
 
+#include <signal.h>
+#include <unistd.h>
+
 #include "access/xact.h"
 #include "access/xlog.h"
 #include "miscadmin.h"
+#include "storage/proc.h"
 #include "utils/guc.h"
 #include "utils/resowner.h"
 
@@ -14,25 +18,61 @@
 
 static bool last_was_limit = false;
 
-/* Does this error ask the whole statement to stop? */
+static struct sigaction usual_handler;
+static bool deferring = false;
+static volatile sig_atomic_t was_deferred;
+
+/* If we wait for a lock, recovery may hold it and be waiting for us. */
+static void
+defer_signal(int number)
+{
+	if (MyProc->waitLock != NULL)
+		usual_handler.sa_handler(number);
+	else
+		was_deferred = true;
+}
+
+/*
+ * A conflict with recovery cancels a query, but ends the connection if it finds
+ * a subtransaction.  So on a standby its signal waits until ours is over.  The
+ * reasons for the signal stay in shared memory meanwhile.  Blocking it would not
+ * do, since aborting a subtransaction unblocks every signal.
+ */
+static bool
+begin_deferring(void)
+{
+	struct sigaction deferred;
+
+	if (deferring || !RecoveryInProgress())
+		return false;
+	sigaction(SIGUSR1, NULL, &usual_handler);
+	deferred = usual_handler;
+	deferred.sa_handler = defer_signal;
+	was_deferred = false;
+	sigaction(SIGUSR1, &deferred, NULL);
+	return deferring = true;
+}
+
+static void
+end_deferring(void)
+{
+	sigaction(SIGUSR1, &usual_handler, NULL);
+	deferring = false;
+	if (was_deferred)
+		kill(MyProcPid, SIGUSR1);
+}
+
+/* Does this error ask the whole statement to stop?  On a standby, class 40 is a conflict with recovery. */
 static bool
 is_cancellation(const ErrorData *error)
 {
-	/*
-	 * On a standby, class 40 is a conflict with recovery that came before the
-	 * subtransaction began.  One that comes during it ends the connection.
-	 */
 	return error->sqlerrcode == ERRCODE_QUERY_CANCELED ||
 		(ERRCODE_TO_CATEGORY(error->sqlerrcode) == ERRCODE_TRANSACTION_ROLLBACK &&
 		 RecoveryInProgress());
 }
 
-/*
- * Run work in a subtransaction, in the caller's memory context.  Return its
- * error message, or NULL if it succeeded.  A cancellation is thrown on.
- */
-char *
-qs_guard(QsWork work, void *arg)
+static char *
+run_in_subtransaction(QsWork work, void *arg)
 {
 	MemoryContext memory = CurrentMemoryContext;
 	ResourceOwner owner = CurrentResourceOwner;
@@ -64,6 +104,31 @@ qs_guard(QsWork work, void *arg)
 	if (is_cancellation(error))
 		ReThrowError(error);
 	return error->message != NULL ? error->message : pstrdup("unknown error");
+}
+
+/*
+ * Run work in a subtransaction, in the caller's memory context.  Return its
+ * error message, or NULL if it succeeded.  A cancellation is thrown on.
+ */
+char *
+qs_guard(QsWork work, void *arg)
+{
+	char	   *volatile error = NULL;
+
+	if (!begin_deferring())
+		return run_in_subtransaction(work, arg);
+	PG_TRY();
+	{
+		/* A conflict that has already come must be met outside it. */
+		CHECK_FOR_INTERRUPTS();
+		error = run_in_subtransaction(work, arg);
+	}
+	PG_FINALLY();
+	{
+		end_deferring();
+	}
+	PG_END_TRY();
+	return error;
 }
 
 /* Return the outcome of the last work that failed.  Our own time limits are errors too. */

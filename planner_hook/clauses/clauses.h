@@ -146,6 +146,7 @@ extern List *qs_equated_within(PlannerInfo *root, EquivalenceClass *eclass, Reli
 
 /* deparse.c */
 extern List *qs_aliases(QsLevel *level, Relids relids);
+extern void qs_use_template_settings(void);
 extern char *qs_clause_template(Expr *clause);
 extern char *qs_predicate_text(QsScan *scan, const QsPredicate *predicate);
 extern char *qs_expression_text(QsLevel *level, Node *expression, bool qualified);

@@ -50,24 +50,29 @@ deparse_for_python(Node *expression, List *context, bool qualified)
 	return escaped.data;
 }
 
-/*
- * Write a durable clause for storage: with $n for column n, so that a rename
- * needs no rewriting, and so that any session reads the same constants back.
- */
-char *
-qs_clause_template(Expr *clause)
+/* Make constants read and print the same in any session, until the caller's level of settings ends. */
+void
+qs_use_template_settings(void)
 {
 	static const char *const settings[][2] = {
 		{"search_path", "pg_catalog"}, {"datestyle", "ISO"}, {"intervalstyle", "postgres"},
 		{"extra_float_digits", "3"}, {"standard_conforming_strings", "on"},
 		{"quote_all_identifiers", "off"},
 	};
-	int			guc_level = NewGUCNestLevel();
-	char	   *text;
 
 	for (size_t i = 0; i < lengthof(settings); i++)
 		set_config_option(settings[i][0], settings[i][1], PGC_USERSET, PGC_S_SESSION,
 						  GUC_ACTION_SAVE, true, 0, false);
+}
+
+/* Write a durable clause for storage, with $n for column n so that renaming one needs no rewriting. */
+char *
+qs_clause_template(Expr *clause)
+{
+	int			guc_level = NewGUCNestLevel();
+	char	   *text;
+
+	qs_use_template_settings();
 	text = deparse_for_python(qs_vars_to_params((Node *) clause, PARAM_EXTERN), NIL, false);
 	AtEOXact_GUC(true, guc_level);
 	return text;

@@ -13,6 +13,7 @@
 #include "access/htup_details.h"
 #include "access/stratnum.h"
 #include "access/table.h"
+#include "catalog/indexing.h"
 #include "catalog/namespace.h"
 #include "catalog/pg_inherits.h"
 #include "catalog/pg_type.h"
@@ -166,6 +167,19 @@ qs_store_is_null(QsStoreScan *scan, const char *column)
 	int			attnum = SPI_fnumber(descriptor, column);
 
 	return attnum <= 0 || heap_attisnull(scan->row, attnum, descriptor);
+}
+
+/* Set one column of the row, as a catalog is updated.  The scan must have been begun for erasing. */
+void
+qs_store_update(QsStoreScan *scan, const char *column, Datum value)
+{
+	TupleDesc	descriptor = RelationGetDescr(scan->table);
+	int			attnum = SPI_fnumber(descriptor, column);
+	bool		isnull = false;
+
+	CatalogTupleUpdate(scan->table, &scan->row->t_self,
+					   heap_modify_tuple_by_cols(scan->row, descriptor, 1, &attnum, &value, &isnull));
+	qs_invalidate_table(DatumGetObjectId(qs_store_value(scan, "rel", REGCLASSOID)));
 }
 
 void

@@ -43,6 +43,7 @@ extern bool qs_store_next(QsStoreScan *scan);
 extern Datum qs_store_value(QsStoreScan *scan, const char *column, Oid type);
 extern int64 qs_store_number(QsStoreScan *scan, const char *column);
 extern bool qs_store_is_null(QsStoreScan *scan, const char *column);
+extern void qs_store_update(QsStoreScan *scan, const char *column, Datum value);
 extern void qs_store_end(QsStoreScan *scan);
 extern List *qs_lineage(Oid relid);
 extern Oid	qs_first_enabled(List *relids);
@@ -209,6 +210,7 @@ typedef struct QsTable
 
 extern uint64 qs_catalog_generation;	/* counts changes to statistics and functions */
 
+extern QsMark qs_stored_mark(QsStoreScan *row);
 extern void qs_tables_init(void);
 extern void qs_tables_begin_round(void);
 extern QsTable *qs_table(Oid relid, bool inherited, bool *current);
@@ -244,6 +246,7 @@ extern void qs_read_facts(QsTable *table, QsHistory history, TimestampTz built_a
 extern double qs_fact_age(const QsStoredFact *fact);
 
 /* synopsis.c */
+extern bool qs_is_whole_synopsis(QsStoreScan *row);
 extern QsSynopsis *qs_synopsis_load(QsStoreScan *row, QsTableKey key, bool forget_others);
 extern Datum *qs_column_values(QsTable *table, QsColumn *column);
 extern const uint16 *qs_uniform_counts(QsSynopsis *synopsis, QsColumn *column);

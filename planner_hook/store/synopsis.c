@@ -10,10 +10,13 @@
 #include "access/htup_details.h"
 #include "access/tupmacs.h"
 #include "catalog/pg_type.h"
+#include "port/pg_crc32c.h"
 #include "utils/lsyscache.h"
 #include "utils/memutils.h"
 
 #include "store/store.h"
+
+PG_FUNCTION_INFO_V1(qs_checksum);
 
 static void
 require(bool sound)
@@ -60,6 +63,28 @@ read_columns(QsSynopsis *synopsis, bytea *message)
 		column->packed = take(message, &offset, about->values_size);
 	}
 	synopsis->ncolumns = ncolumns;
+}
+
+/* quotsel._checksum(data) */
+Datum
+qs_checksum(PG_FUNCTION_ARGS)
+{
+	bytea	   *data = PG_GETARG_BYTEA_PP(0);
+	pg_crc32c	checksum;
+
+	INIT_CRC32C(checksum);
+	COMP_CRC32C(checksum, VARDATA_ANY(data), VARSIZE_ANY_EXHDR(data));
+	FIN_CRC32C(checksum);
+	PG_FREE_IF_COPY(data, 0);
+	PG_RETURN_INT64(checksum);
+}
+
+/* Has a stored synopsis still the bytes that were written?  This needs no Python. */
+bool
+qs_is_whole_synopsis(QsStoreScan *row)
+{
+	return DatumGetInt64(DirectFunctionCall1(qs_checksum, qs_store_value(row, "data", BYTEAOID))) ==
+		qs_store_number(row, "checksum");
 }
 
 /* The result lives in a context of its own, for the caller to adopt. */

@@ -179,18 +179,26 @@ synopsis_lag(QsTable *table, QsStoreScan *row, QsHistory history)
 	return 0;
 }
 
+QsMark
+qs_stored_mark(QsStoreScan *row)
+{
+	return (QsMark) {
+		.changes = qs_store_number(row, "changes"),
+			.stats_epoch = qs_store_number(row, "stats_epoch"),
+			.tally_epoch = qs_store_number(row, "tally_epoch"),
+			.tally = qs_store_number(row, "tally"),
+			.pages = qs_store_number(row, "pages"),
+			.filenode = qs_store_number(row, "filenode"),
+			.next_xid = qs_store_number(row, "next_xid"),
+	};
+}
+
 static void
 read_mark(QsTable *table, QsStoreScan *row)
 {
 	QsMark	   *mark = &table->mark;
 
-	mark->changes = qs_store_number(row, "changes");
-	mark->stats_epoch = qs_store_number(row, "stats_epoch");
-	mark->tally_epoch = qs_store_number(row, "tally_epoch");
-	mark->tally = qs_store_number(row, "tally");
-	mark->pages = qs_store_number(row, "pages");
-	mark->filenode = qs_store_number(row, "filenode");
-	mark->next_xid = qs_store_number(row, "next_xid");
+	*mark = qs_stored_mark(row);
 	if (!qs_store_is_null(row, "drift"))
 		table->drift = DatumGetFloat8(qs_store_value(row, "drift", FLOAT8OID));
 

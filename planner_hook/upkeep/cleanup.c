@@ -11,9 +11,7 @@
 #include "access/htup_details.h"
 #include "access/tableam.h"
 #include "access/xact.h"
-#include "catalog/indexing.h"
 #include "catalog/pg_type.h"
-#include "executor/spi.h"
 #include "utils/array.h"
 #include "utils/rel.h"
 #include "utils/snapmgr.h"
@@ -57,18 +55,11 @@ contains(QsStoreScan *scan, const char *column, Oid type, Oid wanted)
 static void
 retire_column(QsStoreScan *scan, AttrNumber attnum)
 {
-	TupleDesc	descriptor = RelationGetDescr(scan->table);
 	ArrayType  *retired = DatumGetArrayTypeP(qs_store_value(scan, "retired", INT2ARRAYOID));
 	int			place = ArrayGetNItems(ARR_NDIM(retired), ARR_DIMS(retired)) + 1;
-	int			column = SPI_fnumber(descriptor, "retired");
-	bool		isnull = false;
-	Datum		value;
 
-	value = array_set_element(PointerGetDatum(retired), 1, &place, Int16GetDatum(attnum), false,
-							  -1, sizeof(int16), true, TYPALIGN_SHORT);
-	CatalogTupleUpdate(scan->table, &scan->row->t_self,
-					   heap_modify_tuple_by_cols(scan->row, descriptor, 1, &column, &value, &isnull));
-	qs_invalidate_table(DatumGetObjectId(qs_store_value(scan, "rel", REGCLASSOID)));
+	qs_store_update(scan, "retired", array_set_element(PointerGetDatum(retired), 1, &place, Int16GetDatum(attnum),
+													   false, -1, sizeof(int16), true, TYPALIGN_SHORT));
 }
 
 static void

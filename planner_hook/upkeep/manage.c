@@ -12,6 +12,7 @@
 #include "catalog/objectaddress.h"
 #include "catalog/pg_class.h"
 #include "executor/executor.h"
+#include "executor/spi.h"
 #include "miscadmin.h"
 #include "optimizer/pathnode.h"
 #include "storage/lmgr.h"
@@ -119,6 +120,16 @@ describe_predicate(Oid relid, const char *predicate)
 	return description;
 }
 
+/* PL/Python would send the table's name in UTF-8, whatever the database's encoding. */
+static void
+analyze_table(Oid relid)
+{
+	SPI_connect();
+	if (SPI_execute(psprintf("ANALYZE %s", qs_table_name(relid)), false, 0) != SPI_OK_UTILITY)
+		elog(ERROR, "could not analyze %s", qs_table_name(relid));
+	SPI_finish();
+}
+
 /* quotsel._manage(rel, action, arguments, predicate) */
 Datum
 qs_manage(PG_FUNCTION_ARGS)
@@ -135,6 +146,11 @@ qs_manage(PG_FUNCTION_ARGS)
 	open_own_table(relid);
 	qs_enabled_temporary_table |= get_rel_persistence(relid) == RELPERSISTENCE_TEMP;
 
+	if (strcmp(action, "analyze") == 0)
+	{
+		analyze_table(relid);
+		PG_RETURN_NULL();
+	}
 	if (strcmp(action, "set_rows") == 0 || strcmp(action, "forget") == 0)
 		require_enabled(relid);
 	else if (strcmp(action, "enable") != 0 && strcmp(action, "disable") != 0 &&

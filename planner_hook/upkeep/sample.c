@@ -1,20 +1,20 @@
 /*
  * sample.c
- *	  Drawing a table's bounded sample, and ranking each column in its own order.
+ *	  Drawing a sample of a table that is bounded in pages, rows and memory.
  *
- * Python builds synopses from ranks and hashes, so it never needs to know a type.
+ * Pages are drawn, and then rows from them, each independently of the others.
+ * The rate for the rows comes from a few pages that are counted first.  A draw
+ * that turns out too large or too small is made again.
  */
 #include "postgres.h"
 
 #include <math.h>
 
-#include "access/detoast.h"
 #include "access/htup_details.h"
 #include "access/sysattr.h"
 #include "access/table.h"
 #include "access/tableam.h"
 #include "access/transam.h"
-#include "access/tupmacs.h"
 #include "catalog/pg_inherits.h"
 #include "catalog/pg_type.h"
 #include "common/hashfn.h"
@@ -24,117 +24,87 @@
 #include "storage/bufmgr.h"
 #include "utils/array.h"
 #include "utils/builtins.h"
-#include "utils/datum.h"
 #include "utils/lsyscache.h"
 #include "utils/memutils.h"
 #include "utils/rel.h"
 #include "utils/snapmgr.h"
-#include "utils/sortsupport.h"
 #include "utils/syscache.h"
-#include "utils/typcache.h"
 
 #include "upkeep/upkeep.h"
 
 /* Rows of one page resemble each other, so few are taken from each. */
 #define ROWS_PER_PAGE 10
 
-/* Codes that are not ranks; pg_quotsel/synopsis/sample.py knows them too. */
-#define CODE_NULL (-1)
-#define CODE_TOO_WIDE (-2)
+#define COUNTED_PAGES 100
 
-#define RESULT_COLUMNS 10
+/* A draw may have this share more or fewer rows than were wanted. */
+#define SLACK 0.15
+
+/* What a build takes for each value of each row, and for the row, at the peak of either C or Python. */
+#define CELL_BYTES 10
+#define ROW_BYTES 64
+
+/* So many are kept whatever the memory. */
+#define LEAST_ROWS 100
 
 PG_FUNCTION_INFO_V1(qs_sample);
 
-typedef struct Column
+typedef struct Sample
 {
-	FormData_pg_attribute attribute;
-	TypeCacheEntry *type;
-	Datum	   *values;
-	int32	   *codes;			/* 0 for any kept value, until it is ranked */
-	SortSupportData order;
-} Column;
-
-typedef struct Reservoir
-{
-	pg_prng_state random;
-	int			ncolumns;
-	Column	   *columns;
-	int			capacity;
-	uint64		seen;
-	ItemPointer tids;
+	Relation	table;
+	List	   *members;
+	List	   *attnums;		/* those that were asked for */
+	Snapshot	snapshot;
 	TransactionId analyzed_by;	/* invalid if there are no statistics */
 	TransactionId next_xid;
-	uint64		unanalyzed;		/* rows seen that are newer than those */
-} Reservoir;
+	MemoryContext memory;		/* of one draw, as is all that follows */
 
-static void
-keep_value(Column *column, int row, Datum value, bool isnull)
+	pg_prng_state random;
+	double		page_share;
+	double		row_share;
+	List	   *rankers;
+	List	   *names;			/* of their columns */
+	int			capacity;
+	int			nrows;
+	ItemPointer tids;
+	double		seen;
+	double		next_kept;		/* the number, among those seen, of the next row to keep */
+	double		unanalyzed;		/* rows kept that are newer than pg_statistic */
+	double		bytes;
+} Sample;
+
+/* Return how many things to pass over, so that each is taken with this probability. */
+static double
+skipped(Sample *sample, double share)
 {
-	Form_pg_attribute attribute = &column->attribute;
-
-	if (!attribute->attbyval && column->values[row] != (Datum) 0)
-		pfree(DatumGetPointer(column->values[row]));
-	column->values[row] = (Datum) 0;
-
-	if (isnull)
-		column->codes[row] = CODE_NULL;
-	else if (attribute->attlen == -1 && toast_raw_datum_size(value) > QS_MAX_WIDTH)
-		column->codes[row] = CODE_TOO_WIDE;
-	else
-	{
-		column->codes[row] = 0;
-		column->values[row] = attribute->attlen == -1 ? PointerGetDatum(PG_DETOAST_DATUM_COPY(value)) :
-			datumCopy(value, attribute->attbyval, attribute->attlen);
-	}
+	return share < 1 ? floor(log1p(-pg_prng_double(&sample->random)) / log1p(-share)) : 0;
 }
 
-/* Keep each row seen so far with the same probability.  attnums are the slot's. */
-static void
-offer_row(Reservoir *reservoir, TupleTableSlot *slot, const AttrNumber *attnums)
+static bool
+is_too_large(const Sample *sample)
 {
-	uint64		row = reservoir->seen++;
-
-	if (row >= (uint64) reservoir->capacity)
-		row = pg_prng_uint64_range(&reservoir->random, 0, row);
-	if (row < (uint64) reservoir->capacity)
-		reservoir->tids[row] = slot->tts_tid;
-	if (TTS_IS_BUFFERTUPLE(slot) && TransactionIdIsValid(reservoir->analyzed_by))
-	{
-		HeapTuple	tuple = ExecFetchSlotHeapTuple(slot, false, NULL);
-
-		reservoir->unanalyzed += qs_is_newer(HeapTupleHeaderGetRawXmin(tuple->t_data),
-											 reservoir->analyzed_by + 1, reservoir->next_xid);
-	}
-	for (int i = 0; row < (uint64) reservoir->capacity && i < reservoir->ncolumns; i++)
-	{
-		bool		isnull;
-		Datum		value = slot_getattr(slot, attnums[i], &isnull);
-
-		keep_value(&reservoir->columns[i], row, value, isnull);
-	}
+	return sample->bytes > maintenance_work_mem * 1024.0 && sample->nrows > 2 * LEAST_ROWS;
 }
 
+/* attnums are the slot's. */
 static void
-add_column(Reservoir *reservoir, Relation table, AttrNumber attnum)
+keep_row(Sample *sample, TupleTableSlot *slot, const AttrNumber *attnums)
 {
-	Column	   *column = &reservoir->columns[reservoir->ncolumns];
+	ListCell   *cell;
 
-	if (attnum <= 0 || attnum > RelationGetNumberOfAttributes(table))
-		return;
-	memcpy(&column->attribute, TupleDescAttr(RelationGetDescr(table), attnum - 1), ATTRIBUTE_FIXED_PART_SIZE);
-	if (column->attribute.attisdropped || column->attribute.attlen == -2 ||
-		column->attribute.attlen > QS_MAX_WIDTH || qs_is_virtual(&column->attribute))
-		return;
+	if (TTS_IS_BUFFERTUPLE(slot) && TransactionIdIsValid(sample->analyzed_by))
+		sample->unanalyzed += qs_is_newer(HeapTupleHeaderGetRawXmin(ExecFetchSlotHeapTuple(slot, false, NULL)->t_data),
+										  sample->analyzed_by + 1, sample->next_xid);
+	slot_getallattrs(slot);
+	foreach(cell, sample->rankers)
+	{
+		int			index = attnums[foreach_current_index(cell)] - 1;
 
-	column->type = lookup_type_cache(column->attribute.atttypid,
-									 TYPECACHE_LT_OPR | TYPECACHE_HASH_OPFAMILY | TYPECACHE_HASH_PROC_FINFO);
-	if (!OidIsValid(column->type->lt_opr))
-		return;
-
-	column->values = palloc0(reservoir->capacity * sizeof(Datum));
-	column->codes = palloc(reservoir->capacity * sizeof(int32));
-	reservoir->ncolumns++;
+		sample->bytes += CELL_BYTES +
+			qs_keep_value(lfirst(cell), sample->nrows, slot->tts_values[index], slot->tts_isnull[index]);
+	}
+	sample->bytes += ROW_BYTES;
+	sample->tids[sample->nrows++] = slot->tts_tid;
 }
 
 /* Return the tables that hold the rows, and their pages, or NIL if one cannot be read by page. */
@@ -163,32 +133,23 @@ find_members(Oid relid, bool inherited, double *pages)
 	return possible ? members : NIL;
 }
 
-/* Return how many pages to pass over, so that each is read with this probability. */
-static double
-pages_to_skip(Reservoir *reservoir, double share)
-{
-	return share < 1 ? floor(log1p(-pg_prng_double(&reservoir->random)) / log1p(-share)) : 0;
-}
-
 /* No query is planned, so nothing that the table's owner wrote is run. */
 static void
-read_member(Reservoir *reservoir, Oid relid, Snapshot snapshot, double share)
+read_member(Sample *sample, Oid relid)
 {
 	Relation	member = table_open(relid, NoLock);
 	BlockNumber pages = RelationGetNumberOfBlocks(member);
 	TupleTableSlot *slot = table_slot_create(member, NULL);
-	AttrNumber *attnums = palloc(reservoir->ncolumns * sizeof(AttrNumber));
+	AttrNumber *attnums = palloc(list_length(sample->names) * sizeof(AttrNumber));
 	TableScanDesc scan = NULL;
+	ListCell   *cell;
 
-	for (int i = 0; i < reservoir->ncolumns; i++)
-	{
-		attnums[i] = get_attnum(relid, NameStr(reservoir->columns[i].attribute.attname));
-		if (attnums[i] <= 0)
+	foreach(cell, sample->names)
+		if ((attnums[foreach_current_index(cell)] = get_attnum(relid, lfirst(cell))) <= 0)
 			elog(ERROR, "table \"%s\" lacks a column of its parent", RelationGetRelationName(member));
-	}
 
-	for (double page = pages_to_skip(reservoir, share); page < pages;
-		 page += 1 + pages_to_skip(reservoir, share))
+	for (double page = skipped(sample, sample->page_share); page < pages && !is_too_large(sample);
+		 page += 1 + skipped(sample, sample->page_share))
 	{
 		ItemPointerData first;
 		ItemPointerData last;
@@ -197,11 +158,15 @@ read_member(Reservoir *reservoir, Oid relid, Snapshot snapshot, double share)
 		ItemPointerSet(&first, (BlockNumber) page, FirstOffsetNumber);
 		ItemPointerSet(&last, (BlockNumber) page, MaxOffsetNumber);
 		if (scan == NULL)
-			scan = table_beginscan_tidrange(member, snapshot, &first, &last);
+			scan = table_beginscan_tidrange(member, sample->snapshot, &first, &last);
 		else
 			table_rescan_tidrange(scan, &first, &last);
 		while (table_scan_getnextslot_tidrange(scan, ForwardScanDirection, slot))
-			offer_row(reservoir, slot, attnums);
+			if (sample->seen++ == sample->next_kept && sample->nrows < sample->capacity && !is_too_large(sample))
+			{
+				keep_row(sample, slot, attnums);
+				sample->next_kept += 1 + skipped(sample, sample->row_share);
+			}
 	}
 
 	ExecDropSingleTupleTableSlot(slot);
@@ -210,113 +175,81 @@ read_member(Reservoir *reservoir, Oid relid, Snapshot snapshot, double share)
 	table_close(member, NoLock);
 }
 
-/* Fill the reservoir, and return the share of the pages that was read. */
-static double
-read_rows(Reservoir *reservoir, Relation table, bool inherited)
+/* Replace the sample.  Past its capacity rows are only counted. */
+static void
+draw(Sample *sample, double page_share, double row_share, int capacity)
 {
-	const char *name = RelationGetRelationName(table);
-	double		pages;
-	List	   *members = find_members(RelationGetRelid(table), inherited, &pages);
-	double		share = Min((double) reservoir->capacity / ROWS_PER_PAGE / Max(pages, 1), 1);
-	Snapshot	snapshot = RegisterSnapshot(GetTransactionSnapshot());
+	const char *name = RelationGetRelationName(sample->table);
 	ListCell   *cell;
 
-	/* The same table gives the same sample, and its copy an independent one. */
-	pg_prng_seed(&reservoir->random, hash_bytes((const unsigned char *) name, strlen(name)));
-	foreach(cell, members)
-		read_member(reservoir, lfirst_oid(cell), snapshot, share);
-	UnregisterSnapshot(snapshot);
-	return share;
-}
-
-static int
-compare_rows(const void *a, const void *b, void *arg)
-{
-	Column	   *column = arg;
-
-	return ApplySortComparator(column->values[*(const int *) a], false,
-							   column->values[*(const int *) b], false, &column->order);
-}
-
-/* Append a value as store/synopsis.c expects it, and return its size. */
-static int32
-pack_value(StringInfo packed, Form_pg_attribute attribute, Datum value)
-{
-	int32		size = datumGetSize(value, attribute->attbyval, attribute->attlen);
-	Datum		space = 0;
-
-	if (attribute->attbyval)
-		store_att_byval(&space, value, size);
-	appendBinaryStringInfo(packed, attribute->attbyval ? (char *) &space : DatumGetPointer(value), size);
-	return size;
-}
-
-static Datum
-to_bytea(const void *bytes, int size)
-{
-	return PointerGetDatum(cstring_to_text_with_len(bytes, size));
-}
-
-/* Rank a column's values, and return its row of the result. */
-static void
-put_column(ReturnSetInfo *result, Column *column, int nrows, double table_rows)
-{
-	Form_pg_attribute attribute = &column->attribute;
-	bool		hashable = OidIsValid(column->type->hash_proc_finfo.fn_oid);
-	int		   *sorted = palloc(nrows * sizeof(int));
-	uint32	   *hashes = palloc0(nrows * sizeof(uint32));
-	int32	   *sizes = palloc(nrows * sizeof(int32));
-	int			nkept = 0;
-	int			distinct = 0;
-	StringInfoData packed;
-	Datum		values[RESULT_COLUMNS];
-	bool		nulls[lengthof(values)] = {false};
-
-	column->order.ssup_cxt = CurrentMemoryContext;
-	column->order.ssup_collation = attribute->attcollation;
-	PrepareSortSupportFromOrderingOp(column->type->lt_opr, &column->order);
-	for (int row = 0; row < nrows; row++)
-		if (column->codes[row] == 0)
-			sorted[nkept++] = row;
-	qsort_interruptible(sorted, nkept, sizeof(int), compare_rows, column);
-
-	initStringInfo(&packed);
-	for (int i = 0; i < nkept; i++)
+	MemoryContextReset(sample->memory);
+	sample->rankers = sample->names = NIL;
+	sample->seen = sample->unanalyzed = sample->bytes = sample->nrows = 0;
+	sample->page_share = Min(page_share, 1);
+	sample->row_share = Min(row_share, 1);
+	sample->capacity = capacity;
+	sample->tids = palloc(capacity * sizeof(ItemPointerData));
+	foreach(cell, sample->attnums)
 	{
-		Datum		value = column->values[sorted[i]];
+		Form_pg_attribute attribute = TupleDescAttr(RelationGetDescr(sample->table), lfirst_int(cell) - 1);
+		QsRanker   *ranker = qs_make_ranker(attribute, capacity);
 
-		CHECK_FOR_INTERRUPTS();
-		if (i == 0 || compare_rows(&sorted[i - 1], &sorted[i], column) != 0)
-		{
-			if (hashable)
-				hashes[distinct] = DatumGetUInt32(FunctionCall1Coll(&column->type->hash_proc_finfo,
-																	attribute->attcollation, value));
-			sizes[distinct++] = pack_value(&packed, attribute, value);
-		}
-		column->codes[sorted[i]] = distinct - 1;
+		if (ranker == NULL)
+			continue;
+		sample->rankers = lappend(sample->rankers, ranker);
+		sample->names = lappend(sample->names, pstrdup(NameStr(attribute->attname)));
 	}
 
-	values[0] = Int16GetDatum(attribute->attnum);
-	values[1] = ObjectIdGetDatum(attribute->atttypid);
-	values[2] = Int32GetDatum(attribute->atttypmod);
-	values[3] = ObjectIdGetDatum(attribute->attcollation);
-	values[4] = ObjectIdGetDatum(hashable ? column->type->hash_opf : InvalidOid);
-	values[5] = Float8GetDatum(table_rows);
-	values[6] = to_bytea(column->codes, nrows * sizeof(int32));
-	values[7] = to_bytea(hashes, distinct * sizeof(uint32));
-	values[8] = to_bytea(sizes, distinct * sizeof(int32));
-	values[9] = to_bytea(packed.data, packed.len);
-	tuplestore_putvalues(result->setResult, result->setDesc, values, nulls);
+	/* The same table gives the same sample, and its copy an independent one. */
+	pg_prng_seed(&sample->random, hash_bytes((const unsigned char *) name, strlen(name)));
+	sample->next_kept = skipped(sample, sample->row_share);
+	foreach(cell, sample->members)
+		read_member(sample, lfirst_oid(cell));
+}
+
+/* Draw about so many rows, or all if there are no more, or as many as fit in maintenance_work_mem. */
+static void
+draw_about(Sample *sample, double wanted, double pages)
+{
+	double		page_share = Min(wanted / ROWS_PER_PAGE / pages, 1);
+	double		fitting = maintenance_work_mem * 1024.0 / (ROW_BYTES + CELL_BYTES * list_length(sample->attnums));
+	double		expected;
+	bool		counted = false;
+
+	wanted = Min(wanted, Max(fitting * (1 - SLACK), LEAST_ROWS));
+	draw(sample, COUNTED_PAGES / pages, 1, 0);
+	expected = Max(sample->seen / sample->page_share * page_share, 1);
+	for (;;)
+	{
+		/* A few more rows are worth having them all. */
+		draw(sample, page_share, expected <= wanted * (1 + SLACK / 2) ? 1 : wanted / expected,
+			 wanted * (1 + SLACK) + LEAST_ROWS);
+		if (is_too_large(sample))
+		{
+			wanted = Min(sample->nrows, wanted) * (1 - SLACK);
+			continue;
+		}
+
+		/* A count is off only if the pages that it came from were unlike the rest. */
+		if (sample->nrows < sample->capacity &&
+			(counted || sample->row_share == 1 || (sample->nrows >= wanted * (1 - SLACK) && sample->seen > wanted)))
+			return;
+		if (counted)
+			wanted *= 1 - SLACK;
+		expected = sample->seen;
+		counted = true;
+	}
 }
 
 /* Return the transaction that last wrote the statistics of one of these columns, if any did. */
 static TransactionId
-last_analyzed_by(Oid relid, const Reservoir *reservoir)
+last_analyzed_by(Oid relid, List *attnums)
 {
-	for (int i = 0; i < reservoir->ncolumns; i++)
+	ListCell   *cell;
+
+	foreach(cell, attnums)
 	{
-		HeapTuple	row = SearchSysCache3(STATRELATTINH, ObjectIdGetDatum(relid),
-										  Int16GetDatum(reservoir->columns[i].attribute.attnum),
+		HeapTuple	row = SearchSysCache3(STATRELATTINH, ObjectIdGetDatum(relid), Int16GetDatum(lfirst_int(cell)),
 										  BoolGetDatum(false));
 		TransactionId xmin;
 
@@ -329,21 +262,40 @@ last_analyzed_by(Oid relid, const Reservoir *reservoir)
 	return InvalidTransactionId;
 }
 
+static void
+put_columns(ReturnSetInfo *result, const Sample *sample)
+{
+	MemoryContext scratch = AllocSetContextCreate(sample->memory, "pg_quotsel column", ALLOCSET_DEFAULT_SIZES);
+	ListCell   *cell;
+
+	MemoryContextSwitchTo(scratch);
+	foreach(cell, sample->rankers)
+	{
+		Datum		values[QS_SAMPLE_COLUMNS];
+		bool		nulls[QS_SAMPLE_COLUMNS] = {false};
+
+		qs_rank(lfirst(cell), sample->nrows, values);
+		values[QS_SAMPLE_TABLE_ROWS] = Float8GetDatum(sample->seen / sample->page_share);
+		tuplestore_putvalues(result->setResult, result->setDesc, values, nulls);
+		MemoryContextReset(scratch);
+	}
+}
+
 /*
  * The row for ctid has the TIDs as its codes, the rows newer than pg_statistic
  * as its size, and the share of the pages that was read as its values.
  */
 static void
-put_tids(ReturnSetInfo *result, const Reservoir *reservoir, int nrows, double share)
+put_tids(ReturnSetInfo *result, const Sample *sample)
 {
-	Datum		values[RESULT_COLUMNS] = {Int16GetDatum(SelfItemPointerAttributeNumber)};
-	bool		nulls[RESULT_COLUMNS];
+	Datum		values[QS_SAMPLE_COLUMNS] = {Int16GetDatum(SelfItemPointerAttributeNumber)};
+	bool		nulls[QS_SAMPLE_COLUMNS];
 
+	values[QS_SAMPLE_TABLE_ROWS] = Float8GetDatum(sample->unanalyzed / sample->row_share / sample->page_share);
+	values[QS_SAMPLE_CODES] = qs_bytea(sample->tids, sample->nrows * sizeof(ItemPointerData));
+	values[QS_SAMPLE_PACKED] = qs_bytea(&sample->page_share, sizeof(double));
 	memset(nulls, true, sizeof(nulls));
-	nulls[0] = nulls[5] = nulls[6] = nulls[9] = false;
-	values[9] = to_bytea(&share, sizeof(share));
-	values[5] = Float8GetDatum(reservoir->unanalyzed / share);
-	values[6] = to_bytea(reservoir->tids, nrows * sizeof(ItemPointerData));
+	nulls[QS_SAMPLE_ATTNUM] = nulls[QS_SAMPLE_TABLE_ROWS] = nulls[QS_SAMPLE_CODES] = nulls[QS_SAMPLE_PACKED] = false;
 	tuplestore_putvalues(result->setResult, result->setDesc, values, nulls);
 }
 
@@ -351,46 +303,40 @@ put_tids(ReturnSetInfo *result, const Reservoir *reservoir, int nrows, double sh
 Datum
 qs_sample(PG_FUNCTION_ARGS)
 {
-	Relation	table = table_open(PG_GETARG_OID(0), AccessShareLock);
-	Reservoir	reservoir = {.capacity = Max(PG_GETARG_INT32(3), 1)};
-	MemoryContext memory = AllocSetContextCreate(CurrentMemoryContext, "pg_quotsel sample",
-												 ALLOCSET_DEFAULT_SIZES);
-	MemoryContext scratch = AllocSetContextCreate(memory, "pg_quotsel column", ALLOCSET_DEFAULT_SIZES);
-	double		share;
+	Oid			relid = PG_GETARG_OID(0);
+	bool		inherited = PG_GETARG_BOOL(1);
+	Sample		sample = {table_open(relid, AccessShareLock)};
+	ArrayIterator attnums = array_create_iterator(PG_GETARG_ARRAYTYPE_P(2), 0, NULL);
 	MemoryContext caller;
 	QsIdentity	before;
-	Datum	   *attnums;
-	int			nattnums;
+	double		pages;
+	Datum		attnum;
+	bool		isnull;
 
 	InitMaterializedSRF(fcinfo, 0);
-	caller = MemoryContextSwitchTo(memory);
-	deconstruct_array(PG_GETARG_ARRAYTYPE_P(2), INT2OID, sizeof(int16), true, TYPALIGN_SHORT,
-					  &attnums, NULL, &nattnums);
-	reservoir.columns = palloc0(nattnums * sizeof(Column));
-	for (int i = 0; i < nattnums; i++)
-		add_column(&reservoir, table, DatumGetInt16(attnums[i]));
-	reservoir.tids = palloc(reservoir.capacity * sizeof(ItemPointerData));
-	reservoir.analyzed_by = last_analyzed_by(RelationGetRelid(table), &reservoir);
-	reservoir.next_xid = ReadNextTransactionId();
+	while (array_iterate(attnums, &attnum, &isnull))
+		if (!isnull && DatumGetInt16(attnum) > 0 && DatumGetInt16(attnum) <= RelationGetNumberOfAttributes(sample.table))
+			sample.attnums = lappend_int(sample.attnums, DatumGetInt16(attnum));
+	sample.members = find_members(relid, inherited, &pages);
+	sample.analyzed_by = last_analyzed_by(relid, sample.attnums);
+	sample.next_xid = ReadNextTransactionId();
+	sample.snapshot = RegisterSnapshot(GetTransactionSnapshot());
+	sample.memory = AllocSetContextCreate(CurrentMemoryContext, "pg_quotsel sample",
+										  0, ALLOCSET_DEFAULT_INITSIZE, 256 * 1024);
 
 	/* As in ANALYZE, a type's own functions run as the table's owner. */
-	before = qs_become(table->rd_rel->relowner, 0);
-	share = read_rows(&reservoir, table, PG_GETARG_BOOL(1));
-
-	MemoryContextSwitchTo(scratch);
-	for (int i = 0; i < reservoir.ncolumns && reservoir.seen > 0; i++)
-	{
-		put_column((ReturnSetInfo *) fcinfo->resultinfo, &reservoir.columns[i],
-				   Min(reservoir.seen, (uint64) reservoir.capacity), reservoir.seen / share);
-		MemoryContextReset(scratch);
-	}
-	if (!PG_GETARG_BOOL(1))
-		put_tids((ReturnSetInfo *) fcinfo->resultinfo, &reservoir,
-				 Min(reservoir.seen, (uint64) reservoir.capacity), share);
+	before = qs_become(sample.table->rd_rel->relowner, 0);
+	caller = MemoryContextSwitchTo(sample.memory);
+	draw_about(&sample, Max(PG_GETARG_INT32(3), 1), Max(pages, 1));
+	if (sample.nrows > 0)
+		put_columns((ReturnSetInfo *) fcinfo->resultinfo, &sample);
+	if (sample.nrows > 0 && !inherited)
+		put_tids((ReturnSetInfo *) fcinfo->resultinfo, &sample);
 	MemoryContextSwitchTo(caller);
 	qs_resume(before);
 
-	MemoryContextDelete(memory);
-	table_close(table, NoLock);
+	MemoryContextDelete(sample.memory);
+	UnregisterSnapshot(sample.snapshot);
+	table_close(sample.table, NoLock);
 	return (Datum) 0;
 }

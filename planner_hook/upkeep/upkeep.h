@@ -21,10 +21,39 @@ typedef enum QsLoss
 	QS_LOST_ROWS,
 	QS_LOST_COLUMN,
 	QS_LOST_DESCENDANT,			/* or a descendant's rows */
-	QS_REPLACED_ROWS,			/* as by REFRESH MATERIALIZED VIEW */
+	QS_REPLACED_ROWS,			/* by REFRESH MATERIALIZED VIEW, or TRUNCATE of an empty table */
 } QsLoss;
 
 extern void qs_erase(Oid relid, QsLoss loss, AttrNumber attnum);
+
+/* ranks.c */
+typedef struct QsRanker QsRanker;
+
+/* The columns of quotsel._sample(). */
+enum
+{
+	QS_SAMPLE_ATTNUM, QS_SAMPLE_TYPE, QS_SAMPLE_TYPMOD, QS_SAMPLE_COLLATION, QS_SAMPLE_HASH_FAMILY,
+	QS_SAMPLE_TABLE_ROWS, QS_SAMPLE_CODES, QS_SAMPLE_HASHES, QS_SAMPLE_SIZES, QS_SAMPLE_PACKED, QS_SAMPLE_COLUMNS
+};
+
+#define qs_bytea(bytes, size) PointerGetDatum(cstring_to_text_with_len((const char *) (bytes), size))
+
+extern QsRanker *qs_make_ranker(Form_pg_attribute attribute, int most_rows);
+extern Size qs_keep_value(QsRanker *ranker, int row, Datum value, bool isnull);
+extern void qs_rank(QsRanker *ranker, int nrows, Datum *row);
+
+/* rebuild.c */
+extern List *qs_add_family(List *family, Oid relid);
+extern Relation qs_open_if_free(Oid relid);
+extern void qs_rebuild(List *relids, bool may_commit, bool may_wait);
+
+/* renames.c */
+extern List *qs_before_rename(Node *statement);
+extern void qs_after_rename(List *facts);
+
+/* successors.c */
+extern Oid	qs_before_name_change(Node *statement);
+extern void qs_after_name_change(Oid relid);
 
 /* utility.c */
 extern void qs_utility_init(void);

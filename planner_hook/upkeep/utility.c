@@ -3,10 +3,10 @@
  *	  Keeping what is stored right through ANALYZE, TRUNCATE, DROP and ALTER.
  *
  * Changes are noted while a statement runs and acted on when it is done.
- * Renaming needs nothing, since tables and columns are stored by number.
  */
 #include "postgres.h"
 
+#include "access/table.h"
 #include "access/transam.h"
 #include "access/xact.h"
 #include "catalog/namespace.h"
@@ -14,13 +14,14 @@
 #include "catalog/objectaddress.h"
 #include "catalog/pg_class.h"
 #include "catalog/pg_database.h"
-#include "catalog/pg_inherits.h"
 #include "catalog/pg_type.h"
 #include "commands/defrem.h"
 #include "miscadmin.h"
+#include "storage/bufmgr.h"
 #include "tcop/utility.h"
 #include "utils/acl.h"
 #include "utils/lsyscache.h"
+#include "utils/rel.h"
 #include "utils/snapmgr.h"
 
 #include "upkeep/upkeep.h"
@@ -38,6 +39,9 @@ typedef struct Statement
 	Node	   *tree;
 	MemoryContext memory;		/* outlasts any transaction that the statement ends */
 	List	   *changes;
+	Oid			renamed_table;
+	List	   *renamed_in;		/* renames.c's */
+	List	   *to_rebuild;
 } Statement;
 
 static ProcessUtility_hook_type previous_utility;
@@ -90,11 +94,15 @@ retypes(Node *tree, Oid relid, int attnum)
 }
 
 /* A parallel restore truncates each new table before filling it, perhaps after its facts are back. */
-static bool
-never_had_rows(Oid relid)
+static QsLoss
+loss_by_truncation(Oid relid)
 {
-	return qs_catalog_rows(relid) < 0 && qs_history(relid).changes == 0 &&
-		get_rel_relkind(relid) == RELKIND_RELATION;
+	Relation	table = get_rel_relkind(relid) == RELKIND_RELATION ? qs_open_if_free(relid) : NULL;
+	bool		is_empty = table != NULL && !RELATION_IS_OTHER_TEMP(table) && RelationGetNumberOfBlocks(table) == 0;
+
+	if (table != NULL)
+		table_close(table, AccessShareLock);
+	return is_empty ? QS_REPLACED_ROWS : QS_LOST_ROWS;
 }
 
 static void
@@ -112,36 +120,24 @@ on_object_access(ObjectAccessType access, Oid class, Oid relid, int attnum, void
 		!qs_extension_exists())
 		return;
 
-	if (access == OAT_TRUNCATE && !never_had_rows(relid))
-		note(running, relid, (Change) {.loss = QS_LOST_ROWS});
+	if (access == OAT_TRUNCATE)
+		note(running, relid, (Change) {.loss = loss_by_truncation(relid)});
 	else if (access == OAT_DROP && attnum == 0)
 		note(running, relid, (Change) {.loss = QS_LOST_TABLE});
-	else if (access != OAT_TRUNCATE && attnum > 0 && (access == OAT_DROP || retypes(running->tree, relid, attnum)))
+	else if (attnum > 0 && (access == OAT_DROP || retypes(running->tree, relid, attnum)))
 		note(running, relid, (Change) {.loss = QS_LOST_COLUMN, .attnum = attnum});
 }
 
 static bool
-analyzes(const VacuumStmt *vacuum)
+has_option(const VacuumStmt *vacuum, const char *name)
 {
+	bool		set = false;
 	ListCell   *cell;
 
 	foreach(cell, vacuum->options)
-		if (strcmp(lfirst_node(DefElem, cell)->defname, "analyze") == 0)
-			return defGetBoolean(lfirst(cell));
-	return !vacuum->is_vacuumcmd;
-}
-
-/* Return a table and its descendants without locking them, which could wait. */
-static List *
-add_family(List *family, Oid relid)
-{
-	int			next = list_length(family);
-
-	for (family = list_append_unique_oid(family, relid); next < list_length(family); next++)
-		if (OidIsValid(qs_table_owner(list_nth_oid(family, next))))
-			family = list_concat_unique_oid(family,
-											find_inheritance_children(list_nth_oid(family, next), NoLock));
-	return family;
+		if (strcmp(lfirst_node(DefElem, cell)->defname, name) == 0)
+			set = defGetBoolean(lfirst(cell));
+	return set;
 }
 
 static void
@@ -156,11 +152,11 @@ note_analyzed(Statement *statement, VacuumStmt *vacuum)
 
 		qs_store_begin(&scan, "_tables", InvalidOid);
 		while (qs_store_next(&scan))
-			tables = add_family(tables, DatumGetObjectId(qs_store_value(&scan, "rel", REGCLASSOID)));
+			tables = qs_add_family(tables, DatumGetObjectId(qs_store_value(&scan, "rel", REGCLASSOID)));
 		qs_store_end(&scan);
 	}
 	foreach(cell, vacuum->rels)
-		tables = add_family(tables,
+		tables = qs_add_family(tables,
 							RangeVarGetRelid(lfirst_node(VacuumRelation, cell)->relation, NoLock, true));
 
 	/* ANALYZE skipped the others, with a warning. */
@@ -192,7 +188,7 @@ note_statement(Statement *statement)
 	List	   *disinherited = alterations(tree, AT_DropInherit);
 	ListCell   *cell;
 
-	if (IsA(tree, VacuumStmt) && analyzes((VacuumStmt *) tree))
+	if (IsA(tree, VacuumStmt) && (!((VacuumStmt *) tree)->is_vacuumcmd || has_option((VacuumStmt *) tree, "analyze")))
 		note_analyzed(statement, (VacuumStmt *) tree);
 	if (IsA(tree, RefreshMatViewStmt))
 		note_named(statement, ((RefreshMatViewStmt *) tree)->relation, QS_REPLACED_ROWS);
@@ -204,7 +200,7 @@ note_statement(Statement *statement)
 		qs_sweep_after_commit();
 }
 
-/* Erase what enabled tables lost, and leave only the changes that call for a rebuild now. */
+/* Erase what enabled tables lost, and list those that may need a rebuild. */
 static void
 erase_losses(void *arg)
 {
@@ -221,6 +217,8 @@ erase_losses(void *arg)
 	{
 		Change	   *change = lfirst(cell);
 
+		if (change->analyzed || IsA(statement->tree, RefreshMatViewStmt))
+			statement->to_rebuild = lappend_oid(statement->to_rebuild, linitial_oid(change->lineage));
 		if (change->analyzed)
 			continue;
 		qs_erase(linitial_oid(change->lineage), change->loss, change->attnum);
@@ -228,45 +226,78 @@ erase_losses(void *arg)
 			ancestors = list_concat_unique_oid(ancestors, list_copy_tail(change->lineage, 1));
 		if (change->loss == QS_LOST_COLUMN || ancestors != NIL)
 			qs_sweep_after_commit();
-		if (change->loss != QS_REPLACED_ROWS)
-			statement->changes = foreach_delete_current(statement->changes, cell);
 	}
 	foreach(cell, ancestors)
 		qs_erase(lfirst_oid(cell), QS_LOST_DESCENDANT, 0);
 }
 
-/*
- * The writer's SQL would see old rows under a transaction-wide snapshot, and
- * could make a serializable transaction fail.  Then the worker does it.
- */
-static bool
-rebuild(Oid relid)
+static void
+prepare_for_renames(void *arg)
 {
-	return !IsolationUsesXactSnapshot() && !XactReadOnly &&
-		qs_try_writing("refresh", relid, NULL) != NULL;
+	Statement  *statement = arg;
+
+	statement->renamed_table = qs_before_name_change(statement->tree);
+	statement->renamed_in = qs_before_rename(statement->tree);
 }
 
 static void
-act_on_changes(Statement *statement)
+follow_changes(void *arg)
+{
+	Statement  *statement = arg;
+
+	erase_losses(statement);
+	qs_after_rename(statement->renamed_in);
+	if (OidIsValid(statement->renamed_table))
+		qs_after_name_change(statement->renamed_table);
+}
+
+/* Upkeep rides on the user's statement, and must not fail it. */
+static bool
+try_upkeep(QsWork work, Statement *statement)
 {
 	char	   *error;
-	ListCell   *cell;
 
-	CommandCounterIncrement();
 	if (!qs_extension_exists())
-		return;
-
+		return false;
 	PushActiveSnapshot(GetTransactionSnapshot());
-	if ((error = qs_guard(erase_losses, statement)) != NULL)
+	error = qs_guard(work, statement);
+	PopActiveSnapshot();
+	if (error != NULL)
 	{
 		ereport(LOG, (errmsg("pg_quotsel left its upkeep for later: %s", error)));
-		statement->changes = NIL;
 		qs_sweep_after_commit();
 	}
-	foreach(cell, statement->changes)
-		if (!rebuild(linitial_oid(((Change *) lfirst(cell))->lineage)))
-			qs_sweep_after_commit();
+	return error == NULL;
+}
+
+static void
+act_on_changes(Statement *statement, ProcessUtilityContext context)
+{
+	VacuumStmt *vacuum = IsA(statement->tree, VacuumStmt) ? (VacuumStmt *) statement->tree : NULL;
+
+	if (vacuum != NULL)
+		MemoryContextSwitchTo(statement->memory);
+	CommandCounterIncrement();
+	if (!try_upkeep(follow_changes, statement) || statement->to_rebuild == NIL)
+		return;
+	PushActiveSnapshot(GetTransactionSnapshot());
+	qs_rebuild(statement->to_rebuild, vacuum != NULL && !IsInTransactionBlock(context == PROCESS_UTILITY_TOPLEVEL),
+			   vacuum != NULL && !has_option(vacuum, "skip_locked"));
 	PopActiveSnapshot();
+}
+
+/* Every dump creates our schema, but a superuser must create the extension before an owner restores one. */
+static PlannedStmt *
+allowing_our_schema(PlannedStmt *planned)
+{
+	CreateSchemaStmt *create = (CreateSchemaStmt *) planned->utilityStmt;
+
+	if (!IsA(create, CreateSchemaStmt) || create->schemaname == NULL || strcmp(create->schemaname, QS_SCHEMA) != 0 ||
+		create->schemaElts != NIL || !qs_extension_exists())
+		return planned;
+	planned = copyObject(planned);
+	((CreateSchemaStmt *) planned->utilityStmt)->if_not_exists = true;
+	return planned;
 }
 
 static void
@@ -287,12 +318,17 @@ on_utility(PlannedStmt *planned, const char *text, bool read_only_tree, ProcessU
 	/* Running a statement may change its tree. */
 	if (watched && (telling || IsA(tree, AlterTableStmt)))
 		statement.tree = copyObject(tree);
+	if (watched && !XactReadOnly &&
+		(IsA(tree, RenameStmt) || IsA(tree, AlterObjectSchemaStmt) || IsA(tree, AlterEnumStmt) || IsA(tree, DropStmt)))
+		telling = try_upkeep(prepare_for_renames, &statement) &&
+			(statement.renamed_in != NIL || OidIsValid(statement.renamed_table));
 
 	running = watched ? &statement : NULL;
 	PG_TRY();
 	{
 		(previous_utility ? previous_utility : standard_ProcessUtility)
-			(planned, text, read_only_tree, context, parameters, environment, receiver, completion);
+			(allowing_our_schema(planned), text, read_only_tree, context, parameters, environment, receiver,
+			 completion);
 	}
 	PG_FINALLY();
 	{
@@ -301,7 +337,7 @@ on_utility(PlannedStmt *planned, const char *text, bool read_only_tree, ProcessU
 	PG_END_TRY();
 
 	if (telling || statement.changes != NIL)
-		act_on_changes(&statement);
+		act_on_changes(&statement, context);
 }
 
 void

@@ -25,7 +25,14 @@ def synopsis_of(*columns, budget=1_900_000, rows=2000):
         sizes = np.full(len(values), 8)
         identity = (attnum, INT8, -1, 0)
         ranked.append(
-            Column(identity, INTEGER_FAMILY, codes, _hashes(values), sizes, values.tobytes())
+            Column(
+                identity,
+                INTEGER_FAMILY,
+                codes.astype(np.int32),
+                _hashes(values),
+                sizes,
+                values.tobytes(),
+            )
         )
     return build_synopsis(Sample(ranked, len(columns[0])), budget, rows)
 

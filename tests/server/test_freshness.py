@@ -144,6 +144,7 @@ def test_a_materialized_view_follows_its_refresh(db):
     prepare(db, CORRELATED + "; CREATE MATERIALIZED VIEW m AS SELECT * FROM t", "m")
     assert_mended(db, "SELECT * FROM m WHERE a = 3 AND b = 3")
     db.execute(SHIFT + "; REFRESH MATERIALIZED VIEW m")
+    eventually(lambda: value(db, "SELECT sum(synopses) FROM quotsel.enabled_tables"))
     assert_mended(db, "SELECT * FROM m WHERE a = 3 AND b = 4")
     db.execute("REFRESH MATERIALIZED VIEW m WITH NO DATA")
     assert stored_rows(db) == 0

@@ -1,6 +1,4 @@
-"""What a DBA meets with the extension left on: restores, ANALYZE, publications and encodings."""
-
-import subprocess
+"""What a DBA meets with the extension left on: publications, excluded columns and encodings."""
 
 import pytest
 
@@ -11,50 +9,14 @@ from tests.server.plans import (
     count,
     estimate,
     eventually,
+    explained,
     prepare,
     value,
 )
 
-BUILT_AT = "SELECT built_at FROM quotsel.enabled_tables"
-
 
 def stored(db):
     return {conjunct for (conjunct,) in db.execute("SELECT conjunct FROM quotsel.stored_facts")}
-
-
-@pytest.mark.parametrize("options", [["--jobs=4"], ["--single-transaction"]])
-def test_a_restore_keeps_every_declared_count(server, db, plain_db, tmp_path, options):
-    rows = "SELECT i % 40 AS a FROM generate_series(1, 3000) i"
-    # Several jobs take the largest data first, which is ours.
-    names = [f"{schema}.t{n}" for schema in ("public", "zoo") for n in range(50)]
-    db.execute("CREATE SCHEMA zoo;" + "".join(f"CREATE TABLE {name} AS {rows};" for name in names))
-    db.execute(f"""CREATE TABLE zoo.parted (a int) PARTITION BY LIST (a);
-        CREATE TABLE zoo.part PARTITION OF zoo.parted DEFAULT; INSERT INTO zoo.parted {rows};
-        CREATE MATERIALIZED VIEW zoo.view AS {rows}; ANALYZE""")
-    names += ["zoo.parted", "zoo.view"]
-    for name in names:
-        db.execute("SELECT quotsel.enable(%s, build => false)", (name,))
-        db.execute("SELECT quotsel.set_rows(%s, 'a = 5', 777)", (name,))
-
-    run = {"env": server.environment(), "check": True}
-    subprocess.run(["pg_dump", "-Fc", "-f", tmp_path / "dump", db.info.dbname], **run)
-    subprocess.run(["pg_restore", *options, "-d", plain_db.info.dbname, tmp_path / "dump"], **run)
-    plain_db.execute("ANALYZE")
-    estimates = {name: estimate(plain_db, f"SELECT * FROM {name} WHERE a = 5") for name in names}
-    assert estimates == dict.fromkeys(names, 777)
-
-
-def test_analyze_rebuilds_only_what_has_changed(correlated):
-    db = correlated
-    built = value(db, BUILT_AT)
-    db.execute("ANALYZE t")
-    assert value(db, BUILT_AT) == built
-    assert_mended(db, PAIR)
-    for change in ("DELETE FROM t WHERE id = 1", "ALTER TABLE t ADD e int", "VACUUM FULL t"):
-        db.execute(change)
-        db.execute("ANALYZE t")
-        assert value(db, BUILT_AT) > built, change
-        built = value(db, BUILT_AT)
 
 
 def test_a_publication_of_all_tables_is_warned_of(db, notices):
@@ -115,3 +77,30 @@ def test_other_encodings(server, encoding):
         eventually(lambda: estimate(db, query) == 500)
         [conjunct] = stored(db)
         assert count(db, f"SELECT FROM t WHERE {conjunct}") == 500
+
+
+@pytest.mark.parametrize("encoding, client", [("LATIN1", "LATIN1"), ("SQL_ASCII", "UTF8")])
+def test_names_in_other_encodings(server, encoding, client):
+    name = f"names_in_{encoding.lower()}"
+    with server.connect() as admin:
+        admin.execute(f"CREATE DATABASE {name} ENCODING '{encoding}' LOCALE 'C' TEMPLATE template0")
+    with server.connect(name, client_encoding=client) as db:
+        db.execute("""CREATE EXTENSION pg_quotsel CASCADE; CREATE SCHEMA "sé";
+            CREATE TYPE "sé"."é" AS ENUM ('à', 'ü');
+            CREATE TABLE "sé"."tâble" AS SELECT 'é' || i % 40 AS "clé", i % 40 AS "numéro",
+                ('{à,ü}'::"sé"."é"[])[i % 2 + 1] AS e FROM generate_series(1, 20000) i""")
+        table, predicate = '"sé"."tâble"', """"clé" = 'é3' AND "numéro" = 3 AND e = 'ü'"""
+        query = f"SELECT * FROM {table} WHERE {predicate}"
+        join = f'{query} AND EXISTS (SELECT FROM {table} "ü" WHERE "ü"."clé" = "tâble"."clé")'
+        db.execute("SELECT quotsel.enable(%s, %s)", (table, ["clé", "numéro", "e"]))
+        assert_mended(db, query)
+        assert estimate(db, f'SELECT DISTINCT "clé", "numéro" FROM {table}') == 40
+        assert len(explained(db, join, "facts, count_query")) >= 3
+
+        db.execute("SELECT quotsel.enable(%s, build => false)", (table,))
+        db.execute("SET quotsel.feedback_rate = 1")
+        db.execute(query)
+        eventually(lambda: estimate(db, query) == 500)
+        assert count(db, f"SELECT quotsel.learn($${join}$$)") > 0
+        db.execute("SELECT quotsel.set_rows(%s, %s, 77)", (table, predicate))
+        assert estimate(db, query) == 77

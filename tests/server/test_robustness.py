@@ -21,7 +21,8 @@ def test_stress_and_a_crash_under_address_sanitizer(sanitizer_options):
         run = stress.Stress(box)
         run.run(planners=6, seconds=10)
     assert run.faults == {}
-    assert min(run.tally[role] for role in ("plan", "manage", "alter", "interrupt", "declare")) > 0
+    roles = ("plan", "standby", "manage", "write", "alter", "interrupt", "declare")
+    assert min(run.tally[role] for role in roles) > 0
 
 
 def test_the_hook_survives_forged_synopses(db):

@@ -1,0 +1,121 @@
+"""Dumps, restores and renames lose neither the enabling nor a declared count."""
+
+import subprocess
+
+import pytest
+
+from tests.server.plans import CORRELATED, PAIR, assert_mended, count, estimate, eventually, value
+
+ROWS = "SELECT i % 40 AS a FROM generate_series(1, 3000) i"
+
+
+@pytest.fixture
+def run(server):
+    def run(*command, check=True):
+        done = subprocess.run(command, env=server.environment(), capture_output=True, text=True)
+        assert not check or (done.returncode, "pg_quotsel did not" in done.stderr) == (0, False)
+        return done.stderr
+
+    return run
+
+
+@pytest.mark.parametrize("as_owner", [False, True])
+@pytest.mark.parametrize(
+    "format, option", [("custom", "--jobs=4"), ("directory", "--jobs=4"), ("tar", "-1")]
+)
+def test_every_count_is_restored(run, db, stranger, plain_db, tmp_path, format, option, as_owner):
+    # Several jobs take the largest data first, which is ours.
+    names = [f"{schema}.t{n}" for schema in ("public", "zoo") for n in range(25)]
+    db.execute("CREATE SCHEMA zoo;" + "".join(f"CREATE TABLE {name} AS {ROWS};" for name in names))
+    db.execute(f"""CREATE TABLE zoo.parted (a int) PARTITION BY LIST (a);
+        CREATE TABLE zoo.part PARTITION OF zoo.parted DEFAULT; INSERT INTO zoo.parted {ROWS};
+        CREATE MATERIALIZED VIEW zoo.view AS {ROWS}; ANALYZE""")
+    names += ["zoo.parted", "zoo.view"]
+    for name in names:
+        db.execute("SELECT quotsel.enable(%s, build => false)", (name,))
+        db.execute("SELECT quotsel.set_rows(%s, 'a = 5', 777)", (name,))
+
+    statistics = ["--statistics"] * (db.info.server_version >= 180000)
+    run("pg_dump", "-F", format, *statistics, "-f", tmp_path / "dump", db.info.dbname)
+    options = [option, "-d", plain_db.info.dbname]
+    if as_owner:
+        plain_db.execute("CREATE EXTENSION pg_quotsel CASCADE")
+        plain_db.execute(f"ALTER DATABASE {plain_db.info.dbname} OWNER TO {stranger.info.user}")
+        options += ["-U", stranger.info.user, "--no-owner", "--no-comments"]
+    run("pg_restore", *options, tmp_path / "dump")
+    plain_db.execute("ANALYZE")
+    estimates = {name: estimate(plain_db, f"SELECT * FROM {name} WHERE a = 5") for name in names}
+    assert estimates == dict.fromkeys(names, 777)
+
+
+@pytest.mark.parametrize("part", [["--schema-only"], ["--schema=app"]])
+def test_the_step_after_a_partial_dump(run, db, plain_db, tmp_path, part):
+    db.execute(f"""CREATE SCHEMA app; CREATE TABLE app.t AS {ROWS};
+        SELECT quotsel.enable('app.t', budget_kb => 99), quotsel.set_rows('app.t', 'a = 5', 7)""")
+    plain_db.execute("CREATE EXTENSION pg_quotsel CASCADE")
+    for options in (part, ["--data-only", "--schema=quotsel"]):
+        run("pg_dump", *options, "-f", tmp_path / "dump", db.info.dbname)
+        run("psql", "-v", "ON_ERROR_STOP=1", "-f", tmp_path / "dump", plain_db.info.dbname)
+    restored = "SELECT budget_kb, facts FROM quotsel.enabled_tables"
+    assert plain_db.execute(restored).fetchall() == [(99, 1)]
+
+
+@pytest.mark.parametrize(
+    "rename",
+    [
+        "ALTER TYPE kinds.mood RENAME VALUE 'it''s sad' TO 'blue'",
+        "ALTER TYPE kinds.mood RENAME TO humour",
+        "ALTER TYPE kinds.mood SET SCHEMA public",
+        "ALTER FUNCTION kinds.half RENAME TO moiety",
+        "ALTER SCHEMA kinds RENAME TO sorts",
+    ],
+)
+def test_a_count_outlives_the_names_in_it(run, db, plain_db, tmp_path, rename):
+    db.execute(f"""CREATE SCHEMA kinds; CREATE TYPE kinds.mood AS ENUM ('it''s sad', 'glad');
+        CREATE FUNCTION kinds.half(a int) RETURNS int IMMUTABLE LANGUAGE plpgsql
+            AS 'BEGIN RETURN a / 2; END';
+        CREATE TABLE t AS SELECT a, 'glad'::kinds.mood AS m, 'it''s sad' AS s FROM ({ROWS}) r;
+        SELECT quotsel.enable('t')""")
+    predicate = "m IN ('it''s sad', 'glad') AND s = 'it''s sad' AND kinds.half(a) = 3"
+    db.execute(f"CREATE VIEW v AS SELECT * FROM t WHERE {predicate}")
+    db.execute("SELECT quotsel.set_rows('t', %s, 777)", (predicate,))
+    db.execute(rename)
+    run("pg_dump", "-Fc", "-f", tmp_path / "dump", db.info.dbname)
+    run("pg_restore", "-d", plain_db.info.dbname, tmp_path / "dump")
+    plain_db.execute("ANALYZE")
+    assert estimate(plain_db, "SELECT * FROM v") == 777
+
+
+@pytest.mark.parametrize(
+    "swap",
+    [
+        ["ALTER TABLE t RENAME TO old; ALTER TABLE new RENAME TO t"],
+        ["DROP TABLE t", "ALTER TABLE new RENAME TO t"],
+        [
+            "CREATE SCHEMA staging; ALTER TABLE new SET SCHEMA staging",
+            "ALTER TABLE staging.new RENAME TO t; DROP TABLE public.t",
+            "ALTER TABLE staging.t SET SCHEMA public",
+        ],
+    ],
+)
+def test_a_table_that_takes_anothers_name_is_enabled_like_it(db, notices, swap):
+    db.execute(f"{CORRELATED}; SELECT quotsel.enable('t', '{{a, b}}', budget_kb => 99)")
+    db.execute("CREATE TABLE new AS SELECT c, b, id, a FROM t; ANALYZE new")
+    for statement in swap:
+        db.execute(statement)
+    assert "public.t is now enabled" in notices[-1]
+    own = "FROM quotsel.enabled_tables WHERE relation = 't'::regclass"
+    assert db.execute(f"SELECT columns, budget_kb {own}").fetchall() == [(["b", "a"], 99)]
+    eventually(lambda: value(db, f"SELECT synopses {own}"))
+    assert_mended(db, PAIR)
+
+
+def test_no_other_table_is_enabled_by_its_name(correlated, stranger, notices):
+    db = correlated
+    stranger.execute("CREATE TABLE theirs (a int)")
+    db.execute("BEGIN; DROP TABLE t; ROLLBACK; SELECT quotsel.disable('t')")
+    db.execute("CREATE TABLE new (a int); DROP TABLE t; ALTER TABLE new RENAME TO t")
+    assert count(db, "SELECT FROM quotsel.enabled_tables") == 0
+    db.execute("SELECT quotsel.enable('t'); DROP TABLE t; ALTER TABLE theirs RENAME TO t")
+    assert "public.t is not enabled" in notices[-1]
+    assert count(db, "SELECT FROM quotsel.enabled_tables") == 0
