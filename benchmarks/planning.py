@@ -5,11 +5,18 @@ import re
 import subprocess
 import time
 from collections.abc import Callable, Sequence
-from pathlib import Path
 
 import numpy as np
 
-from benchmarks.workloads import Connection, enable_all, explain, parse_options, print_row, server
+from benchmarks.workloads import (
+    Connection,
+    enable_all,
+    explain,
+    parse_options,
+    print_row,
+    private_megabytes,
+    server,
+)
 from pg_quotsel.deploy.sandbox import Sandbox
 from pg_quotsel.experiment import datasets, generate
 
@@ -39,12 +46,6 @@ def planning_times(db: Connection, queries: Sequence[str]) -> tuple[np.ndarray, 
 def report_times(name: str, theirs: np.ndarray, ours: np.ndarray) -> None:
     added = " / ".join(f"{x:.3f}" for x in np.percentile(ours - theirs, [50, 99]))
     print_row(name, f"{np.median(theirs):.3f} ms", f"{np.median(ours):.3f} ms", f"{added} ms")
-
-
-def private_megabytes(db: Connection) -> float:
-    """Shared buffers that only this backend has touched are not its own."""
-    status = Path(f"/proc/{db.info.backend_pid}/status").read_text()
-    return int(re.findall(r"RssAnon:\s*(\d+)", status)[0]) * 1024 / 1e6
 
 
 def first_plans(box: Sandbox, query: str) -> None:
@@ -91,26 +92,6 @@ def memory(db: Connection, rng: random.Random, make: Callable[[random.Random], s
     print(
         f"Private memory after 25, 50, 75 and 100 thousand distinct plans: {', '.join(readings)} MB"
     )
-
-
-def builds(box: Sandbox) -> None:
-    for rows in (1_000_000, 10_000_000):
-        with box.connect() as db:
-            db.execute(
-                f"""CREATE UNLOGGED TABLE big AS SELECT i, i % 1000 AS a, i % 1000 / 10 AS b,
-                i::text AS s, i / 1000 AS c FROM generate_series(1, {rows}) i"""
-            )
-            seconds = []
-            for statement in ("ANALYZE big", "SELECT quotsel.enable('big')"):
-                start = time.perf_counter()
-                db.execute(statement)
-                seconds.append(f"{time.perf_counter() - start:.2f} s")
-            print_row(
-                f"ANALYZE, and enable, of {rows:,} rows",
-                *seconds,
-                f"{private_megabytes(db):.0f} MB",
-            )
-            db.execute("DROP TABLE big")
 
 
 def pgbench() -> None:
@@ -183,7 +164,6 @@ def main() -> None:
                 f"AND hours_per_week > {rng.uniform(1, 99)}"
             ),
         )
-        builds(box)
     pgbench()
 
 

@@ -183,7 +183,7 @@ def with_parameters(query: str) -> tuple[str, list[str]]:
         values.append(match[2])
         return f"{match[1]}${len(values)}"
 
-    return re.sub(r"(t\d\.\w+ (?:=|<|>=) )(\d+)\b(?! \+)", replace, query), values
+    return re.sub(r"(t\d\.\w+ (?:=|<|>=) )(\d+)\b(?! \+| THEN)", replace, query), values
 
 
 def _run_prepared(db: psycopg.Connection[Any], query: str, rng: random.Random) -> list[Any]:

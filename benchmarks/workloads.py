@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -51,6 +52,12 @@ def list_every_pair(db: Connection, table: str, columns: Sequence[str]) -> None:
 def explain(db: Connection, query: str) -> dict[str, Any]:
     [([explained],)] = db.execute(f"EXPLAIN (FORMAT JSON, SUMMARY) {query}")
     return dict(explained)
+
+
+def private_megabytes(db: Connection) -> float:
+    """Shared buffers that only this backend has touched are not its own."""
+    status = Path(f"/proc/{db.info.backend_pid}/status").read_text()
+    return int(re.findall(r"RssAnon:\s*(\d+)", status)[0]) * 1024 / 1e6
 
 
 def q_errors(db: Connection, queries: Sequence[Query]) -> list[float]:

@@ -104,6 +104,11 @@ RETURNS TABLE (
 COMMENT ON FUNCTION _trace IS
     'Plans a query, and returns what was done for each scan and join.';
 
+CREATE FUNCTION _planned_rows(query text)
+RETURNS float8 LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'qs_planned_rows_sql';
+COMMENT ON FUNCTION _planned_rows IS
+    'The rows that EXPLAIN would show for a query.';
+
 
 -- The public functions move to a language of our own. It is PL/Python, except that it imports the
 -- package first, and that its errors read like the server's. Each keeps its OID and privileges.

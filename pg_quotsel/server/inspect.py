@@ -8,10 +8,13 @@ from typing import Any
 import plpy
 
 from pg_quotsel.estimator.factors import members
-from pg_quotsel.server.runtime import query, require
+from pg_quotsel.server.runtime import is_updated, query, require
 from pg_quotsel.server.solve import quotient
 
 Row = dict[str, Any]
+
+# A SQL_ASCII database refuses escapes in jsonb.
+_as_json = json.JSONEncoder(ensure_ascii=False).encode
 
 
 def _filter_query(rel: str, predicate: str) -> str:
@@ -39,7 +42,11 @@ def _facts_of(relation: Row) -> list[Row]:
 
 
 def estimate(rel: str, predicate: str) -> float:
-    plan = plpy.execute(f"EXPLAIN (FORMAT JSON) {_filter_query(rel, predicate)}")[0]["QUERY PLAN"]
+    statement = _filter_query(rel, predicate)
+    # PL/Python converts arguments to the database's encoding, but sends a query's text as UTF-8.
+    if is_updated():
+        return float(query("SELECT quotsel._planned_rows($1) AS n", "text", statement)[0]["n"])
+    plan = plpy.execute(f"EXPLAIN (FORMAT JSON) {statement}")[0]["QUERY PLAN"]
     return float(json.loads(plan)[0]["Plan"]["Plan Rows"])
 
 
@@ -54,6 +61,6 @@ def facts(rel: str, predicate: str) -> list[Row]:
 def explain(statement: str, all_joins: bool) -> list[Row]:
     require(query=statement, all_joins=all_joins)
     return [
-        {**row, "facts": json.dumps(_facts_of(row)) if row["details"] else None}
+        {**row, "facts": _as_json(_facts_of(row)) if row["details"] else None}
         for row in _trace(statement, all_joins)
     ]

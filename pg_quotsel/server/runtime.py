@@ -71,6 +71,11 @@ def query(text: str, types: str, *arguments: object) -> Any:
     return plan.execute(arguments)
 
 
+def is_updated() -> bool:
+    """Tell whether this database's extension is past version 1.0."""
+    return bool(query("SELECT pg_catalog.to_regproc('quotsel._mark') AS mark", "")[0]["mark"])
+
+
 def require(**arguments: object) -> None:
     """Refuse a NULL argument, or an array with a NULL in it."""
     for name, value in arguments.items():

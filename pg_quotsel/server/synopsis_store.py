@@ -5,7 +5,7 @@ from typing import Any
 
 from pg_quotsel.server.dependencies import own_packages
 from pg_quotsel.server.locks import ROWS, SYNOPSIS, lock
-from pg_quotsel.server.runtime import check_for_interrupts, query
+from pg_quotsel.server.runtime import check_for_interrupts, is_updated, query
 
 SCAN_ROWS = 100_000
 # Wide tables scan fewer rows, so that a build's time stays bounded.
@@ -51,11 +51,6 @@ _INSERT = """
 _FAMILY = "SELECT member::oid, quotsel._changes(member) AS changes FROM quotsel._family($1) member"
 
 
-def _keeps_marks() -> bool:
-    """Version 1.0 of the extension does not."""
-    return bool(query("SELECT to_regproc('quotsel._mark') IS NOT NULL AS kept", "")[0]["kept"])
-
-
 def _neighbours(rel: int) -> dict[int, Any]:
     with own_packages():
         from pg_quotsel.synopsis.references import SUMMARY_VERSION
@@ -93,7 +88,7 @@ def _build(rel: int, part: dict[str, Any]) -> None:
     changes = sum(row["changes"] for row in family if inherited or row["member"] == rel)
     # Taken first, so that a row written during the scan counts as new.
     mark = (
-        dict(query("SELECT * FROM quotsel._mark($1)", "regclass", rel)[0]) if _keeps_marks() else {}
+        dict(query("SELECT * FROM quotsel._mark($1)", "regclass", rel)[0]) if is_updated() else {}
     )
     ranked = query(
         "SELECT * FROM quotsel._sample($1, $2, $3, $4)",

@@ -19,6 +19,7 @@
 #include "base/base.h"
 
 PG_FUNCTION_INFO_V1(qs_filter_query_sql);
+PG_FUNCTION_INFO_V1(qs_planned_rows_sql);
 
 /* Positions are in the caller's text, not in the statement that passed it. */
 static void
@@ -205,4 +206,14 @@ qs_end_statement(QueryDesc *query)
 {
 	ExecutorEnd(query);
 	FreeQueryDesc(query);
+}
+
+Datum
+qs_planned_rows_sql(PG_FUNCTION_ARGS)
+{
+	char	   *sql = text_to_cstring(PG_GETARG_TEXT_PP(0));
+	PlannedStmt *statement = pg_plan_query(qs_analyze_statement(sql), sql, CURSOR_OPT_PARALLEL_OK, NULL);
+
+	qs_end_statement(qs_start_statement(statement, sql, NULL, EXEC_FLAG_EXPLAIN_ONLY));
+	PG_RETURN_FLOAT8(statement->planTree->plan_rows);
 }

@@ -104,3 +104,4 @@ def test_names_in_other_encodings(server, encoding, client):
         assert count(db, f"SELECT quotsel.learn($${join}$$)") > 0
         db.execute("SELECT quotsel.set_rows(%s, %s, 77)", (table, predicate))
         assert estimate(db, query) == 77
+        assert value(db, "SELECT quotsel.estimate(%s, %s)", table, predicate) == 77
