@@ -138,7 +138,8 @@ on_planner(Query *query, const char *text, int options, ParamListInfo parameters
 	}
 	PG_FINALLY();
 	{
-		depth--;
+		if (--depth == 0)
+			qs_tables_end_round();
 		qs_current_planning = outer;
 	}
 	PG_END_TRY();

@@ -44,6 +44,7 @@ attach_shared_memory(void)
 	qs_counters_attach();
 	qs_mailboxes_attach();
 	qs_tallies_attach();
+	qs_shared_attach();
 	LWLockRelease(AddinShmemInitLock);
 }
 
@@ -65,6 +66,7 @@ _PG_init(void)
 		previous_shmem_startup = shmem_startup_hook;
 		shmem_startup_hook = attach_shared_memory;
 		qs_commits_init();
+		qs_preload_interpreter();
 	}
 }
 

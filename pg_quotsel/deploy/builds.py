@@ -18,7 +18,7 @@ from pg_quotsel.deploy.sources import Snapshot, write_snapshot
 
 logger = logging.getLogger(__name__)
 
-_KERNEL_SOURCES = ("kernels/", "native/", "solvers/")
+_KERNEL_SOURCES = ("estimator/", "kernels/", "native/", "solvers/")
 
 
 def build_hook(cache: BuildCache, installation: Installation, hook: Snapshot, copt: str) -> Path:

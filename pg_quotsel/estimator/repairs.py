@@ -17,18 +17,17 @@ _RULE = 1e-2, 300
 
 
 class Repairs:
-    """The settings `method`, `algorithm` and `max_predicates`, and the algorithms that have run."""
+    """The settings `method` and `algorithm`, and the algorithms that have run."""
 
-    __slots__ = ("algorithm", "max_predicates", "method", "ran")
+    __slots__ = ("algorithm", "method", "ran")
 
-    def __init__(self, method: str, algorithm: str = PDHGMP, max_predicates: int = 10) -> None:
+    def __init__(self, method: str, algorithm: str = PDHGMP) -> None:
         self.method = method
         self.algorithm = algorithm
-        self.max_predicates = max_predicates
         self.ran: set[str] = set()
 
     def run(
-        self, conjuncts: Sequence[int], given: list[float], weights: list[float]
+        self, conjuncts: Sequence[int], given: Sequence[float], weights: Sequence[float]
     ) -> list[float]:
         """Return the repaired selectivities."""
         facts = Facts(conjuncts, given, weights)

@@ -54,7 +54,7 @@ class Column(Record):
     hashes: int  # by value, if it can be hashed (u32)
     keys: int  # by join key: its hash (u32)
     key_counts: int  # by join key: its rows (u32)
-    values: int  # as planner_hook/upkeep/sample.c packs them
+    values: int  # as planner_hook/upkeep/ranks.c packs them
 
 
 class Pair(Record):
@@ -114,13 +114,12 @@ class Member(Record):
 
 
 class JoinedSample(Record):
-    """One side of a join of two row samples."""
+    """One side of a join of two row samples, or of their rows that pass."""
 
     filled_rows: float
     distinct: float
     singletons: float
-    matches: float  # the same on both sides, as is the next
-    passing_matches: float
+    matches: float  # the same on both sides
 
 
 class Side(Record):
@@ -129,6 +128,16 @@ class Side(Record):
     synopsis: int
     column: int
     passing: int  # 0, or the address of a byte for each kept row
+
+
+class Profile(Record):
+    """One table's rows by key, with four numbers for each entry of another's dictionary."""
+
+    density: Floats  # its rows for a key near that one
+    rate: Floats  # the share of them that pass
+    smooth: Floats  # the product of those two
+    fine: Floats  # the rows that pass for that very key
+    rate_varies: int
 
 
 class Moments(Record):

@@ -4,10 +4,11 @@
         rows: float
         column: int
 
-Python packs one with `bytes(Pair(2.5, 1))`, and unpacks some with `Pair.read`. A kernel reads and
-writes them in place: see `primitives.records`.
+Python packs one with `bytes(Pair(2.5, 1))`, unpacks some with `Pair.read`, and sees some in place
+with `Pair.at`. A kernel reads and writes them in place too: see `primitives.records`.
 """
 
+import ctypes
 from struct import Struct
 
 TYPE_CHECKING = False
@@ -38,10 +39,12 @@ class Record(metaclass=Layout):
 
     kinds: "ClassVar[dict[str, str]]"
     form: "ClassVar[Struct]"
+    _pointer: "ClassVar[Any]"
 
     def __init_subclass__(cls) -> None:
         cls.kinds = {name: kind.__name__ for name, kind in cls.__annotations__.items()}
         cls.form = Struct("=" + "".join(_FORMATS.get(kind, "Q") for kind in cls.kinds.values()))
+        cls._pointer = None
 
     def __init__(self, *values: object, **named: object) -> None:
         self.__dict__.update(zip(self.kinds, values, strict=False), **named)
@@ -54,3 +57,14 @@ class Record(metaclass=Layout):
         """Return copies of so many records, from a byte offset on."""
         size = cls.form.size
         return [cls(*cls.form.unpack_from(data, offset + i * size)) for i in range(count)]
+
+    @classmethod
+    def at(cls, address: int, count: int = 1) -> "list[Self]":
+        """Return views of so many records in memory. A field that is a pointer is its address."""
+        if cls._pointer is None:
+            kinds = {"float": ctypes.c_double}
+            fields = [(name, kinds.get(kind, ctypes.c_int64)) for name, kind in cls.kinds.items()]
+            cls._pointer = ctypes.POINTER(
+                type(cls.__name__, (ctypes.Structure,), {"_fields_": fields})
+            )
+        return ctypes.cast(address, cls._pointer)[:count]  # type: ignore[no-any-return]

@@ -7,7 +7,6 @@ from typing import Any
 
 import plpy
 
-from pg_quotsel.estimator.factors import members
 from pg_quotsel.server.runtime import is_updated, query, require
 from pg_quotsel.server.solve import quotient
 
@@ -30,7 +29,9 @@ def _trace(statement: str, all_joins: bool) -> list[Row]:
 def _facts_of(relation: Row) -> list[Row]:
     return [
         {
-            "conjunct": " AND ".join(relation["predicates"][i] for i in members(conjunct)),
+            "conjunct": " AND ".join(
+                text for i, text in enumerate(relation["predicates"]) if conjunct >> i & 1
+            ),
             "source": source,
             "given": given,
             "repaired": repaired,

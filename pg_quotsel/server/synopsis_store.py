@@ -21,7 +21,7 @@ STALE = 0.01
 MAX_NEIGHBOURS, MAX_REFERENCED = 50, 4
 
 _PARTS = """
-    SELECT clock_timestamp() AS now, relname::text, inherited, root::oid, build, budget_kb,
+    SELECT clock_timestamp() AS now, m.rel::text AS relname, inherited, root::oid, build, budget_kb,
         sample_rows,
         quotsel._column_names(root, columns) AS columns,
         (SELECT count(*) FROM quotsel._members other WHERE other.root = m.root) AS parts,

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ctypes
 from binascii import crc32
-from itertools import count
 from struct import Struct, pack
 
 from pg_quotsel.errors import QuotselError
@@ -12,7 +11,6 @@ from pg_quotsel.kernels import layout
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from array import array
     from collections.abc import Sequence
 
     from pg_quotsel.kernels.record import Record
@@ -24,7 +22,6 @@ MAX_VALUES = 65_000
 
 # Magic, version, checksum of all that follows, total size.
 _PREAMBLE = Struct("=4sIII")
-_serials = count()
 _HEADER_END = layout.PREAMBLE_BYTES + layout.Header.form.size
 
 
@@ -75,10 +72,6 @@ class Synopsis:
     def __init__(self, data: bytes) -> None:
         version = check_preamble(data)
         self.data = data
-        self.address = address_of(data)
-        # An address may be used again, so other synopses know this one by a number.
-        self.serial = next(_serials)
-        self.alignments: dict[tuple[int, int, int], array[int]] = {}
         (header,) = layout.Header.read(data, layout.PREAMBLE_BYTES)
         self.table_rows, self.scanned_rows = header.table_rows, header.scanned_rows
         self.uniform_rows, self.kept_rows = header.uniform_rows, header.kept_rows
@@ -90,7 +83,8 @@ class Synopsis:
 
         tid_bytes = TID_BYTES * self.kept_rows if version > 1 else 0
         _require(tid_bytes < len(data), "a section lies outside it")
-        self.tids = self.section(len(data) - tid_bytes, tid_bytes)
+        # Their offset, or 0.
+        self.tids = len(data) - tid_bytes if tid_bytes else 0
 
         column_bytes = header.column_count * layout.Column.form.size
         self._check_section(_HEADER_END, column_bytes)
@@ -140,6 +134,3 @@ class Synopsis:
         self._check_section(row.cells, 2 * cells)
         if row.clustering:
             self._check_section(row.clustering, cells)
-
-    def section(self, offset: int, size: int) -> memoryview:
-        return memoryview(self.data)[offset : offset + size]

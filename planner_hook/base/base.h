@@ -19,7 +19,7 @@
 /* The locks of our tranche. */
 enum
 {
-	QS_MAILBOX_LOCK, QS_TALLY_LOCK, QS_NUM_LOCKS
+	QS_MAILBOX_LOCK, QS_TALLY_LOCK, QS_SHARED_LOCK, QS_NUM_LOCKS
 };
 
 #define QS_BIT(i) (UINT64CONST(1) << (i))
@@ -38,9 +38,11 @@ extern bool qs_startup_costs;
 extern bool qs_keep_custom_plans;
 extern bool qs_allow_leakproof;
 extern bool qs_auto_refresh;
+extern bool qs_preload_python;
 extern int	qs_algorithm;
 extern int	qs_max_predicates;
 extern int	qs_cache_size;
+extern int	qs_shared_cache_size;
 extern int	qs_fact_lifetime;
 extern double qs_max_planning_time;
 extern double qs_feedback_rate;

@@ -10,6 +10,7 @@
 #include "access/xact.h"
 #include "access/xlog.h"
 #include "miscadmin.h"
+#include "storage/latch.h"
 #include "storage/proc.h"
 #include "utils/guc.h"
 #include "utils/resowner.h"
@@ -22,14 +23,18 @@ static struct sigaction usual_handler;
 static bool deferring = false;
 static volatile sig_atomic_t was_deferred;
 
-/* If we wait for a lock, recovery may hold it and be waiting for us. */
+/* If we wait for a lock, recovery may hold it and be waiting for us.  Parallel workers use this signal too. */
 static void
 defer_signal(int number)
 {
-	if (MyProc->waitLock != NULL)
+	int			saved_errno = errno;
+
+	if (MyProc->waitLock != NULL || IsInParallelMode())
 		usual_handler.sa_handler(number);
 	else
 		was_deferred = true;
+	SetLatch(MyLatch);
+	errno = saved_errno;
 }
 
 /*

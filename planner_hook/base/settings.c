@@ -7,6 +7,7 @@
 #include <float.h>
 #include <limits.h>
 
+#include "miscadmin.h"
 #include "utils/guc.h"
 #include "utils/varlena.h"
 
@@ -18,9 +19,11 @@ bool		qs_startup_costs = true;
 bool		qs_keep_custom_plans = true;
 bool		qs_allow_leakproof = false;
 bool		qs_auto_refresh = true;
+bool		qs_preload_python = true;
 int			qs_algorithm = QS_ALGORITHM_PDHGMP;
 int			qs_max_predicates = 10;
-int			qs_cache_size = 64 * 1024;
+int			qs_cache_size = 4 * 1024;
+int			qs_shared_cache_size = 1024 * 1024;
 int			qs_fact_lifetime = 7 * 24 * 60 * 60;
 double		qs_max_planning_time = 100;
 double		qs_feedback_rate = 0;
@@ -75,6 +78,8 @@ check_estimator(char **value, void **extra, GucSource source)
 void
 qs_define_settings(void)
 {
+	GucContext	at_start = process_shared_preload_libraries_in_progress ? PGC_POSTMASTER : PGC_SUSET;
+
 	DefineCustomBoolVariable("quotsel.enabled",
 							 "Corrects the row estimates of enabled tables.",
 							 NULL, &qs_enabled, qs_enabled,
@@ -110,9 +115,17 @@ qs_define_settings(void)
 							 NULL, &qs_max_planning_time, qs_max_planning_time, 0, DBL_MAX,
 							 PGC_USERSET, GUC_UNIT_MS | GUC_EXPLAIN, NULL, NULL, NULL);
 	DefineCustomIntVariable("quotsel.cache_size",
-							"Sets the memory that a connection keeps for synopses and facts.",
+							"Sets the memory that a connection keeps for facts and for rows that it has sampled.",
 							NULL, &qs_cache_size, qs_cache_size, 0, MAX_KILOBYTES,
 							PGC_USERSET, GUC_UNIT_KB, NULL, NULL, NULL);
+	DefineCustomIntVariable("quotsel.shared_cache_size",
+							"Sets the most memory for the synopses that all connections share.",
+							NULL, &qs_shared_cache_size, qs_shared_cache_size, 1024, MAX_KILOBYTES,
+							at_start, GUC_UNIT_KB, NULL, NULL, NULL);
+	DefineCustomBoolVariable("quotsel.preload_python",
+							 "Starts the Python interpreter with the server, and not in each connection.",
+							 NULL, &qs_preload_python, qs_preload_python,
+							 at_start, 0, NULL, NULL, NULL);
 	DefineCustomBoolVariable("quotsel.allow_leakproof",
 							 "Uses synopses for users who may not read every row.",
 							 "Only leakproof clauses see the stored values.",

@@ -55,7 +55,7 @@ void
 qs_use_template_settings(void)
 {
 	static const char *const settings[][2] = {
-		{"search_path", "pg_catalog"}, {"datestyle", "ISO"}, {"intervalstyle", "postgres"},
+		{"search_path", "pg_catalog, pg_temp"}, {"datestyle", "ISO"}, {"intervalstyle", "postgres"},
 		{"extra_float_digits", "3"}, {"standard_conforming_strings", "on"},
 		{"quote_all_identifiers", "off"},
 	};

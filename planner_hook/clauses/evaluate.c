@@ -50,7 +50,7 @@ begin_search(Search *search, QsScan *scan, QsColumn *column, Oid operator, Oid c
 
 	fmgr_info(compare, &search->compare);
 	search->collation = collation;
-	search->values = qs_column_values(scan->table, column);
+	search->values = column->values;
 	search->nvalues = column->about.nvalues;
 	return true;
 }
@@ -208,7 +208,7 @@ execute(void *arg)
 			int			index = list_length(test->columns) == 1 ? i : column->codes[i];
 
 			slot->isnull = index >= column->about.nvalues;
-			slot->value = slot->isnull ? (Datum) 0 : qs_column_values(table, column)[index];
+			slot->value = slot->isnull ? (Datum) 0 : column->values[index];
 		}
 		test->truth[i] = ExecQualAndReset(state, context) ? QS_TRUE : 0;
 	}

@@ -83,7 +83,7 @@ bind_columns(Node *node, QsEvaluator *evaluator)
 	input->column = (evaluator->fetches ? qs_fetched_column : qs_table_column) (scan->table, input->var->varattno);
 	if (input->column == NULL)
 		elog(ERROR, "an expression has a column that was not sampled");
-	input->values = qs_column_values(scan->table, unconstify(QsColumn *, input->column));
+	input->values = input->column->values;
 
 	param = (Param *) qs_vars_to_params(node, PARAM_EXEC);
 	param->paramid = list_length(evaluator->inputs);

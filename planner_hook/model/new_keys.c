@@ -34,7 +34,7 @@ last_key(QsLevel *level, const Var *var)
 {
 	QsColumn   *column = column_of(level, var);
 
-	return qs_column_values(level->scans[var->varno]->table, column)[column->about.nvalues - 1];
+	return column->values[column->about.nvalues - 1];
 }
 
 /* Draw a line at one column's last key, for another's values.  Return false if they do not compare. */
@@ -83,7 +83,7 @@ count_new(QsScan *scan, const Var *var, Line *line, QsKeyMessage *key)
 static void
 count_old(QsScan *scan, QsColumn *column, Line *line, QsKeyMessage *key)
 {
-	const Datum *values = qs_column_values(scan->table, column);
+	const Datum *values = column->values;
 	int			nrows = scan->table->synopsis->uniform_rows;
 	uint64		judged = qs_judged_predicates(scan);
 	int			first = column->about.nvalues;

@@ -10,7 +10,6 @@
 #include "catalog/namespace.h"
 #include "catalog/pg_proc.h"
 #include "catalog/pg_type.h"
-#include "miscadmin.h"
 #include "utils/builtins.h"
 #include "utils/lsyscache.h"
 #include "utils/syscache.h"
@@ -70,7 +69,8 @@ qs_python_start(void)
 		Oid			types[] = {TEXTOID, INT4OID};
 		NullableDatum args[2];
 
-		args[0] = text_or_null(psprintf("%s/pg_quotsel_python", pkglib_path));
+		qs_discard_outdated_preload();
+		args[0] = text_or_null(qs_python_home());
 		args[1] = present(Int32GetDatum(QS_PROTOCOL));
 		call("_import", TEXTOID, lengthof(types), types, args);
 		started = true;
@@ -95,17 +95,17 @@ qs_start(PG_FUNCTION_ARGS)
 	PG_RETURN_VOID();
 }
 
-/* Hand Python a synopsis.  Return its columns, or NULL if it is unusable. */
+/* Return where the parts of a synopsis are, or NULL if it is unusable.  The arguments are version 1.0's. */
 bytea *
-qs_python_load_synopsis(int64 id, bytea *data, bool forget_others)
+qs_python_check_synopsis(Oid relid, bytea *data)
 {
 	Oid			types[] = {INT8OID, BYTEAOID, BOOLOID};
 	NullableDatum args[3];
 
 	qs_python_start();
-	args[0] = present(Int64GetDatum(id));
+	args[0] = present(Int64GetDatum(relid));
 	args[1] = present(PointerGetDatum(data));
-	args[2] = present(BoolGetDatum(forget_others));
+	args[2] = present(BoolGetDatum(false));
 	return call("_load_synopsis", BYTEAOID, lengthof(types), types, args);
 }
 

@@ -10,7 +10,7 @@
 #ifndef QS_PROTOCOL_H
 #define QS_PROTOCOL_H
 
-#define QS_PROTOCOL 3
+#define QS_PROTOCOL 4
 
 /* A conjunct is a bit mask over predicates, and a join one over members. */
 #define QS_MAX_BITS 60
@@ -52,7 +52,8 @@ typedef enum QsSource
 /* A scan: this header, its predicates, its facts, its recent rows, then the truth bytes. */
 typedef struct QsScanMessage
 {
-	int64		synopsis;		/* as given to _load_synopsis, or 0 */
+	int64		synopsis;		/* the address of its data, or 0 */
+	int64		serial;			/* see QsSynopsis */
 	int64		npredicates;
 	int64		nfacts;
 	int64		nrecent;
@@ -105,6 +106,7 @@ typedef struct QsRequestMessage
 	int64		nparts;
 	int64		ncounts;
 	int64		nbounds;
+	int64		nunknown;		/* a single scan's predicates of QS_SHAPE_UNKNOWN */
 	int64		max_predicates;
 	int64		algorithm;
 	int64		wants_subsets;	/* otherwise only the whole conjunct matters */
@@ -156,7 +158,8 @@ typedef struct QsBoundMessage
 } QsBoundMessage;
 
 /*
- * A reply: this header, the factors, the figures, then details as JSON.  The
+ * A reply: this header, the factors, the figures, the name of the algorithm
+ * that repaired the facts, if any, and then details as JSON.  The
  * figures are a number of groups and a share for each bound.  A factor is a count
  * k, k masks and 2^k numbers.  The selectivity of a set is the product over the
  * factors of the number whose index has bit i set if mask i is within the set.
@@ -166,21 +169,18 @@ typedef struct QsReplyMessage
 	int64		nfactors;
 	int64		nfigures;
 	double		matches;		/* negative if unknown */
-	char		algorithm[32];	/* what repaired the facts, as text; may be empty */
 } QsReplyMessage;
 
+#define QS_ALGORITHM_BYTES 32
 #define QS_MAX_FACTOR_MASKS 16
 
-/*
- * What _load_synopsis returns: this header, the sampled rows' TIDs, and then
- * for each column its header, its codes and its values.
- */
+/* What _load_synopsis returns: this header, and a message for each column.  Offsets are into the data. */
 typedef struct QsSynopsisMessage
 {
 	int64		ncolumns;
 	int64		nrows;
 	int64		uniform_rows;	/* the first rows, which are a uniform sample */
-	int64		ntids;			/* nrows, or 0 */
+	int64		tids_offset;	/* 0 if it has none */
 } QsSynopsisMessage;
 
 typedef struct QsColumnMessage
@@ -193,6 +193,8 @@ typedef struct QsColumnMessage
 	int64		nvalues;
 	int64		has_nulls;
 	int64		values_size;
+	int64		values_offset;
+	int64		codes_offset;
 } QsColumnMessage;
 
 #endif							/* QS_PROTOCOL_H */

@@ -11,10 +11,15 @@
 /* errors.c */
 extern Datum qs_call_plainly(PGFunction function, FunctionCallInfo fcinfo);
 
+/* preload.c */
+extern char *qs_python_home(void);
+extern void qs_preload_interpreter(void);
+extern void qs_discard_outdated_preload(void);
+
 /* calls.c */
 extern void qs_python_start(void);
 extern void qs_start_python_for(QsPlanning *planning);
-extern bytea *qs_python_load_synopsis(int64 id, bytea *data, bool forget_others);
+extern bytea *qs_python_check_synopsis(Oid relid, bytea *data);
 extern bytea *qs_python_estimate(bytea *request);
 extern char *qs_python_write(const char *action, Oid relid, const char *arguments,
 							 const char *observations);

@@ -12,7 +12,7 @@
 #include "python/python.h"
 
 /* Past this the cache starts afresh, which is cheaper than tracking use. */
-#define CACHE_BYTES (2 * 1024 * 1024)
+#define CACHE_BYTES (1024 * 1024)
 
 typedef struct CachedReply
 {
@@ -56,6 +56,7 @@ parse_reply(const bytea *message)
 {
 	StringInfoData bytes = {0};
 	const QsReplyMessage *header;
+	const char *algorithm;
 	QsReply    *reply;
 
 	if (message == NULL)
@@ -69,8 +70,6 @@ parse_reply(const bytea *message)
 
 	reply = palloc0(sizeof(QsReply));
 	reply->matches = header->matches;
-	if (header->algorithm[0] != '\0')
-		reply->algorithm = pnstrdup(header->algorithm, sizeof(header->algorithm));
 	reply->nfactors = header->nfactors;
 	reply->factors = palloc(reply->nfactors * sizeof(QsFactor));
 	for (int i = 0; i < reply->nfactors; i++)
@@ -89,6 +88,9 @@ parse_reply(const bytea *message)
 	reply->nfigures = header->nfigures;
 	for (int i = 0; i < reply->nfigures; i++)
 		require(isfinite(reply->figures[i]));
+	algorithm = take(&bytes, QS_ALGORITHM_BYTES, 1);
+	if (algorithm[0] != '\0')
+		reply->algorithm = pnstrdup(algorithm, QS_ALGORITHM_BYTES);
 	if (bytes.cursor < bytes.len)
 		reply->details = pnstrdup(bytes.data + bytes.cursor, bytes.len - bytes.cursor);
 	return reply;
@@ -159,12 +161,14 @@ void
 qs_cache_figures(QsPlanning *planning, uint64 cache_key, const double *figures, int count)
 {
 	QsReplyMessage header = {.nfigures = count};
+	char		no_algorithm[QS_ALGORITHM_BYTES] = "";
 	StringInfoData message;
 
 	initStringInfo(&message);
 	appendStringInfoSpaces(&message, VARHDRSZ);
 	qs_append_struct(&message, header);
 	appendBinaryStringInfo(&message, (const char *) figures, count * sizeof(double));
+	qs_append_struct(&message, no_algorithm);
 	SET_VARSIZE(message.data, message.len);
 	qs_cache_reply(planning, cache_key, (bytea *) message.data);
 }

@@ -82,7 +82,7 @@ keeps_few_rows(QsScan *scan, const QsPredicate *predicate)
 {
 	QsTable    *table = scan->table;
 	int			nrows = table->synopsis->uniform_rows;
-	const uint16 *counts = qs_uniform_counts(table->synopsis, predicate->column);
+	const uint16 *counts = predicate->column->uniform_counts;
 	const uint8 *end = predicate->truth + predicate->truth_size;
 	int			passing = 0;
 	double		rows = 0;
@@ -128,6 +128,7 @@ ask_python(QsScan *scan, uint64 cache_key)
 	StringInfoData request;
 	QsReply    *reply;
 	bool		worthwhile;
+	int			nunknown = 0;
 
 	if (synopsis_could_help(scan))
 		qs_evaluate(scan);
@@ -148,9 +149,12 @@ ask_python(QsScan *scan, uint64 cache_key)
 		return NULL;
 	}
 
+	for (int i = 0; i < scan->npredicates; i++)
+		nunknown += qs_has_unknown_value(scan, &scan->predicates[i]);
 	qs_single_facts(scan, &facts);
 	qs_request_begin(planning, &request, (QsRequestMessage) {
 		.nmembers = 1,
+			.nunknown = nunknown,
 			.wants_subsets = scan->rel->indexlist != NIL,
 			.wants_details = planning->tracing,
 	});
@@ -214,7 +218,7 @@ estimate(void *arg)
 		scan->outcome = scan->omission;
 	else if (!scan->readable && scan->table->has_synopsis)
 		scan->outcome = QS_NOT_PERMITTED;
-	else if (scan->table->synopsis != NULL && scan->table->synopsis->ncolumns == 0)
+	else if (scan->table->damaged)
 		scan->outcome = QS_SYNOPSIS_UNUSABLE;
 	else
 		scan->outcome = planning->cut_short ? QS_OUT_OF_TIME : QS_NOTHING_TO_ADD;

@@ -95,7 +95,8 @@ qs_request_add_scan(StringInfo request, QsScan *scan, double selectivity, String
 	QsRecent   *recent = scan->table->recent;
 	QsRecentMessage *groups = NULL;
 	QsScanMessage header = {
-		.synopsis = synopsis != NULL && synopsis->ncolumns > 0 ? synopsis->id : 0,
+		.synopsis = synopsis != NULL ? (int64) (uintptr_t) synopsis->data : 0,
+		.serial = synopsis != NULL ? synopsis->serial : 0,
 		.npredicates = scan->npredicates,
 		.nfacts = facts->len / sizeof(QsFactMessage),
 		.tuples = scan->tuples,
@@ -104,6 +105,7 @@ qs_request_add_scan(StringInfo request, QsScan *scan, double selectivity, String
 		.survivors = -1,
 	};
 	int64		offset = 0;
+	int			padding;
 
 	if (header.synopsis != 0 && recent != NULL)
 	{
@@ -120,6 +122,8 @@ qs_request_add_scan(StringInfo request, QsScan *scan, double selectivity, String
 	}
 	for (int i = 0; i < scan->npredicates; i++)
 		header.truth_size += scan->predicates[i].truth_size;
+	padding = TYPEALIGN(sizeof(int64), header.truth_size) - header.truth_size;
+	header.truth_size += padding;
 	qs_append_struct(request, header);
 
 	for (int i = 0; i < scan->npredicates; i++)
@@ -146,4 +150,5 @@ qs_request_add_scan(StringInfo request, QsScan *scan, double selectivity, String
 		if (scan->predicates[i].truth != NULL)
 			appendBinaryStringInfo(request, (const char *) scan->predicates[i].truth,
 								   scan->predicates[i].truth_size);
+	appendStringInfoSpaces(request, padding);
 }

@@ -135,5 +135,6 @@ qs_fetched_column(QsTable *table, AttrNumber attnum)
 	MemoryContextSwitchTo(table->memory);
 	table->fetched = lappend(table->fetched, column);
 	MemoryContextSwitchTo(caller);
+	qs_cache_grew = true;
 	return column;
 }

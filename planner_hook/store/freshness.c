@@ -167,6 +167,11 @@ qs_writes_since(Oid relid, const QsMark *mark)
 	{
 		writes.rows = Max(writes.clock - mark->tally, 0);
 		writes.removals = own > 0 || tally.last_removal > mark->tally;
+
+		/* The cumulative statistics count a prepared transaction as it commits. */
+		changes = tally.two_phase ? qs_history(relid).changes - mark->changes : 0;
+		if (changes > writes.rows)
+			writes = (QsWrites) {changes, true, mark->tally + changes};
 		return writes;
 	}
 

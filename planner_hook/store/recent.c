@@ -322,6 +322,7 @@ qs_sample_recent_rows(QsTable *table, BlockNumber pages, QsPlanning *planning)
 		MemoryContextSwitchTo(caller);
 		MemoryContextSetParent(recent->memory, table->memory);
 		table->recent = recent;
+		qs_cache_grew = true;
 		qs_count(QS_RECENT_SAMPLE, 1);
 	}
 	table_close(sampler.heap, NoLock);
@@ -361,12 +362,11 @@ qs_recent_places(QsTable *table, QsColumn *column)
 	if (recent->places[attnum] == NULL)
 	{
 		TypeCacheEntry *type = lookup_type_cache(column->about.type, TYPECACHE_CMP_PROC_FINFO);
-		Datum	   *values = qs_column_values(table, column);
 		int		   *places = MemoryContextAlloc(recent->memory, recent->nrows * sizeof(int));
 
 		for (int i = 0; i < recent->nrows; i++)
 			places[i] = own[i].isnull ? -1 :
-				qs_count_before(values, column->about.nvalues, &type->cmp_proc_finfo, column->about.collation,
+				qs_count_before(column->values, column->about.nvalues, &type->cmp_proc_finfo, column->about.collation,
 								own[i].value, false);
 		recent->places[attnum] = places;
 	}

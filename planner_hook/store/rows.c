@@ -13,6 +13,8 @@
 #include "access/htup_details.h"
 #include "access/stratnum.h"
 #include "access/table.h"
+#include "access/tableam.h"
+#include "access/xact.h"
 #include "catalog/indexing.h"
 #include "catalog/namespace.h"
 #include "catalog/pg_inherits.h"
@@ -169,17 +171,28 @@ qs_store_is_null(QsStoreScan *scan, const char *column)
 	return attnum <= 0 || heap_attisnull(scan->row, attnum, descriptor);
 }
 
-/* Set one column of the row, as a catalog is updated.  The scan must have been begun for erasing. */
-void
+/*
+ * Set one column of the row, as a catalog is updated, unless another transaction
+ * has it.  The scan must have been begun for erasing.
+ */
+bool
 qs_store_update(QsStoreScan *scan, const char *column, Datum value)
 {
 	TupleDesc	descriptor = RelationGetDescr(scan->table);
 	int			attnum = SPI_fnumber(descriptor, column);
 	bool		isnull = false;
+	TupleTableSlot *slot = table_slot_create(scan->table, NULL);
+	TM_FailureData failure;
+	TM_Result	locked = table_tuple_lock(scan->table, &scan->row->t_self, SnapshotSelf, slot, GetCurrentCommandId(true),
+										  LockTupleNoKeyExclusive, LockWaitSkip, 0, &failure);
 
+	ExecDropSingleTupleTableSlot(slot);
+	if (locked != TM_Ok)
+		return false;
 	CatalogTupleUpdate(scan->table, &scan->row->t_self,
 					   heap_modify_tuple_by_cols(scan->row, descriptor, 1, &attnum, &value, &isnull));
 	qs_invalidate_table(DatumGetObjectId(qs_store_value(scan, "rel", REGCLASSOID)));
+	return true;
 }
 
 void
@@ -273,6 +286,10 @@ qs_invalidate(PG_FUNCTION_ARGS)
 	if (descriptor->natts < 1 || TupleDescAttr(descriptor, 0)->atttypid != REGCLASSOID)
 		elog(ERROR, "quotsel._invalidate() needs a table whose first column is a regclass");
 	relid = DatumGetObjectId(heap_getattr(trigger->tg_trigtuple, 1, descriptor, &isnull));
+
+	if (TRIGGER_FIRED_BY_DELETE(trigger->tg_event) &&
+		strcmp(RelationGetRelationName(trigger->tg_relation), "_synopses") == 0)
+		qs_withdraw_synopses(relid);
 
 	/* Being enabled is inherited. */
 	if (qs_extension_exists() && RelationGetRelid(trigger->tg_relation) == registry &&

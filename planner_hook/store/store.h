@@ -43,7 +43,7 @@ extern bool qs_store_next(QsStoreScan *scan);
 extern Datum qs_store_value(QsStoreScan *scan, const char *column, Oid type);
 extern int64 qs_store_number(QsStoreScan *scan, const char *column);
 extern bool qs_store_is_null(QsStoreScan *scan, const char *column);
-extern void qs_store_update(QsStoreScan *scan, const char *column, Datum value);
+extern bool qs_store_update(QsStoreScan *scan, const char *column, Datum value);
 extern void qs_store_end(QsStoreScan *scan);
 extern List *qs_lineage(Oid relid);
 extern Oid	qs_first_enabled(List *relids);
@@ -68,13 +68,14 @@ typedef struct QsTally
 	int64		epoch;			/* tallies compare only within one; 0 if there is none */
 	int64		written;
 	int64		last_removal;	/* written, after the last update or delete */
+	bool		two_phase;		/* were some counted when prepared, before they could be seen? */
 } QsTally;
 
 extern Size qs_tallies_size(void);
 extern void qs_tallies_attach(void);
 extern QsTally qs_tally(Oid relid);
 extern bool qs_start_tally(Oid relid, double step);
-extern bool qs_add_to_tally(Oid relid, int64 rows, bool removal);
+extern bool qs_add_to_tally(Oid relid, int64 rows, bool removal, bool two_phase);
 
 /* freshness.c */
 typedef struct QsHistory
@@ -115,22 +116,19 @@ typedef struct QsColumn
 {
 	QsColumnMessage about;
 	const uint16 *codes;		/* each sampled row's index into values */
-	const char *packed;
-	Datum	   *values;			/* sorted; NULL until qs_column_values() */
-	uint16	   *uniform_counts; /* by value; NULL until qs_uniform_counts() */
+	const uint16 *uniform_counts;	/* the uniform rows with each value, and then with NULL */
+	Datum	   *values;			/* sorted */
 } QsColumn;
 
+/* This is in shared memory, with all that it points to. */
 typedef struct QsSynopsis
 {
-	MemoryContext memory;
-	int64		id;
-	Size		size;
-	TransactionId xmin;			/* with tid, identifies the stored row */
-	ItemPointerData tid;
+	uint64		serial;			/* differs for each that is loaded */
+	const char *data;			/* as it is stored */
 	int			nrows;
 	int			uniform_rows;
 	ItemPointer tids;			/* of its rows, or NULL */
-	int			ncolumns;		/* 0 if it is damaged */
+	int			ncolumns;
 	QsColumn   *columns;
 } QsSynopsis;
 
@@ -175,6 +173,23 @@ typedef struct QsTableKey
 	uint32		inherited;		/* with its partitions or children? */
 } QsTableKey;
 
+/* One version of a stored synopsis. */
+typedef struct QsSynopsisKey
+{
+	Oid			database;
+	QsTableKey	table;
+	TimestampTz built_at;
+	TransactionId xmin;
+	ItemPointerData tid;
+} QsSynopsisKey;
+
+/* Where a synopsis was last found in shared memory. */
+typedef struct QsSharedHint
+{
+	int			slot;
+	uint64		serial;
+} QsSharedHint;
+
 /* What is stored about a table.  It stays put until the outermost planner returns. */
 typedef struct QsTable
 {
@@ -199,7 +214,10 @@ typedef struct QsTable
 	QsMark		mark;
 	int			nvalues;
 	double	   *values;			/* by attnum: distinct ones, or 0 if no number is stored */
-	QsSynopsis *synopsis;		/* NULL until qs_table_synopsis() */
+	QsSynopsisKey synopsis_key;
+	QsSharedHint hint;
+	bool		damaged;		/* is that synopsis unusable? */
+	QsSynopsis *synopsis;		/* NULL until qs_table_synopsis(), in each round */
 
 	ItemPointer fetched_tids;
 	List	   *fetched;		/* QsColumn, for those rows */
@@ -209,10 +227,12 @@ typedef struct QsTable
 } QsTable;
 
 extern uint64 qs_catalog_generation;	/* counts changes to statistics and functions */
+extern bool qs_cache_grew;		/* set by whoever adds to a table's memory */
 
 extern QsMark qs_stored_mark(QsStoreScan *row);
 extern void qs_tables_init(void);
 extern void qs_tables_begin_round(void);
+extern void qs_tables_end_round(void);
 extern QsTable *qs_table(Oid relid, bool inherited, bool *current);
 extern void qs_table_reload(void *entry);
 extern QsSynopsis *qs_table_synopsis(QsTable *table);
@@ -245,11 +265,19 @@ extern void qs_read_facts(QsTable *table, QsHistory history, TimestampTz built_a
 						  int64 changes_at_build);
 extern double qs_fact_age(const QsStoredFact *fact);
 
+/* shared.c */
+extern void qs_shared_attach(void);
+extern bool qs_same_synopsis(const QsSynopsisKey *one, const QsSynopsisKey *other);
+extern void *qs_pin_synopsis(const QsSynopsisKey *key, QsSharedHint *hint);
+extern void *qs_allocate_synopsis(const QsSynopsisKey *key, Size size, QsSharedHint *hint);
+extern void qs_publish_synopsis(const QsSharedHint *hint);
+extern void qs_unpin_synopses(void);
+extern void qs_withdraw_synopses(Oid relid);
+
 /* synopsis.c */
 extern bool qs_is_whole_synopsis(QsStoreScan *row);
-extern QsSynopsis *qs_synopsis_load(QsStoreScan *row, QsTableKey key, bool forget_others);
-extern Datum *qs_column_values(QsTable *table, QsColumn *column);
-extern const uint16 *qs_uniform_counts(QsSynopsis *synopsis, QsColumn *column);
+extern QsSynopsisKey qs_synopsis_key(QsStoreScan *row, QsTableKey table);
+extern QsSynopsis *qs_synopsis_load(QsStoreScan *row, const QsSynopsisKey *key, QsSharedHint *hint);
 extern int	qs_count_before(const Datum *values, int nvalues, FmgrInfo *compare, Oid collation, Datum constant,
 							bool inclusive);
 

@@ -1,6 +1,6 @@
 /*
  * synopsis.c
- *	  The part of a synopsis that PostgreSQL's operators need: its columns' values.
+ *	  Loading a synopsis, with its columns' values as PostgreSQL's operators need them.
  *
  * Python owns the stored format and verifies its checksum.  Sizes are checked
  * again here, because a wrong one would be a wild read.
@@ -10,9 +10,10 @@
 #include "access/htup_details.h"
 #include "access/tupmacs.h"
 #include "catalog/pg_type.h"
+#include "miscadmin.h"
 #include "port/pg_crc32c.h"
 #include "utils/lsyscache.h"
-#include "utils/memutils.h"
+#include "utils/timestamp.h"
 
 #include "store/store.h"
 
@@ -25,44 +26,143 @@ require(bool sound)
 		ereport(ERROR, (errcode(ERRCODE_DATA_CORRUPTED), errmsg("synopsis is damaged")));
 }
 
-/* Copy the next size bytes of a message. */
-static void *
-take(bytea *message, Size *offset, int64 size)
+static void
+require_section(Size size, int64 offset, int64 length)
 {
-	void	   *copy;
+	require(offset > 0 && offset % sizeof(uint16) == 0 && length >= 0 && (uint64) offset <= size &&
+			(uint64) length <= size - offset);
+}
 
-	require(size >= 0 && (uint64) size <= VARSIZE(message) - *offset);
-	copy = memcpy(palloc(size), (char *) message + *offset, size);
-	*offset += size;
-	return copy;
+static void *
+take(char **next, Size size)
+{
+	*next += MAXALIGN(size);
+	return *next - MAXALIGN(size);
+}
+
+/* Return the bytes that a column's values need besides their Datums. */
+static Size
+aligned_size(const QsColumnMessage *about)
+{
+	return get_typbyval(about->type) ? sizeof(Datum) : about->values_size + (about->nvalues + 1) * MAXIMUM_ALIGNOF;
+}
+
+/* Unpack what upkeep/ranks.c packed.  Return false if that is damaged, or its type is gone. */
+static bool
+unpack_values(QsColumn *column, const char *next, char *space)
+{
+	bool		by_value = get_typbyval(column->about.type);
+	int16		length = get_typlen(column->about.type);
+	Size		left = column->about.values_size;
+
+	for (int i = 0; i < column->about.nvalues; i++)
+	{
+		Size		size = length > 0 ? length : VARHDRSZ;
+
+		if ((length <= 0 && length != -1) || size > left)
+			return false;
+		memcpy(space, next, size);
+		if (length == -1)
+		{
+			if (!VARATT_IS_4B_U(space) || VARSIZE(space) < VARHDRSZ || VARSIZE(space) > left)
+				return false;
+			size = VARSIZE(space);
+			memcpy(space, next, size);
+		}
+		column->values[i] = fetch_att(space, by_value, length);
+		if (!by_value)
+			space += MAXALIGN(size);
+		next += size;
+		left -= size;
+	}
+	return true;
 }
 
 static void
-read_columns(QsSynopsis *synopsis, bytea *message)
+fill_column(const QsSynopsis *synopsis, QsColumn *column, Size space, char **next)
 {
-	Size		offset = VARHDRSZ;
-	QsSynopsisMessage *header = take(message, &offset, sizeof(QsSynopsisMessage));
-	int64		ncolumns = header->ncolumns;
+	const QsColumnMessage *about = &column->about;
+	uint16	   *counts = take(next, (about->nvalues + 1) * sizeof(uint16));
 
-	require(ncolumns >= 0 && ncolumns <= MaxHeapAttributeNumber &&
-			header->uniform_rows > 0 && header->uniform_rows <= header->nrows &&
-			header->nrows <= PG_INT32_MAX && (header->ntids == 0 || header->ntids == header->nrows));
-	synopsis->nrows = header->nrows;
-	synopsis->uniform_rows = header->uniform_rows;
-	if (header->ntids > 0)
-		synopsis->tids = take(message, &offset, header->ntids * sizeof(ItemPointerData));
-	synopsis->columns = palloc0(ncolumns * sizeof(QsColumn));
-	for (int i = 0; i < ncolumns; i++)
+	column->codes = (const uint16 *) (synopsis->data + about->codes_offset);
+	column->uniform_counts = memset(counts, 0, (about->nvalues + 1) * sizeof(uint16));
+	for (int row = 0; row < synopsis->uniform_rows; row++)
+		counts[Min(column->codes[row], about->nvalues)]++;
+
+	column->values = take(next, about->nvalues * sizeof(Datum));
+	if (!unpack_values(column, synopsis->data + about->values_offset, take(next, space)))
+		column->about.attnum = InvalidAttrNumber;
+}
+
+/* Put a checked synopsis, and all that is derived from it alone, into shared memory. */
+static QsSynopsis *
+share(const QsSynopsisKey *key, const bytea *data, const bytea *message, QsSharedHint *hint)
+{
+	Size		data_size = VARSIZE(data) - VARHDRSZ;
+	Size		message_size = VARSIZE(message) - VARHDRSZ;
+	QsSynopsisMessage *header = memcpy(palloc(message_size), VARDATA(message), message_size);
+	QsColumnMessage *columns = (QsColumnMessage *) (header + 1);
+	Size		size = MAXALIGN(sizeof(QsSynopsis)) + MAXALIGN(data_size);
+	Size	   *spaces;
+	QsSynopsis *synopsis;
+	char	   *next;
+
+	require(message_size >= sizeof(*header) && header->ncolumns > 0 && header->ncolumns <= MaxHeapAttributeNumber &&
+			message_size == sizeof(*header) + header->ncolumns * sizeof(*columns) &&
+			header->uniform_rows > 0 && header->uniform_rows <= header->nrows && header->nrows <= PG_UINT16_MAX);
+	if (header->tids_offset != 0)
+		require_section(data_size, header->tids_offset, header->nrows * sizeof(ItemPointerData));
+	spaces = palloc(header->ncolumns * sizeof(Size));
+	for (int i = 0; i < header->ncolumns; i++)
 	{
-		QsColumn   *column = &synopsis->columns[i];
-		QsColumnMessage *about = &column->about;
-
-		*about = *(QsColumnMessage *) take(message, &offset, sizeof(QsColumnMessage));
-		require(about->nvalues >= 0 && about->nvalues < PG_UINT16_MAX);
-		column->codes = take(message, &offset, header->nrows * sizeof(uint16));
-		column->packed = take(message, &offset, about->values_size);
+		require(columns[i].nvalues >= 0 && columns[i].nvalues < PG_UINT16_MAX);
+		require_section(data_size, columns[i].codes_offset, header->nrows * sizeof(uint16));
+		require_section(data_size, columns[i].values_offset, columns[i].values_size);
+		spaces[i] = aligned_size(&columns[i]);
+		size += MAXALIGN(sizeof(QsColumn)) + MAXALIGN((columns[i].nvalues + 1) * sizeof(uint16)) +
+			MAXALIGN(columns[i].nvalues * sizeof(Datum)) + MAXALIGN(spaces[i]);
 	}
-	synopsis->ncolumns = ncolumns;
+
+	next = qs_allocate_synopsis(key, size, hint);
+	synopsis = take(&next, sizeof(QsSynopsis));
+	*synopsis = (QsSynopsis) {
+		.serial = hint->serial,
+			.nrows = header->nrows,
+			.uniform_rows = header->uniform_rows,
+			.ncolumns = header->ncolumns,
+	};
+	synopsis->data = memcpy(take(&next, data_size), VARDATA(data), data_size);
+	synopsis->tids = header->tids_offset != 0 ? (ItemPointer) (synopsis->data + header->tids_offset) : NULL;
+	synopsis->columns = take(&next, header->ncolumns * sizeof(QsColumn));
+	for (int i = 0; i < header->ncolumns; i++)
+	{
+		synopsis->columns[i].about = columns[i];
+		fill_column(synopsis, &synopsis->columns[i], spaces[i], &next);
+	}
+	Assert(next <= (char *) synopsis + size);
+	qs_publish_synopsis(hint);
+	return synopsis;
+}
+
+QsSynopsisKey
+qs_synopsis_key(QsStoreScan *row, QsTableKey table)
+{
+	return (QsSynopsisKey) {
+		MyDatabaseId, table, DatumGetTimestampTz(qs_store_value(row, "built_at", TIMESTAMPTZOID)),
+			HeapTupleHeaderGetRawXmin(row->row->t_data), row->row->t_self
+	};
+}
+
+/* Return a stored synopsis, pinned, or NULL if it is unusable. */
+QsSynopsis *
+qs_synopsis_load(QsStoreScan *row, const QsSynopsisKey *key, QsSharedHint *hint)
+{
+	bytea	   *data = DatumGetByteaPCopy(qs_store_value(row, "data", BYTEAOID));
+	bytea	   *message = qs_python_check_synopsis(key->table.relid, data);
+	QsSynopsis *synopsis = message != NULL ? share(key, data, message, hint) : NULL;
+
+	pfree(data);
+	return synopsis;
 }
 
 /* quotsel._checksum(data) */
@@ -85,96 +185,6 @@ qs_is_whole_synopsis(QsStoreScan *row)
 {
 	return DatumGetInt64(DirectFunctionCall1(qs_checksum, qs_store_value(row, "data", BYTEAOID))) ==
 		qs_store_number(row, "checksum");
-}
-
-/* The result lives in a context of its own, for the caller to adopt. */
-QsSynopsis *
-qs_synopsis_load(QsStoreScan *row, QsTableKey key, bool forget_others)
-{
-	MemoryContext memory = AllocSetContextCreate(CurrentMemoryContext, "pg_quotsel synopsis",
-												 ALLOCSET_SMALL_SIZES);
-	QsSynopsis *synopsis = MemoryContextAllocZero(memory, sizeof(QsSynopsis));
-	bytea	   *data = DatumGetByteaPCopy(qs_store_value(row, "data", BYTEAOID));
-	bytea	   *message;
-
-	synopsis->memory = memory;
-	synopsis->id = (int64) key.relid * 2 + key.inherited;
-	synopsis->size = VARSIZE(data);
-	synopsis->xmin = HeapTupleHeaderGetRawXmin(row->row->t_data);
-	synopsis->tid = row->row->t_self;
-
-	message = qs_python_load_synopsis(synopsis->id, data, forget_others);
-	pfree(data);
-	if (message != NULL)
-	{
-		MemoryContext caller = MemoryContextSwitchTo(memory);
-
-		read_columns(synopsis, message);
-		MemoryContextSwitchTo(caller);
-		pfree(message);
-	}
-	return synopsis;
-}
-
-/* Unpack what upkeep/sample.c packed, on first use. */
-Datum *
-qs_column_values(QsTable *table, QsColumn *column)
-{
-	MemoryContext memory;
-	const char *next = column->packed;
-	Size		left = column->about.values_size;
-	int			nvalues = column->about.nvalues;
-	Datum	   *values;
-	char	   *space;
-	int16		length;
-	bool		by_value;
-
-	if (column->values != NULL)
-		return column->values;
-
-	memory = table->synopsis->memory;
-	get_typlenbyval(column->about.type, &length, &by_value);
-	require(length > 0 || length == -1);
-	values = palloc(nvalues * sizeof(Datum));
-	space = MemoryContextAlloc(by_value ? CurrentMemoryContext : memory,
-							   by_value ? sizeof(Datum) : left + nvalues * MAXIMUM_ALIGNOF);
-
-	for (int i = 0; i < nvalues; i++)
-	{
-		Size		size = length > 0 ? length : VARHDRSZ;
-
-		require(size <= left);
-		memcpy(space, next, size);
-		if (length == -1)
-		{
-			require(VARATT_IS_4B_U(space) && VARSIZE(space) >= VARHDRSZ && VARSIZE(space) <= left);
-			size = VARSIZE(space);
-			memcpy(space, next, size);
-		}
-		values[i] = fetch_att(space, by_value, length);
-		if (!by_value)
-			space += MAXALIGN(size);
-		next += size;
-		left -= size;
-	}
-
-	column->values = memcpy(MemoryContextAlloc(memory, nvalues * sizeof(Datum)),
-							values, nvalues * sizeof(Datum));
-	pfree(values);
-	return column->values;
-}
-
-/* Return how many rows of the uniform sample have each value, and then NULL. */
-const uint16 *
-qs_uniform_counts(QsSynopsis *synopsis, QsColumn *column)
-{
-	if (column->uniform_counts == NULL)
-	{
-		column->uniform_counts = MemoryContextAllocZero(synopsis->memory, (column->about.nvalues + 1) * sizeof(uint16));
-		for (int row = 0; row < synopsis->uniform_rows; row++)
-			column->uniform_counts[Min(column->codes[row], column->about.nvalues)]++;
-	}
-	return column->uniform_counts;
 }
 
 /* Count the sorted values that are below a constant, or not above it. */

@@ -3,7 +3,7 @@
  *	  This connection's cache of what is stored about each table.
  *
  * Invalidations only mark entries.  An entry is reloaded at most once in a
- * round (one call of the outermost planner), and the cache is emptied only
+ * round (one call of the outermost planner), and entries are evicted only
  * between rounds, so a pointer into it is good while the planner runs.
  */
 #include "postgres.h"
@@ -24,16 +24,13 @@
 #include "store/store.h"
 
 uint64		qs_catalog_generation = 0;
+bool		qs_cache_grew = false;
 
 static MemoryContext cache_memory = NULL;
 static HTAB *cache = NULL;
 static uint64 round_number = 0;
 static uint64 generation = 0;
-static bool cache_grew = false;
-
-/* Python holds each synopsis too, and must let go when we do. */
-static Size python_bytes = 0;
-static bool python_must_forget = false;
+static List *pinning = NIL;		/* the tables whose synopses this round uses */
 
 static void
 invalidate_all(void)
@@ -81,23 +78,66 @@ qs_tables_init(void)
 	CacheRegisterSyscacheCallback(PROCOID, on_catalog_change, (Datum) 0);
 }
 
+static int
+older_first(const ListCell *a, const ListCell *b)
+{
+	uint64		one = ((QsTable *) lfirst(a))->checked_in;
+	uint64		other = ((QsTable *) lfirst(b))->checked_in;
+
+	return (one > other) - (one < other);
+}
+
+/* Evict the tables that were used longest ago.  Those of the last round stay, unless nothing may. */
+static void
+trim_cache(void)
+{
+	Size		bytes = 0;
+	List	   *tables = NIL;
+	HASH_SEQ_STATUS status;
+	QsTable    *table;
+	ListCell   *cell;
+
+	hash_seq_init(&status, cache);
+	while ((table = hash_seq_search(&status)) != NULL)
+		if (table->memory != NULL)
+		{
+			bytes += MemoryContextMemAllocated(table->memory, true);
+			tables = lappend(tables, table);
+		}
+	list_sort(tables, older_first);
+	foreach(cell, tables)
+	{
+		table = lfirst(cell);
+		if (bytes / 1024 < (Size) qs_cache_size || (table->checked_in == round_number && qs_cache_size > 0))
+			break;
+		bytes -= MemoryContextMemAllocated(table->memory, true);
+		MemoryContextDelete(table->memory);
+		hash_search(cache, &table->key, HASH_REMOVE, NULL);
+	}
+	list_free(tables);
+}
+
 void
 qs_tables_begin_round(void)
 {
+	if (qs_cache_grew)
+		trim_cache();
+	qs_cache_grew = false;
 	round_number++;
-	if (cache == NULL)
-		return;
+}
 
-	/* Samples of recent rows grow it too, without telling. */
-	if ((cache_grew || round_number % 256 == 0) &&
-		(MemoryContextMemAllocated(cache_memory, true) + python_bytes) / 1024 > (Size) qs_cache_size)
-	{
-		cache = NULL;
-		MemoryContextReset(cache_memory);
-		python_bytes = 0;
-		python_must_forget = true;
-	}
-	cache_grew = false;
+void
+qs_tables_end_round(void)
+{
+	ListCell   *cell;
+
+	if (pinning == NIL)
+		return;
+	foreach(cell, pinning)
+		((QsTable *) lfirst(cell))->synopsis = NULL;
+	list_free(pinning);
+	pinning = NIL;
+	qs_unpin_synopses();
 }
 
 static Bitmapset *
@@ -151,14 +191,6 @@ find_synopsis_row(QsStoreScan *scan, const QsTable *table)
 		if (DatumGetBool(qs_store_value(scan, "inherited", BOOLOID)) == table->key.inherited)
 			return true;
 	return false;
-}
-
-static void
-drop_synopsis(QsTable *table)
-{
-	if (table->synopsis != NULL)
-		MemoryContextDelete(table->synopsis->memory);
-	table->synopsis = NULL;
 }
 
 static double
@@ -249,7 +281,8 @@ read_enabled_table(QsTable *table, Oid enabled)
 	table->has_synopsis = find_synopsis_row(&scan, table);
 	if (table->has_synopsis)
 	{
-		built_at = DatumGetTimestampTz(qs_store_value(&scan, "built_at", TIMESTAMPTZOID));
+		table->synopsis_key = qs_synopsis_key(&scan, table->key);
+		built_at = table->synopsis_key.built_at;
 		read_mark(table, &scan);
 		table->synopsis_rows = DatumGetFloat8(qs_store_value(&scan, "table_rows", FLOAT8OID));
 		table->retired = attnum_set(qs_store_value(&scan, "retired", INT2ARRAYOID));
@@ -260,11 +293,6 @@ read_enabled_table(QsTable *table, Oid enabled)
 		if (!table->key.inherited)
 			qs_watch_writes(table->key.relid);
 	}
-	if (table->synopsis != NULL &&
-		!(table->has_synopsis &&
-		  table->synopsis->xmin == HeapTupleHeaderGetRawXmin(scan.row->t_data) &&
-		  ItemPointerEquals(&table->synopsis->tid, &scan.row->t_self)))
-		drop_synopsis(table);
 	qs_store_end(&scan);
 
 	qs_read_facts(table, history, built_at, table->mark.changes);
@@ -275,14 +303,15 @@ void
 qs_table_reload(void *entry)
 {
 	QsTable    *table = entry;
+	bool		had_synopsis = table->has_synopsis;
 	Oid			enabled;
 
 	if (table->memory != NULL)
 		MemoryContextDelete(table->memory);
-	*table = (QsTable) {.key = table->key, .synopsis = table->synopsis};
+	*table = (QsTable) {.key = table->key};
 	table->generation = ++generation;
 	table->catalog_generation = qs_catalog_generation;
-	cache_grew = true;
+	qs_cache_grew = true;
 
 	/* Set first, so that an invalidation during the reads is not lost. */
 	table->valid = true;
@@ -296,8 +325,10 @@ qs_table_reload(void *entry)
 		read_enabled_table(table, enabled);
 		MemoryContextSwitchTo(caller);
 	}
-	else
-		drop_synopsis(table);
+
+	/* On a standby, this is the only sign of it. */
+	if (had_synopsis && !table->has_synopsis)
+		qs_withdraw_synopses(table->key.relid);
 
 	table->enabled = OidIsValid(enabled);
 	table->checked_in = round_number;
@@ -364,25 +395,38 @@ is_unchanged(Oid relid, const QsColumnMessage *about)
 	return unchanged;
 }
 
+/* The stored one may be newer than the entry, and then waits for the next round. */
+static void
+load_synopsis(QsTable *table)
+{
+	QsStoreScan scan;
+
+	if (find_synopsis_row(&scan, table))
+	{
+		QsSynopsisKey stored = qs_synopsis_key(&scan, table->key);
+
+		if (qs_same_synopsis(&stored, &table->synopsis_key))
+			table->damaged = (table->synopsis = qs_synopsis_load(&scan, &stored, &table->hint)) == NULL;
+		else
+			table->valid = false;
+	}
+	qs_store_end(&scan);
+}
+
 /* Return the table's synopsis, if it has a usable one.  This may start Python. */
 QsSynopsis *
 qs_table_synopsis(QsTable *table)
 {
-	if (table->synopsis == NULL && table->has_synopsis)
+	if (table->synopsis == NULL && table->has_synopsis && !table->damaged)
 	{
-		QsStoreScan scan;
+		MemoryContext caller = MemoryContextSwitchTo(cache_memory);
 
-		if (find_synopsis_row(&scan, table))
-		{
-			table->synopsis = qs_synopsis_load(&scan, table->key, python_must_forget);
-			MemoryContextSetParent(table->synopsis->memory, cache_memory);
-			python_must_forget = false;
-			python_bytes += table->synopsis->size;
-			cache_grew = true;
-		}
-		qs_store_end(&scan);
+		pinning = lappend(pinning, table);
+		MemoryContextSwitchTo(caller);
+		if ((table->synopsis = qs_pin_synopsis(&table->synopsis_key, &table->hint)) == NULL)
+			load_synopsis(table);
 	}
-	return table->synopsis != NULL && table->synopsis->ncolumns > 0 ? table->synopsis : NULL;
+	return table->synopsis;
 }
 
 /* Return a column of the table's synopsis, if it has one that still applies. */

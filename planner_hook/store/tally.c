@@ -27,6 +27,7 @@ typedef struct Counter
 	pg_atomic_uint64 written;
 	pg_atomic_uint64 last_removal;
 	pg_atomic_uint64 step;
+	pg_atomic_uint32 two_phase;
 } Counter;
 
 typedef struct Bucket
@@ -63,6 +64,7 @@ qs_tallies_attach(void)
 		pg_atomic_init_u64(&counter->written, 0);
 		pg_atomic_init_u64(&counter->last_removal, 0);
 		pg_atomic_init_u64(&counter->step, 1);
+		pg_atomic_init_u32(&counter->two_phase, 0);
 	}
 }
 
@@ -100,6 +102,7 @@ qs_tally(Oid relid)
 		.epoch = pg_atomic_read_u64(&counter->epoch),
 			.written = pg_atomic_read_u64(&counter->written),
 			.last_removal = pg_atomic_read_u64(&counter->last_removal),
+			.two_phase = pg_atomic_read_u32(&counter->two_phase),
 	};
 }
 
@@ -125,6 +128,7 @@ qs_start_tally(Oid relid, double step)
 			pg_atomic_write_u64(&counter->epoch, pg_prng_uint64(&pg_global_prng_state) | 1);
 			pg_atomic_write_u64(&counter->written, 0);
 			pg_atomic_write_u64(&counter->last_removal, 0);
+			pg_atomic_write_u32(&counter->two_phase, 0);
 			pg_write_barrier();
 			pg_atomic_write_u64(&bucket->keys[way], key_of(relid));
 			is_new = true;
@@ -137,7 +141,7 @@ qs_start_tally(Oid relid, double step)
 
 /* Return true if these rows complete a step.  This is safe after the point of commit. */
 bool
-qs_add_to_tally(Oid relid, int64 rows, bool removal)
+qs_add_to_tally(Oid relid, int64 rows, bool removal, bool two_phase)
 {
 	Counter    *counter = find_counter(relid);
 	uint64		written;
@@ -148,6 +152,8 @@ qs_add_to_tally(Oid relid, int64 rows, bool removal)
 	written = pg_atomic_add_fetch_u64(&counter->written, rows);
 	if (removal)
 		pg_atomic_write_u64(&counter->last_removal, written);
+	if (two_phase)
+		pg_atomic_write_u32(&counter->two_phase, 1);
 	step = pg_atomic_read_u64(&counter->step);
 	return written / step != (written - rows) / step;
 }

@@ -67,6 +67,7 @@ erase_synopses(Oid relid, QsLoss loss, AttrNumber attnum)
 {
 	QsStoreScan scan;
 
+	qs_withdraw_synopses(relid);
 	qs_store_begin_erasing(&scan, "_synopses", relid);
 	while (qs_store_next(&scan))
 	{

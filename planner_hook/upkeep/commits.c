@@ -22,7 +22,7 @@ qs_sweep_after_commit(void)
 
 /* Add the transaction's rows to their tallies.  Its subtransactions' have been merged by now. */
 static void
-tally_writes(void)
+tally_writes(bool two_phase)
 {
 	for (PgStat_TableXactStatus *table = pgstat_get_xact_stack_level(1)->first; table != NULL;
 		 table = table->next)
@@ -30,7 +30,7 @@ tally_writes(void)
 		int64		removed = table->tuples_updated + table->tuples_deleted;
 
 		sweep_wanted |= qs_add_to_tally(qs_counted_table(table->parent),
-										table->tuples_inserted + removed, removed > 0);
+										table->tuples_inserted + removed, removed > 0, two_phase);
 	}
 }
 
@@ -62,7 +62,7 @@ on_transaction_event(XactEvent event, void *arg)
 	}
 
 	if (wrote && (event == XACT_EVENT_COMMIT || event == XACT_EVENT_PREPARE))
-		tally_writes();
+		tally_writes(event == XACT_EVENT_PREPARE);
 	if (sweep_wanted && event == XACT_EVENT_COMMIT)
 	{
 		/* A partitioned table is judged by the cumulative statistics of its partitions. */

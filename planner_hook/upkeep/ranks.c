@@ -46,7 +46,7 @@ static inline uint32
 hash_image(const QsRanker *ranker, Datum value)
 {
 	if (ranker->attribute.attbyval)
-		return ((uint64) value * UINT64CONST(0x9E3779B97F4A7C15)) >> 33;
+		return (((uint64) value ^ (uint64) value >> 32) * UINT64CONST(0x9E3779B97F4A7C15)) >> 33;
 	return datum_image_hash(value, false, ranker->attribute.attlen) >> 1;
 }
 

@@ -18,6 +18,8 @@
 
 #include "upkeep/upkeep.h"
 
+#define PARSE_MILLISECONDS 1000
+
 typedef struct Parsed
 {
 	Oid			relid;
@@ -66,12 +68,10 @@ column_for_parameter(ParseState *parser, ParamRef *parameter)
 	return (Node *) makeVar(1, parameter->number, type, typmod, collation, 0);
 }
 
-/* Reading a constant can run a domain's checks, so it is done as the table's owner. */
 static void
-parse_fact(void *arg)
+parse_text(void *arg)
 {
 	Parsed	   *fact = arg;
-	QsIdentity	before = qs_become(qs_table_owner(fact->relid), 0);
 	ParseState *parser = make_parsestate(NULL);
 	SelectStmt *select;
 	Node	   *conjunct;
@@ -83,6 +83,16 @@ parse_fact(void *arg)
 	conjunct = transformExpr(parser, linitial_node(ResTarget, select->targetList)->val, EXPR_KIND_CHECK_CONSTRAINT);
 	assign_expr_collations(parser, conjunct);
 	fact->clauses = make_ands_implicit((Expr *) conjunct);
+}
+
+/* Reading a constant can run a domain's checks, so it is done as the table's owner, and in silence. */
+static void
+parse_fact(void *arg)
+{
+	QsIdentity	before = qs_become(qs_table_owner(((Parsed *) arg)->relid), 0);
+	bool		timed_out;
+
+	qs_confine(parse_text, arg, PARSE_MILLISECONDS, &timed_out);
 	qs_resume(before);
 }
 
@@ -144,8 +154,11 @@ respell(const Parsed *fact)
 
 	qs_store_begin_erasing(&scan, "_facts", fact->relid);
 	while (qs_store_next(&scan))
-		if (strcmp(text_of(&scan), fact->text) == 0)
-			qs_store_update(&scan, "conjunct", CStringGetTextDatum(text.data));
+		if (strcmp(text_of(&scan), fact->text) == 0 &&
+			!qs_store_update(&scan, "conjunct", CStringGetTextDatum(text.data)))
+			ereport(WARNING,
+					(errmsg("a count that was declared for %s keeps the old name", qs_table_name(fact->relid)),
+					 errdetail("Another transaction is changing it."), errhint("Declare it again.")));
 	qs_store_end(&scan);
 }
 

@@ -179,7 +179,7 @@ read_member(Sample *sample, Oid relid)
 static void
 draw(Sample *sample, double page_share, double row_share, int capacity)
 {
-	const char *name = RelationGetRelationName(sample->table);
+	const char *name = qs_table_name(RelationGetRelid(sample->table));
 	ListCell   *cell;
 
 	MemoryContextReset(sample->memory);

@@ -3,8 +3,8 @@
  *	  Enabling a table that is renamed to take an enabled one's place.
  *
  * A connection remembers the names that enabled tables gave up in it.  Nothing
- * needs undoing on a rollback: the name is then taken again, and what is
- * remembered of it is replaced when it is next given up.
+ * needs undoing on a rollback: what is remembered of a name stays until the
+ * name is next given up.
  */
 #include "postgres.h"
 
@@ -25,6 +25,7 @@
 typedef struct Vacancy
 {
 	char	   *name;			/* qualified */
+	Oid			relid;
 	Oid			owner;
 	List	   *columns;		/* names; NIL for all */
 	Datum		build;
@@ -35,20 +36,13 @@ typedef struct Vacancy
 static List *vacancies = NIL;
 
 static Vacancy *
-take_vacancy(const char *name)
+find_vacancy(const char *name)
 {
 	ListCell   *cell;
 
 	foreach(cell, vacancies)
-	{
-		Vacancy    *vacancy = lfirst(cell);
-
-		if (strcmp(vacancy->name, name) == 0)
-		{
-			vacancies = foreach_delete_current(vacancies, cell);
-			return vacancy;
-		}
-	}
+		if (strcmp(((Vacancy *) lfirst(cell))->name, name) == 0)
+			return lfirst(cell);
 	return NULL;
 }
 
@@ -57,6 +51,7 @@ free_vacancy(Vacancy *vacancy)
 {
 	if (vacancy == NULL)
 		return;
+	vacancies = list_delete_ptr(vacancies, vacancy);
 	pfree(vacancy->name);
 	list_free_deep(vacancy->columns);
 	pfree(vacancy);
@@ -92,7 +87,7 @@ remember(Vacancy found)
 	foreach(cell, found.columns)
 		vacancy->columns = lappend(vacancy->columns, pstrdup(lfirst(cell)));
 	if (list_length(vacancies) == MOST_VACANCIES)
-		free_vacancy(take_vacancy(((Vacancy *) linitial(vacancies))->name));
+		free_vacancy(linitial(vacancies));
 	vacancies = lappend(vacancies, vacancy);
 	MemoryContextSwitchTo(caller);
 }
@@ -107,11 +102,11 @@ vacate(RangeVar *name)
 	if ((kind != RELKIND_RELATION && kind != RELKIND_PARTITIONED_TABLE && kind != RELKIND_MATVIEW) ||
 		get_rel_persistence(relid) == RELPERSISTENCE_TEMP)
 		return InvalidOid;
-	free_vacancy(take_vacancy(qs_table_name(relid)));
+	free_vacancy(find_vacancy(qs_table_name(relid)));
 	qs_store_begin(&scan, "_tables", relid);
 	if (qs_store_next(&scan))
 		remember((Vacancy) {
-			qs_table_name(relid), qs_table_owner(relid), chosen_columns(&scan, relid),
+			qs_table_name(relid), relid, qs_table_owner(relid), chosen_columns(&scan, relid),
 				qs_store_value(&scan, "build", BOOLOID), qs_store_value(&scan, "budget_kb", INT4OID),
 				qs_store_value(&scan, "sample_rows", INT4OID)
 		});
@@ -181,11 +176,12 @@ enable_like(Oid relid, const Vacancy *vacancy)
 void
 qs_after_name_change(Oid relid)
 {
-	Vacancy    *vacancy = OidIsValid(qs_table_owner(relid)) ? take_vacancy(qs_table_name(relid)) : NULL;
+	Vacancy    *vacancy = OidIsValid(qs_table_owner(relid)) ? find_vacancy(qs_table_name(relid)) : NULL;
 
-	if (vacancy == NULL || OidIsValid(qs_first_enabled(qs_lineage(relid))))
-		;
-	else if (vacancy->owner != qs_table_owner(relid))
+	/* The same table may have been disabled meanwhile. */
+	if (vacancy == NULL || vacancy->relid == relid || OidIsValid(qs_first_enabled(qs_lineage(relid))))
+		return;
+	if (vacancy->owner != qs_table_owner(relid))
 		ereport(NOTICE,
 				(errmsg("table %s is not enabled for pg_quotsel, unlike the one that had its name", vacancy->name),
 				 errdetail("They have different owners."), errhint("Call quotsel.enable() on it.")));
@@ -196,5 +192,4 @@ qs_after_name_change(Oid relid)
 				(errmsg("table %s is now enabled for pg_quotsel, like the one that had its name", vacancy->name),
 				 errdetail("Stored counts are not carried over.")));
 	}
-	free_vacancy(vacancy);
 }

@@ -6,23 +6,14 @@ import math
 import numpy as np
 import pytest
 
-from pg_quotsel.estimator.factors import selectivity
-from pg_quotsel.estimator.facts import Fact
-from pg_quotsel.estimator.joins import estimate_join
-from pg_quotsel.estimator.repairs import Repairs
-from pg_quotsel.estimator.scan import estimate_scan
-from pg_quotsel.estimator.split import combine
+from pg_quotsel.estimator.messages import COLUMN, DEPENDENCIES
 from pg_quotsel.native.library import kernel
 from pg_quotsel.synopsis.bins import choose_bins
 from pg_quotsel.synopsis.sample import Column
-from tests.estimator.tables import Filtered, Join, synopsis_of
+from tests.estimator.tables import Reply, filtered, from_catalog, synopsis_of
 
 pytestmark = pytest.mark.parametrize("seed", range(5))
 ROWS = 20_000
-
-
-def fact(conjunct, given, trust=1000):
-    return Fact(conjunct, "test", given, trust, 1e4)
 
 
 def test_pairs_and_their_marginals_are_counted(seed):
@@ -31,12 +22,13 @@ def test_pairs_and_their_marginals_are_counted(seed):
     columns = [base, base + rng.integers(0, 500, ROWS), base // 300, rng.integers(0, 9, ROWS)]
     limits = [np.quantile(column, rng.uniform(0.3, 0.7)) for column in columns]
     tests = {i: lambda values, limit=limit: values <= limit for i, limit in enumerate(limits)}
-    factors, _ = estimate_scan(Filtered(synopsis_of(*columns), tests), Repairs("q1"))
+    synopsis = synopsis_of(*columns)
+    reply = Reply(filtered(synopsis, tests))
     # All four together depend on the row sample, and on its luck.
     for size, tolerance in ((1, 0.005), (2, 0.03), (4, 0.08)):
         for chosen in itertools.combinations(range(4), size):
             true = np.all([columns[i] <= limits[i] for i in chosen], axis=0).mean()
-            assert selectivity(factors, sum(1 << i for i in chosen)) == pytest.approx(
+            assert reply.selectivity(sum(1 << i for i in chosen)) == pytest.approx(
                 true, rel=tolerance
             ), chosen
 
@@ -46,41 +38,41 @@ def test_a_markov_chain_is_exact_however_it_is_split(seed, limit):
     rng = np.random.default_rng(seed)
     masks = [1 << int(i) for i in rng.permutation(12)]
     single = expected = rng.uniform(0.2, 0.8)
-    facts = [fact(masks[0], single)]
+    facts = [(masks[0], COLUMN, single)]
     for before, mask in itertools.pairwise(masks):
         if_true, if_false = rng.uniform(0.6, 0.9), rng.uniform(0.1, 0.4)
-        facts.append(fact(before | mask, single * if_true))
+        facts.append((before | mask, COLUMN, single * if_true))
         single, expected = single * if_true + (1 - single) * if_false, expected * if_true
-        facts.append(fact(mask, single))
-    assert selectivity(
-        combine(facts, Repairs("q1", max_predicates=limit), 1e-9), 4095
-    ) == pytest.approx(expected, rel=0.01)
+        facts.append((mask, COLUMN, single))
+    reply = Reply(from_catalog(12, facts), max_predicates=limit)
+    assert reply.selectivity(4095) == pytest.approx(expected, rel=0.01)
 
 
 def test_the_most_trusted_fact_leads_and_the_rest_are_made_consistent(seed):
     rng = np.random.default_rng(seed)
     rare = rng.uniform(1e-4, 1e-2)
-    facts = [fact(1, rare, 1e5), fact(1, rare / 1e3, 10), fact(2, 0.5, 1e5), fact(3, 5 * rare, 10)]
-    factors = combine(facts, Repairs("q1"), 1e-9)
-    assert facts[0].repaired == facts[1].repaired >= facts[3].repaired
-    assert facts[0].repaired == pytest.approx(rare, rel=0.5)
-    assert selectivity(factors, 3) <= selectivity(factors, 1)
+    facts = [(1, COLUMN, rare), (1, DEPENDENCIES, rare / 1e3), (2, COLUMN, 0.5)]
+    reply = Reply(from_catalog(2, [*facts, (3, DEPENDENCIES, 2 * rare)]))
+    repaired = [fact[3] for fact in reply.facts]
+    assert repaired[0] == repaired[1] >= repaired[3]
+    assert repaired[0] == pytest.approx(rare, rel=0.5)
+    assert reply.selectivity(3) <= reply.selectivity(1)
 
 
 def test_joins_on_a_skewed_key(seed):
     rng = np.random.default_rng(seed)
     keys = [(8000 * rng.random(ROWS) ** power).astype(int) for power in (3, 2, 4)]
     flags = (keys[0] < 100) ^ (rng.random(ROWS) < 0.1)
-    scans = [Filtered(synopsis_of(keys[0], flags), {1: lambda values: values == 1}, flags.mean())]
-    scans += [Filtered(synopsis_of(column), {}) for column in keys[1:]]
-    factors, _ = estimate_join(Join(*scans), "q1")
+    synopses = [synopsis_of(keys[0], flags), *map(synopsis_of, keys[1:])]
+    scans = [filtered(synopses[0], {1: lambda values: values == 1}, flags.mean())]
+    scans += [filtered(synopsis, {}) for synopsis in synopses[1:]]
+    reply = Reply(*scans)
     shares = [np.bincount(kept, minlength=8000) / len(kept) for kept in (keys[0][flags], *keys[1:])]
     for subset in (3, 5, 6, 7):
         true = math.prod(share for i, share in enumerate(shares) if subset >> i & 1).sum()
-        assert selectivity(factors, subset) == pytest.approx(true, rel=0.15)
+        assert reply.selectivity(subset) == pytest.approx(true, rel=0.15)
 
-    _, matched = estimate_join(Join(scans[1], scans[2]), "q1")
-    assert matched == pytest.approx(np.isin(keys[1], keys[2]).mean(), rel=0.1)
+    assert Reply(*scans[1:]).matched == pytest.approx(np.isin(keys[1], keys[2]).mean(), rel=0.1)
 
 
 def test_the_sample_moves_a_model_only_as_far_as_it_refutes_it(seed):
@@ -114,3 +106,17 @@ def test_a_synopsis_keeps_to_any_budget(seed):
     synopsis = synopsis_of(*columns, budget=budget)
     assert len(synopsis.data) <= budget
     assert synopsis.pair_count > 0
+
+
+def test_what_is_remembered_between_joins_changes_no_answer(seed):
+    rng = np.random.default_rng(seed)
+    synopses = [synopsis_of(*rng.integers(0, 900, (3, 4000)), rows=800) for _ in range(6)]
+
+    def answer(i, j, width):
+        tests = {2: lambda values: values < 300}
+        return Reply(*(filtered(synopses[k], tests, 1 / 3) for k in (i, j)), width=width).factors
+
+    # There are more of them than the memory holds.
+    joins = [(*pair, width) for pair in itertools.permutations(range(6), 2) for width in (1, 2)]
+    first = {join: answer(*join) for join in joins}
+    assert {join: answer(*join) for join in reversed(joins)} == first

@@ -6,14 +6,11 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from pg_quotsel.errors import InvalidInput
+from pg_quotsel.errors import QuotselError
 from pg_quotsel.estimator import messages
-from pg_quotsel.estimator.joins import estimate_join
-from pg_quotsel.estimator.repairs import Repairs
-from pg_quotsel.estimator.scan import estimate_scan
 from pg_quotsel.synopsis.format import DamagedSynopsis, Synopsis
 from tests.estimator.fuzzing import damage
-from tests.estimator.tables import Filtered, Join, synopsis_of
+from tests.estimator.tables import Reply, filtered, synopsis_of
 
 
 @pytest.fixture(scope="module")
@@ -43,15 +40,15 @@ def test_damage_under_a_right_checksum_is_refused_or_harmless(sound):
         except DamagedSynopsis:
             outcomes["refused"] += 1
             continue
-        messages.write_columns(synopsis)
+        messages.describe_synopsis(synopsis)
         if len(synopsis.rows) < 3 or not all(row.hash_family for row in synopsis.rows):
             continue
         try:
-            scan = Filtered(synopsis, tests, 0.1)
-            estimate_scan(scan, Repairs("q1"))
+            scan = filtered(synopsis, tests, 0.1)
+            Reply(scan)
             for width in (1, 2):
-                estimate_join(Join(scan, Filtered(sound, {}), width=width), "q1")
+                Reply(scan, filtered(sound, {}), width=width)
             outcomes["estimated"] += 1
-        except (ArithmeticError, InvalidInput):
+        except QuotselError:
             outcomes["raised"] += 1
     assert min(outcomes["refused"], outcomes["estimated"]) > 500

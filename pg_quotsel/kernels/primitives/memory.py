@@ -50,21 +50,21 @@ integers_at = pointer_cast(types.int64)
 
 
 @intrinsic
-def _malloc(_typing: Any, _size: Any) -> Any:
+def malloc(_typing: Any, _size: Any) -> Any:
     def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         prototype = ir.FunctionType(_BYTES, [_WORD])
-        malloc = cgutils.get_or_insert_function(builder.module, prototype, "malloc")
-        return builder.ptrtoint(builder.call(malloc, args), _WORD)
+        function = cgutils.get_or_insert_function(builder.module, prototype, "malloc")
+        return builder.ptrtoint(builder.call(function, args), _WORD)
 
     return types.int64(types.int64), generate
 
 
 @intrinsic
-def _free(_typing: Any, _address: Any) -> Any:
+def free(_typing: Any, _address: Any) -> Any:
     def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         prototype = ir.FunctionType(ir.VoidType(), [_BYTES])
-        free = cgutils.get_or_insert_function(builder.module, prototype, "free")
-        builder.call(free, [builder.inttoptr(args[0], _BYTES)])
+        function = cgutils.get_or_insert_function(builder.module, prototype, "free")
+        builder.call(function, [builder.inttoptr(args[0], _BYTES)])
         return context.get_dummy_value()
 
     return types.void(types.int64), generate
@@ -85,7 +85,7 @@ def open_arena(_typing: Any) -> Any:
 
 @kernel
 def _take_words(arena: Pointer, count: int) -> Any:
-    block = _malloc(8 * count + 2 * _CACHE_LINE)
+    block = malloc(8 * count + 2 * _CACHE_LINE)
     if block == 0:
         arena[_EXHAUSTED] = 1
         return 0
@@ -118,7 +118,7 @@ def close_arena(arena: Pointer) -> None:
     while arena[_LAST_BLOCK] != 0:
         block = arena[_LAST_BLOCK]
         arena[_LAST_BLOCK] = integers_at(block)[0]
-        _free(block)
+        free(block)
     arena[_EXHAUSTED] = 0
 
 

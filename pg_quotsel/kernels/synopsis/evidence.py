@@ -3,7 +3,7 @@
 import math
 
 from pg_quotsel.kernels.layout import PairRows, PredicateRows
-from pg_quotsel.kernels.primitives.entry import Pointer, entry_point
+from pg_quotsel.kernels.primitives.entry import Pointer, entry_point, kernel
 from pg_quotsel.kernels.primitives.records import record_at
 from pg_quotsel.kernels.synopsis.sections import header_of
 
@@ -26,7 +26,7 @@ def blend(expected: float, observed: float, strength: float) -> float:
     return expected * math.exp(weight * math.log(target / expected))
 
 
-@entry_point("i64", "f64*", "f64*", "i64", "f64*", "f64", "f64", "f64", returns="void")
+@kernel
 def restate_pairs(
     synopsis: int, observed: Pointer, pairs: Pointer, pair_count: int, singles: Pointer,
     strength: float, lag: float, floor: float,

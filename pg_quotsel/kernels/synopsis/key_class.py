@@ -7,7 +7,7 @@ with the least of their p, and dividing by that makes the sum unbiased.
 
 from pg_quotsel.kernels.layout import Member
 from pg_quotsel.kernels.primitives import lanes
-from pg_quotsel.kernels.primitives.entry import Pointer, entry_point, kernel
+from pg_quotsel.kernels.primitives.entry import Pointer, kernel
 from pg_quotsel.kernels.primitives.memory import (
     advance,
     close_arena,
@@ -227,7 +227,7 @@ def _join_class(arena: Pointer, members: Pointer, size: int, hub: int, out: Poin
     return 0
 
 
-@entry_point("i64*", "i64", "i64", "f64*")
+@kernel
 def join_class(members: Pointer, size: int, hub: int, out: Pointer) -> int:
     """Write each subset's selectivity, and then a pair's share of matches. -1 is out of memory.
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from pg_quotsel.kernels import layout
 from pg_quotsel.kernels.layout import Pair, PairRows, Predicate, PredicateRows
-from pg_quotsel.kernels.primitives.entry import Pointer, entry_point, kernel
+from pg_quotsel.kernels.primitives.entry import Pointer, kernel
 from pg_quotsel.kernels.primitives.memory import (
     address_of,
     advance,
@@ -66,7 +66,7 @@ def _judge_rows(
         verdicts[row] = truth[min(codes[row], null)] * 256 > ((row * stride >> 24) & 255) * 255
 
 
-@entry_point("i64", "i64*", "i64", "u8*", "u8*")
+@kernel
 def passing_rows(
     synopsis: int, predicates: Pointer, count: int, passing: Pointer, scratch: Pointer
 ) -> int:
@@ -84,7 +84,7 @@ def passing_rows(
     return total
 
 
-@entry_point("i64", "i64*", "i64", "u8*", "u8*", returns="void")
+@kernel
 def verdict_bits(
     synopsis: int, predicates: Pointer, count: int, bits: Pointer, scratch: Pointer
 ) -> None:
@@ -217,7 +217,7 @@ def _find_histograms(synopsis: int, predicates: Pointer, count: int, found: Poin
                         found[i * count + j] = index
 
 
-@entry_point("i64", "i64*", "i64", "f64*", "f64*", "f64*")
+@kernel
 def observe(
     synopsis: int,
     predicates: Pointer,

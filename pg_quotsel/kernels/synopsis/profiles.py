@@ -6,9 +6,10 @@ those, a table's rows are taken to be spread evenly. This needs no key to be in 
 
 import math
 
-from pg_quotsel.kernels.layout import Column, Moments, Side
-from pg_quotsel.kernels.primitives.entry import Pointer, entry_point, kernel
+from pg_quotsel.kernels.layout import Column, Moments, Profile, Side
+from pg_quotsel.kernels.primitives.entry import Pointer, kernel
 from pg_quotsel.kernels.primitives.memory import (
+    advance,
     close_arena,
     exhausted,
     fill,
@@ -17,7 +18,6 @@ from pg_quotsel.kernels.primitives.memory import (
     take_floats,
     take_integers,
 )
-from pg_quotsel.kernels.primitives.records import record_at
 from pg_quotsel.kernels.synopsis.sections import (
     bytes_at,
     column_of,
@@ -34,15 +34,15 @@ _MOST_STRETCHES = 2 * _STRETCHES + _PASSING_STRETCHES + 2
 _SIGNIFICANT = 3.0
 # With fewer shared values, nothing is known of where the keys end.
 _LEAST_SHARED = 8
+_UNSAMPLED = 255
 
 
-@entry_point("i64*", "i64*")
-def align(sides: Pointer, partners: Pointer) -> int:
+@kernel
+def align(own: Side, other: Side, partners: Pointer) -> int:
     """Write, for each entry of the second side, the first's entry with that value, or -1.
 
     Return how many there are, or -1 if out of memory.
     """
-    own, other = record_at(Side, sides, 0), record_at(Side, sides, 1)
     column, theirs = column_of(own.synopsis, own.column), column_of(other.synopsis, other.column)
     mask = (1 << (66 - leading_zeros(column.value_count))) - 1
     arena = open_arena()
@@ -86,12 +86,11 @@ def _keys_at(synopsis: int, column: Column, entry: int) -> float:
 
 
 @kernel
-def _extent(sides: Pointer, partners: Pointer) -> tuple[int, int]:
+def _extent(own: Side, other: Side, partners: Pointer) -> tuple[int, int]:
     """Return the second side's entries among which the first's keys lie.
 
     Its keys beyond the outermost shared ones are taken to be spaced like those between them.
     """
-    own, other = record_at(Side, sides, 0), record_at(Side, sides, 1)
     entries = column_of(own.synopsis, own.column).value_count
     length = column_of(other.synopsis, other.column).value_count
     first, last, shared = length, 0, 0
@@ -119,8 +118,7 @@ def _believed(count: int, sampled: Pointer, passed: Pointer, rate: float) -> flo
 
 
 @kernel
-def _lay_out(sides: Pointer, partners: Pointer, scratch: Pointer, out: Pointer) -> int:
-    own, other = record_at(Side, sides, 0), record_at(Side, sides, 1)
+def _lay_out(own: Side, other: Side, partners: Pointer, scratch: Pointer, out: Profile) -> None:
     column, theirs = column_of(own.synopsis, own.column), column_of(other.synopsis, other.column)
     entries, length = column.value_count, theirs.value_count
     counts, gaps = words_at(own.synopsis + column.counts), words_at(own.synopsis + column.gaps)
@@ -142,7 +140,7 @@ def _lay_out(sides: Pointer, partners: Pointer, scratch: Pointer, out: Pointer) 
     enough = max(all_passed / _PASSING_STRETCHES, _LEAST_PASSING)
 
     k, taken, their_rows = 0, 0, 0.0
-    low, high = _extent(sides, partners)
+    low, high = _extent(own, other, partners)
     for entry in range(low, high):
         partner, is_last = partners[entry], entry == high - 1
         stands_for = _keys_at(other.synopsis, theirs, entry)
@@ -168,8 +166,10 @@ def _lay_out(sides: Pointer, partners: Pointer, scratch: Pointer, out: Pointer) 
 
     rate = all_passed / max(uniform - entry_sampled[entries], 1.0) if all_passed > 0.0 else 1.0
     believed = _believed(k, sampled, passed, rate) if all_passed > 0.0 else 0.0
-    density, rates, smooth, fine = split(out, length + 1, 4)
-    fill(out, 4 * (length + 1), 0.0)
+    density, rates, smooth, fine = out.density, out.rate, out.smooth, out.fine
+    for numbers in (density, rates, smooth, fine):
+        fill(numbers, low, 0.0)
+        fill(advance(numbers, high), length + 1 - high, 0.0)
     entry = low
     for stretch in range(k):
         # Half a row of the average keeps a stretch in which none passed from being impossible.
@@ -190,31 +190,26 @@ def _lay_out(sides: Pointer, partners: Pointer, scratch: Pointer, out: Pointer) 
                 its_own = (entry_passed[partner] + its_rate) / (entry_sampled[partner] + 1.0)
                 fine[entry] = entry_passed[partner] + unseen * its_own
             entry += 1
-    return int(believed > 0.0)
+    out.rate_varies = believed > 0.0
 
 
-@entry_point("i64*", "i64*", "f64*")
-def profile(sides: Pointer, partners: Pointer, out: Pointer) -> int:
-    """Write four numbers for each entry of the second side, in four arrays.
-
-    They are the first side's rows for a key near that one, the share of them that pass, the product
-    of the two, and the rows that pass for that very key. Return 1 if the share varies, 0 if it does
-    not, or -1 if out of memory.
-    """
-    own = record_at(Side, sides, 0)
+@kernel
+def lay_out(own: Side, other: Side, partners: Pointer, out: Profile) -> bool:
+    """Fill the profile of the first side along the second. Return False if out of memory."""
     arena = open_arena()
     entries = column_of(own.synopsis, own.column).value_count
     scratch = take_floats(arena, 7 * _MOST_STRETCHES + 2 * (entries + 1))
-    status = -1 if exhausted(arena) else _lay_out(sides, partners, scratch, out)
+    has_memory = not exhausted(arena)
+    if has_memory:
+        _lay_out(own, other, partners, scratch, out)
     close_arena(arena)
-    return status
+    return has_memory
 
 
-@entry_point("i64*", "f64*", "f64*", "f64*", returns="void")
-def moments(sides: Pointer, first: Pointer, second: Pointer, out: Pointer) -> None:
+@kernel
+def moments(one: Side, column: int, first: Pointer, second: Pointer, sums: Moments) -> None:
     """Sum, over one table's uniform rows that pass, a weight by each of two of its columns."""
-    one, other = record_at(Side, sides, 0), record_at(Side, sides, 1)
-    down, across = column_of(one.synopsis, one.column), column_of(one.synopsis, other.column)
+    down, across = column_of(one.synopsis, one.column), column_of(one.synopsis, column)
     codes, more = shorts_at(one.synopsis + down.codes), shorts_at(one.synopsis + across.codes)
     rows, a, b, aa, bb, ab = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
     for row in range(header_of(one.synopsis).uniform_rows):
@@ -222,21 +217,22 @@ def moments(sides: Pointer, first: Pointer, second: Pointer, out: Pointer) -> No
             x = first[min(codes[row], down.value_count)]
             y = second[min(more[row], across.value_count)]
             rows, a, b, aa, bb, ab = rows + 1.0, a + x, b + y, aa + x * x, bb + y * y, ab + x * y
-    sums = record_at(Moments, out, 0)
     sums.rows, sums.first, sums.second = rows, a, b
     sums.first_squared, sums.second_squared, sums.product = aa, bb, ab
 
 
-@entry_point("i64*", "i64*", "i64*", "f64*")
-def cross_tabulate(sides: Pointer, partners: Pointer, scratch: Pointer, out: Pointer) -> int:
+@kernel
+def cross_tabulate(
+    own: Side, other: Side, partners: Pointer, scratch: Pointer, out: Pointer
+) -> int:
     """Join the second side's uniform rows to one row each of the first. Return the keys shared.
 
     Here `passing` has four bits for each row, and out[16 a + b] counts the pairs that have a and b.
-    `scratch` has a word for each entry of the first side.
+    `scratch` has a byte for each entry of the first side.
     """
-    own, other = record_at(Side, sides, 0), record_at(Side, sides, 1)
     column, theirs = column_of(own.synopsis, own.column), column_of(other.synopsis, other.column)
-    fill(scratch, column.value_count + 1, -1)
+    fill(scratch, column.value_count + 1, _UNSAMPLED)
+    fill(out, 256, 0.0)
     codes = shorts_at(own.synopsis + column.codes)
     for row in range(header_of(own.synopsis).uniform_rows):
         scratch[min(codes[row], column.value_count)] = bytes_at(own.passing)[row] & 15
@@ -244,7 +240,7 @@ def cross_tabulate(sides: Pointer, partners: Pointer, scratch: Pointer, out: Poi
     keys, codes = 0, shorts_at(other.synopsis + theirs.codes)
     for row in range(header_of(other.synopsis).uniform_rows):
         partner = partners[min(codes[row], theirs.value_count)]
-        if partner >= 0 and scratch[partner] >= 0:
+        if partner >= 0 and scratch[partner] != _UNSAMPLED:
             out[16 * (scratch[partner] & 15) + (bytes_at(other.passing)[row] & 15)] += 1.0
             keys += scratch[partner] < 16
             scratch[partner] |= 16

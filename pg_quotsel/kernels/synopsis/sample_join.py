@@ -1,21 +1,37 @@
 """Joining two row samples on one column or several."""
 
+from typing import NamedTuple
+
 from pg_quotsel.kernels.layout import JoinedSample
-from pg_quotsel.kernels.primitives.entry import Pointer, entry_point, kernel
+from pg_quotsel.kernels.primitives.entry import Pointer, kernel
 from pg_quotsel.kernels.primitives.memory import (
-    advance,
+    address_of,
     close_arena,
     exhausted,
     fill,
     open_arena,
+    split,
     take_integers,
 )
 from pg_quotsel.kernels.primitives.records import record_at
-from pg_quotsel.kernels.synopsis.sections import bytes_at, column_of, header_of, shorts_at, words_at
+from pg_quotsel.kernels.synopsis.sections import (
+    bytes_at,
+    column_of,
+    int32s_at,
+    leading_zeros,
+    shorts_at,
+    words_at,
+)
 
-# A slot has a key, and a word of four 16-bit counts: each side's rows, and those that pass.
-_COUNT = 0xFFFF
 _MULTIPLIER = 0x2545F4914F6CDD1D
+
+
+class Numbered(NamedTuple):
+    """Two samples' keys, as numbers that are equal where they are. That of a NULL is 0."""
+
+    sides: Pointer  # a `JoinedSample` of all the rows of each
+    rows: tuple[int, int]
+    numbers: tuple[Pointer, Pointer]
 
 
 @kernel
@@ -33,59 +49,58 @@ def _row_key(synopsis: int, columns: Pointer, width: int, row: int) -> int:
 
 
 @kernel
-def _insert_rows(
-    synopsis: int, columns: Pointer, width: int, passing: int, only_passing: bool, shift: int,
-    slots: Pointer, mask: int,
-) -> None:  # fmt: skip
-    for row in range(min(header_of(synopsis).uniform_rows, _COUNT)):
-        passes = bytes_at(passing)[row] + 0 if passing != 0 else 1
-        key = _row_key(synopsis, columns, width, row) if passes or not only_passing else 0
-        if key != 0:
+def join_passing(
+    numbered: Numbered, passing: tuple[int, int], sides: tuple[JoinedSample, JoinedSample]
+) -> bool:
+    """Join the rows that pass, or all of a side with no filter. Return False if out of memory."""
+    arena, size = open_arena(), numbered.rows[0] + numbered.rows[1] + 1
+    block = take_integers(arena, size)
+    if exhausted(arena):
+        close_arena(arena)
+        return False
+    fill(block, size, 0)
+    counts = split(int32s_at(address_of(block)), size, 2)
+    for side in range(2):
+        numbers, own = numbered.numbers[side], counts[side]
+        for row in range(numbered.rows[side]):
+            own[numbers[row]] += bytes_at(passing[side])[row] if passing[side] != 0 else 1
+
+    for side in range(2):
+        own, other, joined = counts[side], counts[1 - side], sides[side]
+        filled, distinct, once, matches = 0, 0, 0, 0
+        for number in range(1, size):
+            rows = own[number]
+            filled, distinct, once = filled + rows, distinct + (rows > 0), once + (rows == 1)
+            matches += rows * other[number]
+        joined.filled_rows, joined.distinct, joined.singletons = filled, distinct, once
+        joined.matches = matches
+    close_arena(arena)
+    return True
+
+
+@kernel
+def number_keys(
+    synopses: tuple[int, int], columns: tuple[Pointer, Pointer], width: int, numbered: Numbered
+) -> bool:
+    """Fill in all but the numbers of rows. Return False if out of memory."""
+    mask = (1 << (65 - leading_zeros(numbered.rows[0] + numbered.rows[1]))) - 1
+    arena = open_arena()
+    slots, count = take_integers(arena, 2 * (mask + 1)), 0
+    if exhausted(arena):
+        close_arena(arena)
+        return False
+    # A slot has a key and its number.
+    fill(slots, 2 * (mask + 1), 0)
+    for side in range(2):
+        for row in range(numbered.rows[side]):
+            key = _row_key(synopses[side], columns[side], width, row)
             slot = (key >> 8) & mask
             while slots[2 * slot] != 0 and slots[2 * slot] != key:
                 slot = (slot + 1) & mask
-            slots[2 * slot] = key
-            slots[2 * slot + 1] += (1 + (passes << 16)) << shift
-
-
-@entry_point("i64", "i64", "i64*", "i64", "i64", "i64", "i64", "f64*")
-def join_samples(
-    first: int, second: int, columns: Pointer, width: int, first_passing: int, second_passing: int,
-    passing_rows: int, out: Pointer,
-) -> int:  # fmt: skip
-    """Join two synopses' uniform rows. `columns` has the first's, then the second's.
-
-    `passing_rows` is -1, or the number of rows that pass, and then only those are joined.
-    `out` gets a `JoinedSample` for each side. Return -1 if out of memory.
-    """
-    only_passing, rows, size = passing_rows >= 0, passing_rows, 16
-    if not only_passing:
-        rows = header_of(first).uniform_rows + header_of(second).uniform_rows
-    while 2 * size < 3 * rows:
-        size *= 2
-    arena = open_arena()
-    slots = take_integers(arena, 2 * size)
-    if exhausted(arena):
-        close_arena(arena)
-        return -1
-    fill(slots, 2 * size, 0)
-    _insert_rows(first, columns, width, first_passing, only_passing, 0, slots, size - 1)
-    theirs = advance(columns, width)
-    _insert_rows(second, theirs, width, second_passing, only_passing, 32, slots, size - 1)
-
-    matches, both_pass = 0, 0
-    for slot in range(size):
-        word = slots[2 * slot + 1]
-        matches += (word & _COUNT) * ((word >> 32) & _COUNT)
-        both_pass += ((word >> 16) & _COUNT) * ((word >> 48) & _COUNT)
-
-    for side in range(2):
-        filled, distinct, once = 0, 0, 0
-        for slot in range(size):
-            own = (slots[2 * slot + 1] >> (32 * side)) & _COUNT
-            filled, distinct, once = filled + own, distinct + (own > 0), once + (own == 1)
-        joined = record_at(JoinedSample, out, side)
-        joined.filled_rows, joined.distinct, joined.singletons = filled, distinct, once
-        joined.matches, joined.passing_matches = matches, both_pass
+            if slots[2 * slot] != key:
+                count += 1
+                slots[2 * slot], slots[2 * slot + 1] = key, count
+            numbered.numbers[side][row] = slots[2 * slot + 1]
     close_arena(arena)
-    return 0
+    sides = record_at(JoinedSample, numbered.sides, 0), record_at(JoinedSample, numbered.sides, 1)
+    return join_passing(numbered, (0, 0), sides)

@@ -6,7 +6,7 @@ import math
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from pg_quotsel.estimator.distinct import Groups
+    from pg_quotsel.estimator.groups.distinct import Groups
 
     # So many groups, and the mean and variance of their rows.
     SizeClass = tuple[float, float, float]

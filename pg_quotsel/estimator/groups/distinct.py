@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 from array import array
 
-from pg_quotsel.estimator.factors import bits
-from pg_quotsel.estimator.facts import Fact
 from pg_quotsel.estimator.repairs import NO_REPAIR
 from pg_quotsel.kernels import layout
 from pg_quotsel.native.library import kernel
@@ -15,8 +13,7 @@ from pg_quotsel.synopsis.unseen import unseen_values
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from pg_quotsel.estimator.members import Member
-    from pg_quotsel.estimator.messages import Part
+    from pg_quotsel.estimator.groups.members import Member, Part
     from pg_quotsel.estimator.repairs import Repairs
 
 # A group with this many sampled rows is taken to be as large as it looks.
@@ -35,7 +32,7 @@ class Groups:
     def __init__(self, member: Member, parts: list[Part], kept: int, rows: float) -> None:
         out = zeros(layout.SIZE_CLASSES * len(layout.SizeClass.kinds))
         records = array("q", [word for part in parts for word in (part.column, part.hashes)])
-        synopsis = member.synopsis.address
+        synopsis = member.table.synopsis
         if kernel("count_groups")(synopsis, address(records), len(parts), kept, address(out)) < 0:
             raise MemoryError
         classes = list(layout.SizeClass.form.iter_unpack(out))
@@ -59,34 +56,32 @@ class Groups:
         return sum(left(*alike) for alike in large) + (left(groups, rows) if groups > 0 else 0.0)
 
 
-class Distinct(Fact):
+class Fact:
     """A number of combinations, as the selectivity of an average one."""
 
-    __slots__ = ()
+    __slots__ = ("conjunct", "given", "repaired", "source", "weight")
 
     def __init__(self, conjunct: int, source: str, count: float, trust: float) -> None:
-        super().__init__(conjunct, source, 1 / max(count, 1.0), trust, 0.0)
-
-    def own_weight(self) -> float:
-        return math.sqrt(self.trust)
+        self.conjunct, self.source, self.weight = conjunct, source, math.sqrt(trust)
+        self.given = self.repaired = 1 / max(count, 1.0)
 
 
 def _values(member: Member, part: Part) -> float:
     """Return a column's values with NULL, or 0 for an expression."""
     if part.hashes:
         return 0.0
-    column = member.synopsis.rows[part.column]
-    return member.values(part.column) + (column.filled_rows < member.synopsis.scanned_rows)
+    column = member.columns[part.column]
+    return member.values(part.column) + (column.filled_rows < member.header.scanned_rows)
 
 
 def _reconciled(facts: list[Fact], whole: int, repairs: Repairs) -> float:
     """No set of columns has fewer combinations than a part of it, which is what a repair keeps."""
-    masks = sorted({part for fact in facts for part in bits(fact.conjunct)})
+    masks = [1 << i for i in range(whole.bit_length()) if whole >> i & 1]
     if repairs.method != NO_REPAIR and len(masks) <= _MAX_REPAIRED:
         conjuncts = [sum(1 << i for i, m in enumerate(masks) if m & f.conjunct) for f in facts]
         # Scaled down, they are too small for any other rule of probability to bind.
         given = [fact.given / len(masks) for fact in facts]
-        repaired = repairs.run(conjuncts, given, [fact.own_weight() for fact in facts])
+        repaired = repairs.run(conjuncts, given, [fact.weight for fact in facts])
         for fact, value in zip(facts, repaired, strict=True):
             fact.repaired = max(value * len(masks), 1e-100)
     return 1 / next(fact.repaired for fact in facts if fact.conjunct == whole)
@@ -94,7 +89,7 @@ def _reconciled(facts: list[Fact], whole: int, repairs: Repairs) -> float:
 
 def in_table(member: Member, parts: list[Part], repairs: Repairs, facts: list[Fact]) -> Groups:
     """Return the groups of all a table's rows, and add the facts behind their number."""
-    groups = Groups(member, parts, 0, member.synopsis.table_rows)
+    groups = Groups(member, parts, 0, member.header.table_rows)
     singles = [_values(member, part) for part in parts]
     if len(parts) == 1 and singles[0]:
         groups.count = singles[0]
@@ -107,10 +102,10 @@ def in_table(member: Member, parts: list[Part], repairs: Repairs, facts: list[Fa
     catalog = [(mask, count) for mask, count in member.distinct_counts if not mask & ~whole]
     repeats = groups.sampled - groups.seen
     trust = 1 + repeats * groups.seen / groups.count
-    own: list[Fact] = [Distinct(whole, "sample", groups.count, trust)]
-    own += [Distinct(mask, "ndistinct", count, _CATALOG_TRUST) for mask, count in catalog]
+    own = [Fact(whole, "sample", groups.count, trust)]
+    own += [Fact(mask, "ndistinct", count, _CATALOG_TRUST) for mask, count in catalog]
     own += [
-        Distinct(part.mask, "histogram", values, _COLUMN_TRUST)
+        Fact(part.mask, "histogram", values, _COLUMN_TRUST)
         for part, values in zip(parts, singles, strict=True)
         if values and part.mask
     ]

@@ -1,0 +1,1 @@
+"""What the compiled estimators share: facts, factors, tables and memory."""

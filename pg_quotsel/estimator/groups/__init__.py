@@ -1,0 +1,1 @@
+"""Estimating numbers of groups, in plain Python over the kernels."""

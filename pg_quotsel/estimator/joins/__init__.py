@@ -1,0 +1,1 @@
+"""Estimating joins. All of it is compiled."""

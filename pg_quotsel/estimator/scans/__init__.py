@@ -1,0 +1,1 @@
+"""Estimating a conjunction on one table. All of it is compiled."""
