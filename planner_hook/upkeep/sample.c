@@ -179,7 +179,7 @@ read_member(Sample *sample, Oid relid)
 static void
 draw(Sample *sample, double page_share, double row_share, int capacity)
 {
-	const char *name = qs_table_name(RelationGetRelid(sample->table));
+	const char *name;
 	ListCell   *cell;
 
 	MemoryContextReset(sample->memory);
@@ -201,6 +201,7 @@ draw(Sample *sample, double page_share, double row_share, int capacity)
 	}
 
 	/* The same table gives the same sample, and its copy an independent one. */
+	name = qs_table_name(RelationGetRelid(sample->table));
 	pg_prng_seed(&sample->random, hash_bytes((const unsigned char *) name, strlen(name)));
 	sample->next_kept = skipped(sample, sample->row_share);
 	foreach(cell, sample->members)

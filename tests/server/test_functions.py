@@ -63,8 +63,8 @@ def sqlstate(db, statement, *parameters):
 
 
 def has_started_python(db):
-    pid = db.info.backend_pid
-    return "plpython3" in value(db, "SELECT pg_read_file(%s, 0, 10000000)", f"/proc/{pid}/maps")
+    """The interpreter itself comes from the postmaster. A call of PL/Python leaves memory."""
+    return value(db, "SELECT count(*) > 0 FROM pg_backend_memory_contexts WHERE name ~ 'Python'")
 
 
 def test_bad_arguments_name_their_cause_and_change_nothing(correlated):
@@ -163,7 +163,7 @@ def test_planning_imports_nothing_heavy(correlated, connect):
         "return list(sys.modules)'"
     )
     modules = set(value(fresh, "SELECT modules()"))
-    assert "pg_quotsel.estimator.joins" in modules
+    assert "pg_quotsel.server.planner" in modules
     assert not modules & {"numpy", "numba", "json", "dataclasses"}
 
 

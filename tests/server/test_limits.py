@@ -56,7 +56,7 @@ def test_a_join_does_not_walk_the_other_table_instead(table):
 def test_an_offset_that_reaches_across_a_gap(table):
     where = "batch < 20 OR batch > 3680"
     assert pages(table, f"SELECT * FROM t WHERE {where} ORDER BY id LIMIT 10") < 10
-    assert_fewer_pages(table, f"SELECT * FROM t WHERE {where} ORDER BY id LIMIT 1 OFFSET 900")
+    assert_fewer_pages(table, f"SELECT * FROM t WHERE {where} ORDER BY id LIMIT 1 OFFSET 1300")
 
 
 def test_filters_that_match_nothing_together(table):
