@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import mmap
 from array import array
 
 from pg_quotsel.errors import QuotselError, TooLarge
@@ -19,7 +20,6 @@ if TYPE_CHECKING:
 
 _METHODS = {NO_REPAIR: records.NO_REPAIR, "q1": records.Q1}
 _ALGORITHMS = list(ALGORITHMS)
-_ARENA_WORDS = 2
 _Repair = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 6)
 
 
@@ -33,11 +33,13 @@ class Estimator:
     def __init__(self) -> None:
         work_words = len(records.Work.kinds)
         memo_words = records.MEMO_SLOTS * len(records.Memory.kinds)
-        self._memory = zeros(work_words + _ARENA_WORDS + memo_words)
+        self._memory = zeros(work_words + codes.ARENA_WORDS + memo_words)
         self._address = address(self._memory)
         self._work = work = records.Work.at(self._address)[0]
         work.arena = self._address + 8 * work_words
-        work.memo, work.watch = work.arena + 8 * _ARENA_WORDS, library.WATCH
+        work.memo, work.watch = work.arena + 8 * codes.ARENA_WORDS, library.WATCH
+        self._reserve = mmap.mmap(-1, records.RESERVE_BYTES, mmap.MAP_PRIVATE)
+        work.reserve = ctypes.addressof(ctypes.c_char.from_buffer(self._reserve))
         self._callback = _Repair(self._repair)
         work.repair = _address_of(self._callback)
         work.clock_gettime = _address_of(ctypes.CDLL(None).clock_gettime)

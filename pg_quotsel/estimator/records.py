@@ -5,6 +5,8 @@ from pg_quotsel.kernels.record import Bytes, Floats, Integers, Record
 # How facts are repaired. Under Q1, consistent leaders are known to be the optimum.
 NO_REPAIR, Q1, OTHER_METHOD = range(3)
 MEMO_SLOTS = 64
+# Enough for most joins. Only the pages that have been used take memory.
+RESERVE_BYTES = 1280 * 1024
 
 
 class Work(Record):
@@ -18,6 +20,7 @@ class Work(Record):
     clock_gettime: int
     watch: Integers
     arena: Integers
+    reserve: int  # the address of RESERVE_BYTES for it
     memo: Integers  # MEMO_SLOTS of `Memory`
     requests: int
     method: int

@@ -7,7 +7,7 @@ from pg_quotsel.estimator.common.members import column_values, describe_member
 from pg_quotsel.estimator.common.tables import key_at, table_at, table_of, whole_of
 from pg_quotsel.estimator.common.work import failed, milliseconds, trim_memo
 from pg_quotsel.estimator.messages import PredicateMessage, RequestMessage
-from pg_quotsel.estimator.records import Estimate, Factor, Key, Table, Work
+from pg_quotsel.estimator.records import RESERVE_BYTES, Estimate, Factor, Key, Table, Work
 from pg_quotsel.kernels import codes
 from pg_quotsel.kernels.layout import BY_ROW, Predicate
 from pg_quotsel.kernels.primitives.entry import Pointer, entry_point, kernel
@@ -20,6 +20,7 @@ from pg_quotsel.kernels.primitives.memory import (
     fill,
     floats_at,
     integers_at,
+    reserve,
     take_integers,
 )
 from pg_quotsel.kernels.primitives.records import local_record, record_at
@@ -94,6 +95,7 @@ def _status(work: Work) -> int:
 @kernel
 def _read(work: Work, start: int) -> None:
     request = record_at(RequestMessage, bytes_at(start), 0)
+    reserve(work.arena, work.reserve, RESERVE_BYTES)
     work.status, work.requests, work.fact_count = 0, work.requests + 1, 0
     work.max_predicates, work.deadline = request.max_predicates, milliseconds(work)
     work.deadline += request.milliseconds

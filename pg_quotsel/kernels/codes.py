@@ -33,3 +33,6 @@ FLAG_ADDRESS, HANDLER_ADDRESS, CANCELLED, WATCH_LENGTH = range(4)
 
 # What a repair minimises: a norm of the quotients, or a sum of other losses.
 Q1, QINF, LOSS = range(3)
+
+# The size of an arena: see `primitives.memory`.
+ARENA_WORDS = 4

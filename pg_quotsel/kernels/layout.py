@@ -106,6 +106,7 @@ class Member(Record):
     scanned_share: float
     threshold: float  # the rows from which a key always counts
     coverage: float  # the rows that its kept keys stand for, over those that it has
+    places: int  # the address of each entry's key (u16), or of the number of keys if it has none
     counts: Floats  # by key: its scanned rows
     presence: Floats  # by key: the probability that a unique member has it
     lifts: Floats  # by key: the share of its rows that pass, over that of all rows

@@ -39,12 +39,12 @@ class Record(metaclass=Layout):
 
     kinds: "ClassVar[dict[str, str]]"
     form: "ClassVar[Struct]"
-    _pointer: "ClassVar[Any]"
+    _structure: "ClassVar[Any]"
 
     def __init_subclass__(cls) -> None:
         cls.kinds = {name: kind.__name__ for name, kind in cls.__annotations__.items()}
         cls.form = Struct("=" + "".join(_FORMATS.get(kind, "Q") for kind in cls.kinds.values()))
-        cls._pointer = None
+        cls._structure = None
 
     def __init__(self, *values: object, **named: object) -> None:
         self.__dict__.update(zip(self.kinds, values, strict=False), **named)
@@ -61,10 +61,9 @@ class Record(metaclass=Layout):
     @classmethod
     def at(cls, address: int, count: int = 1) -> "list[Self]":
         """Return views of so many records in memory. A field that is a pointer is its address."""
-        if cls._pointer is None:
+        if cls._structure is None:
             kinds = {"float": ctypes.c_double}
             fields = [(name, kinds.get(kind, ctypes.c_int64)) for name, kind in cls.kinds.items()]
-            cls._pointer = ctypes.POINTER(
-                type(cls.__name__, (ctypes.Structure,), {"_fields_": fields})
-            )
-        return ctypes.cast(address, cls._pointer)[:count]  # type: ignore[no-any-return]
+            cls._structure = type(cls.__name__, (ctypes.Structure,), {"_fields_": fields})
+        size = cls.form.size
+        return list(map(cls._structure.from_address, range(address, address + count * size, size)))

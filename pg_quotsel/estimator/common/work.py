@@ -15,8 +15,8 @@ from pg_quotsel.kernels.primitives.memory import (
 from pg_quotsel.kernels.primitives.records import record_at
 
 _CLOCK_MONOTONIC = 1
-# A connection keeps 1.5 MB, which holds what the joins of a few tables need.
-_MEMO_WORDS = 192 * 1024
+# A connection keeps 2 MB, which holds what the joins of a few tables need.
+_MEMO_WORDS = 256 * 1024
 _MULTIPLIER = 0x2545F4914F6CDD1D
 
 
@@ -40,7 +40,7 @@ def has_time(work: Work) -> bool:
 
 @kernel
 def mix(key: int, value: int) -> int:
-    key = (key ^ value) * _MULTIPLIER
+    key = (key * _MULTIPLIER ^ value) * _MULTIPLIER
     return key ^ key >> 29
 
 

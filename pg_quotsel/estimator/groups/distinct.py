@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from array import array
 
+from pg_quotsel.estimator.groups.memo import remembered
 from pg_quotsel.estimator.repairs import NO_REPAIR
 from pg_quotsel.kernels import layout
 from pg_quotsel.native.library import kernel
@@ -13,6 +14,8 @@ from pg_quotsel.synopsis.unseen import unseen_values
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Hashable
+
     from pg_quotsel.estimator.groups.members import Member, Part
     from pg_quotsel.estimator.repairs import Repairs
 
@@ -26,15 +29,29 @@ _CATALOG_TRUST, _COLUMN_TRUST = 100.0, 10_000.0
 _MAX_REPAIRED = 8
 
 
+# The groups of all of a sample's rows depend on no filter.
+_whole_samples: dict[Hashable, array[float]] = {}
+_KEPT = 128
+
+
+def _size_classes(member: Member, parts: list[Part], kept: int) -> array[float]:
+    out = zeros(layout.SIZE_CLASSES * len(layout.SizeClass.kinds))
+    records = array("q", [word for part in parts for word in (part.column, part.hashes)])
+    synopsis = member.table.synopsis
+    if kernel("count_groups")(synopsis, address(records), len(parts), kept, address(out)) < 0:
+        raise MemoryError
+    return out
+
+
 class Groups:
     """The groups in a sample of some rows, by size, and an estimate of their number in all."""
 
     def __init__(self, member: Member, parts: list[Part], kept: int, rows: float) -> None:
-        out = zeros(layout.SIZE_CLASSES * len(layout.SizeClass.kinds))
-        records = array("q", [word for part in parts for word in (part.column, part.hashes)])
-        synopsis = member.table.synopsis
-        if kernel("count_groups")(synopsis, address(records), len(parts), kept, address(out)) < 0:
-            raise MemoryError
+        if kept or any(part.hashes for part in parts):
+            out = _size_classes(member, parts, kept)
+        else:
+            key = member.table.serial, *(part.column for part in parts)
+            out = remembered(_whole_samples, _KEPT, key, lambda: _size_classes(member, parts, 0))
         classes = list(layout.SizeClass.form.iter_unpack(out))
         self.classes: list[tuple[float, float, float]] = [alike for alike in classes if alike[0]]
         self.seen, self.sampled = sum(out[::3]), sum(out[1::3])
@@ -70,7 +87,7 @@ def _values(member: Member, part: Part) -> float:
     """Return a column's values with NULL, or 0 for an expression."""
     if part.hashes:
         return 0.0
-    column = member.columns[part.column]
+    column = member.column(part.column)
     return member.values(part.column) + (column.filled_rows < member.header.scanned_rows)
 
 

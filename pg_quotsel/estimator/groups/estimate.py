@@ -9,12 +9,15 @@ from pg_quotsel.estimator import messages
 from pg_quotsel.estimator.groups import distinct
 from pg_quotsel.estimator.groups.group_sizes import share_above, size_classes
 from pg_quotsel.estimator.groups.members import Grouped, Member, Part
+from pg_quotsel.estimator.groups.memo import remembered
 from pg_quotsel.kernels.layout import Side
 from pg_quotsel.native.library import kernel
 from pg_quotsel.solvers.arguments import address
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from collections.abc import Hashable
+
     from pg_quotsel.estimator.repairs import Repairs
 
 # With fewer combinations than this share of the rows, those that refer to them have them all.
@@ -55,9 +58,15 @@ class _Present:
             address(weights), sampled, table.passing, mean, repeats, address(self.kept)
         )
         self.rows, self.share = min(joined, table.passing_rows), 1.0
-        if kept := self.kept.count(1):
+        self.kept_count = kept = self.kept.tobytes().count(1)
+        if kept:
             self.rows = table.passing_rows * kept / (table.passed if table.passing else sampled)
             self.share = min(share, joined / self.rows)
+
+
+# A query asks about the same rows for each of its keys and output columns.
+_present: dict[Hashable, _Present] = {}
+_KEPT = 16
 
 
 class _Grouping:
@@ -66,7 +75,6 @@ class _Grouping:
     def __init__(self, request: Grouped, repairs: Repairs) -> None:
         self._rows, self._repairs = request.rows, repairs
         self._request, self._members, self._classes = request, request.members, request.classes
-        self._present: dict[Member, _Present] = {}
         self.facts: list[distinct.Fact] = []
         # The groups of the table that was counted last.
         self.last: distinct.Groups | None = None
@@ -97,16 +105,15 @@ class _Grouping:
         return seen
 
     def _in_result(self, member: Member) -> _Present:
-        if member not in self._present:
-            self._present[member] = _Present(member, self._request)
-        return self._present[member]
+        key = self._request.name, member.number
+        return remembered(_present, _KEPT, key, lambda: _Present(member, self._request))
 
     def _count(self, member: Member, parts: list[Part]) -> float:
         if not parts:
             return 1.0
         groups = distinct.in_table(member, parts, self._repairs, self.facts)
         present = self._in_result(member)
-        if present.kept.count(0):
+        if present.kept_count < len(present.kept):
             groups = distinct.among(member, parts, groups, address(present.kept), present.rows)
         elif member.table.passing_rows > groups.rows:
             # Values that are nearly all different grow in number with the table.

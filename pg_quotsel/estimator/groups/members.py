@@ -9,8 +9,10 @@ from pg_quotsel.estimator import messages, records
 from pg_quotsel.kernels import layout
 from pg_quotsel.native.library import kernel
 from pg_quotsel.solvers.arguments import address, zeros
+from pg_quotsel.synopsis.format import address_of
 
 _TRUE = 255
+_COLUMNS, _COLUMN_BYTES = layout.PREAMBLE_BYTES + layout.Header.form.size, layout.Column.form.size
 
 
 class Part:
@@ -27,11 +29,9 @@ class Part:
 class Member:
     """A table of a grouping, or with only a synopsis, all the rows of one."""
 
-    def __init__(self, table: records.Table) -> None:
-        self.table = table
-        start = table.synopsis + layout.PREAMBLE_BYTES
-        self.header = layout.Header.at(start)[0]
-        self.columns = layout.Column.at(start + layout.Header.form.size, self.header.column_count)
+    def __init__(self, table: records.Table, number: int = 0) -> None:
+        self.table, self.number = table, number
+        self.header = layout.Header.at(table.synopsis + layout.PREAMBLE_BYTES)[0]
         # By class: its key's number in the request, and that key.
         self.keys: dict[int, tuple[int, records.Key]] = {}
         # The distinct values that were stored for some columns, by their place.
@@ -39,8 +39,12 @@ class Member:
         # From statistics objects: some parts of a grouping, and their combinations.
         self.distinct_counts: list[tuple[int, float]] = []
 
+    def column(self, place: int) -> layout.Column:
+        return layout.Column.at(self.table.synopsis + _COLUMNS + place * _COLUMN_BYTES)[0]
+
     def part(self, mask: int, attnum: int, values: float) -> Part:
-        place = [column.attnum for column in self.columns].index(attnum)
+        columns = layout.Column.at(self.table.synopsis + _COLUMNS, self.header.column_count)
+        place = [column.attnum for column in columns].index(attnum)
         self.stored_values[place] = values
         return Part(mask, place)
 
@@ -56,7 +60,7 @@ class Member:
 
     def values_allowed(self, place: int) -> float:
         """Return how many of a column's values, with NULL, its own predicates leave."""
-        column, values = self.columns[place], self.values(place)
+        column, values = self.column(place), self.values(place)
         allowed, has_new_rows = values + 1, self.table.survivors >= 0
         for judged in layout.Predicate.at(self.table.judged, self.table.judged_count):
             if judged.column != place:
@@ -79,7 +83,10 @@ class Grouped:
         self._work = work_address
         [work], [request] = records.Work.at(work_address), messages.RequestMessage.read(data)
         self.rows, self.wants_details = request.rows, request.wants_details
-        self.members = [Member(table) for table in records.Table.at(work.tables, work.table_count)]
+        self.members = [
+            Member(table, i)
+            for i, table in enumerate(records.Table.at(work.tables, work.table_count))
+        ]
         self.classes: dict[int, list[Member]] = {}
         for number, key in enumerate(records.Key.at(work.keys, work.key_count)):
             member = self.members[key.table]
@@ -87,6 +94,9 @@ class Grouped:
             self.classes.setdefault(key.key_class, []).append(member)
 
         start = work.rest
+        # What decides which rows there are, however they are grouped.
+        joined = data[messages.RequestMessage.form.size : start - address_of(data)]
+        self.name = hash((self.rows, joined))
         for count in messages.DistinctMessage.at(start, request.distinct_count):
             self.members[count.table].distinct_counts.append((count.parts, count.combinations))
         start += request.distinct_count * messages.DistinctMessage.form.size

@@ -28,7 +28,7 @@ def with_unknown_facts(data: bytes, repairs: Repairs) -> bytes:
     [scan], middle = ScanMessage.read(data, start), start + ScanMessage.form.size
     end = middle + scan.predicate_count * PredicateMessage.form.size
     singles = {fact.conjunct: fact.given for fact in FactMessage.read(data, end, scan.fact_count)}
-    table = Member(records.Table(synopsis=scan.synopsis))
+    table = Member(records.Table(synopsis=scan.synopsis, serial=scan.serial))
     unknown = [
         table.part(1 << i, predicate.attnum, predicate.values)
         for i, predicate in enumerate(PredicateMessage.read(data, middle, scan.predicate_count))

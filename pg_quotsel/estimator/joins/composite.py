@@ -42,7 +42,7 @@ def _numbered(work: Work, first: int, second: int, classes: int) -> Numbered:
     if (
         is_new
         and not failed(work)
-        and not sample_join.number_keys(synopses, (own, theirs), width, numbered)
+        and not sample_join.number_keys(work.arena, synopses, (own, theirs), width, numbered)
     ):
         work.status = codes.OUT_OF_MEMORY
     return numbered
@@ -57,7 +57,7 @@ def _join_passing(
     sides: tuple[JoinedSample, JoinedSample],
 ) -> None:
     passing = table_at(work, first).passing, table_at(work, second).passing
-    if not failed(work) and not sample_join.join_passing(numbered, passing, sides):
+    if not failed(work) and not sample_join.join_passing(work.arena, numbered, passing, sides):
         work.status = codes.OUT_OF_MEMORY
 
 

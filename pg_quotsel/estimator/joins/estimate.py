@@ -2,7 +2,7 @@
 
 from pg_quotsel.estimator.common.factors import add_factor, lowest, make_room, selectivity, union_of
 from pg_quotsel.estimator.common.tables import column_of_key, key_at, table_at, table_of
-from pg_quotsel.estimator.common.work import failed, has_time
+from pg_quotsel.estimator.common.work import failed, has_time, mix, recall
 from pg_quotsel.estimator.joins.chains import add_chains, most_filtered
 from pg_quotsel.estimator.joins.composite import join_on_several, overlap_of_filters
 from pg_quotsel.estimator.joins.new_keys import add_new_keys, has_rows_beyond, matched_by_new_rows
@@ -21,7 +21,7 @@ from pg_quotsel.kernels.primitives.memory import (
     take_integers,
 )
 from pg_quotsel.kernels.primitives.records import record_at
-from pg_quotsel.kernels.synopsis.key_class import join_class
+from pg_quotsel.kernels.synopsis.key_class import WANTS_MATCHES, index_words, join_class
 from pg_quotsel.kernels.synopsis.sections import header_of
 
 # Tables beyond this many that share the same several columns keep their classes' estimates.
@@ -47,29 +47,47 @@ def _write_masks(work: Work, first: Key, masks: Pointer) -> int:
 
 
 @kernel
+def _rank(work: Work, number: int) -> int:
+    """Return a key's place in its class, in an order that every query of those columns has.
+
+    A pair whose matches are wanted keeps its own.
+    """
+    own, rank = key_at(work, number), 0
+    for k in range(own.first, own.end):
+        other = key_at(work, k)
+        theirs = table_of(work, other).serial, other.place, k
+        rank += theirs < (table_of(work, own).serial, own.place, number)
+    return number - own.first if work.wants_matches else rank
+
+
+@kernel
 def _add_class(
     work: Work, estimate: Estimate, first: Key, hub: int, masks: Pointer, pulls: Pointer
 ) -> float:
     """Add a class's factor, and return a pair's share of matches. `hub` is one of its keys."""
-    size = _write_masks(work, first, masks)
-    members, out = (
-        take_integers(work.arena, size * _MEMBER_WORDS),
-        add_factor(work, estimate, masks, size),
-    )
-    for k in range(first.first, first.first if failed(work) else first.end):
-        key, member = key_at(work, k), record_at(Member, members, k - first.first)
-        table = table_of(work, key)
+    size, name = first.end - first.first, 0
+    members = take_integers(work.arena, size * _MEMBER_WORDS)
+    if failed(work):
+        return -1.0
+    for k in range(first.first, first.end):
+        key, rank = key_at(work, k), _rank(work, k)
+        table, member = table_of(work, key), record_at(Member, members, rank)
         if hub not in (_NO_HUB, k) and table.passing:
             entries = column_of_key(work, key_at(work, hub)).value_count
             pulls[k] = address_of(take_integers(work.arena, entries // 8 + 1))
-        member.synopsis, member.key_column = table.synopsis, key.place
+        member.synopsis, member.key_column, masks[rank] = table.synopsis, key.place, 1 << key.table
         # The hub's own filter is left to its star's factor.
         member.passing, member.pull = 0 if k == hub else table.passing, pulls[k]
         member.is_unique, member.pass_rate = key.is_unique, table.pass_rate
         member.table_distinct = key.values
+        name += mix(mix(mix(rank + 1, table.serial), key.place), key.is_unique)
+
+    index, is_new = recall(work, name, index_words(members, size))
+    out = add_factor(work, estimate, masks, size)
     if failed(work):
         return -1.0
-    if join_class(members, size, hub - first.first if hub != _NO_HUB else _NO_HUB, out) < 0:
+    place = _rank(work, hub) if hub != _NO_HUB else WANTS_MATCHES if work.wants_matches else _NO_HUB
+    if join_class(work.arena, members, size, place, index, is_new, out) < 0:
         work.status = codes.OUT_OF_MEMORY
     return float(out[1 << size])
 

@@ -48,7 +48,12 @@ def _partners(work: Work, source: Key, target: Key) -> Pointer:
     partners = int32s_at(address_of(words))
     if is_new and not failed(work):
         own = _set_side(work, local_record(Side), source, 0)
-        if profiles.align(own, _set_side(work, local_record(Side), target, 0), partners) < 0:
+        if (
+            profiles.align(
+                work.arena, own, _set_side(work, local_record(Side), target, 0), partners
+            )
+            < 0
+        ):
             work.status = codes.OUT_OF_MEMORY
     return partners
 
@@ -63,7 +68,7 @@ def lay_profile(work: Work, source: Key, target: Key, profile: Profile) -> Profi
     if not failed(work):
         own = _set_side(work, local_record(Side), source, table_of(work, source).passing)
         other = _set_side(work, local_record(Side), target, 0)
-        if not profiles.lay_out(own, other, partners, profile):
+        if not profiles.lay_out(work.arena, own, other, partners, profile):
             work.status = codes.OUT_OF_MEMORY
     return profile
 

@@ -69,7 +69,7 @@ def add_sampled_facts(work: Work, table: Table, estimate: Estimate) -> tuple[flo
     if failed(work):
         return 0.0, 0
     fill(in_all, words, 0.0)
-    pair_count = observe(table.synopsis, table.judged, count, in_all, rows, pairs)
+    pair_count = observe(work.arena, table.synopsis, table.judged, count, in_all, rows, pairs)
     if pair_count < 0:
         work.status = codes.OUT_OF_MEMORY
         return 0.0, 0

@@ -10,12 +10,15 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
+from pg_quotsel.kernels.codes import ARENA_WORDS
 from pg_quotsel.kernels.primitives.entry import Pointer, intrinsic, kernel
 
 _WORD = ir.IntType(64)
 _BYTES = ir.IntType(8).as_pointer()
 _CACHE_LINE = 64
-_LAST_BLOCK, _EXHAUSTED = range(2)
+# An arena may have a reserve, from its next to its end address, to use before the heap. Large
+# blocks of the heap go back to the system when they are freed, and then cost page faults again.
+_LAST_BLOCK, _EXHAUSTED, _NEXT, _END = range(ARENA_WORDS)
 
 
 @intrinsic
@@ -75,8 +78,8 @@ def open_arena(_typing: Any) -> Any:
     """Return an empty arena, which lives on the caller's stack."""
 
     def generate(_context: Any, builder: Any, _signature: Any, _args: Any) -> Any:
-        arena = cgutils.alloca_once(builder, _WORD, size=2)
-        for slot in (_LAST_BLOCK, _EXHAUSTED):
+        arena = cgutils.alloca_once(builder, _WORD, size=ARENA_WORDS)
+        for slot in range(ARENA_WORDS):
             builder.store(_WORD(0), builder.gep(arena, [_WORD(slot)]))
         return arena
 
@@ -84,7 +87,23 @@ def open_arena(_typing: Any) -> Any:
 
 
 @kernel
+def reserve(arena: Pointer, start: int, size: int) -> None:
+    """Give an arena some memory of the caller's."""
+    arena[_NEXT], arena[_END] = start, start + size
+
+
+@kernel
+def borrow_reserve(arena: Pointer, lender: Pointer) -> None:
+    """Use what is left of another arena's reserve. That one must take nothing meanwhile."""
+    arena[_NEXT], arena[_END] = lender[_NEXT], lender[_END]
+
+
+@kernel
 def _take_words(arena: Pointer, count: int) -> Any:
+    start = (arena[_NEXT] + _CACHE_LINE) & -_CACHE_LINE
+    if start + 8 * count + _CACHE_LINE <= arena[_END]:
+        arena[_NEXT] = start + 8 * count
+        return start
     block = malloc(8 * count + 2 * _CACHE_LINE)
     if block == 0:
         arena[_EXHAUSTED] = 1

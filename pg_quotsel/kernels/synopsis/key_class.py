@@ -9,11 +9,15 @@ from pg_quotsel.kernels.layout import Member
 from pg_quotsel.kernels.primitives import lanes
 from pg_quotsel.kernels.primitives.entry import Pointer, kernel
 from pg_quotsel.kernels.primitives.memory import (
+    address_of,
     advance,
+    borrow_reserve,
     close_arena,
+    copy,
     count_bits,
     exhausted,
     fill,
+    floats_at,
     open_arena,
     split,
     take_floats,
@@ -21,11 +25,21 @@ from pg_quotsel.kernels.primitives.memory import (
 )
 from pg_quotsel.kernels.primitives.records import record_at
 from pg_quotsel.kernels.synopsis import key_vectors
-from pg_quotsel.kernels.synopsis.key_vectors import SPARE_KEYS, STRATA, Keys, key_column
-from pg_quotsel.kernels.synopsis.sections import bytes_at, header_of, leading_zeros
+from pg_quotsel.kernels.synopsis.key_vectors import SPARE_KEYS, STRATA, Hashed, Keys, key_column
+from pg_quotsel.kernels.synopsis.sections import (
+    bytes_at,
+    float32s_at,
+    header_of,
+    leading_zeros,
+    shorts_at,
+)
 
 # A sum over this many shared keys counts as much as the estimate from distinct counts.
 _EVEN_KEYS = 5.0
+# A key's number has sixteen bits.
+_MOST_KEYS = 2**16 - 1
+# In place of a hub.
+WANTS_MATCHES = -2
 
 
 @kernel
@@ -149,53 +163,113 @@ def _write_pull(member: Member, hub: Member, keys: Keys) -> None:
 
     pull, values, scale = bytes_at(member.pull), key_column(hub).value_count, 255 / most
     for entry in range(values):
-        pull[entry] = int(min(lifts[keys.places[entry]] * scale, 255.0) + 0.5)
+        pull[entry] = int(min(lifts[shorts_at(hub.places)[entry]] * scale, 255.0) + 0.5)
     pull[values] = 0
 
 
 @kernel
-def _join_class(arena: Pointer, members: Pointer, size: int, hub: int, out: Pointer) -> int:
-    most_keys, entries, subsets, uniques = 0, 1, 1 << size, 0
+def _stride(members: Pointer, size: int) -> int:
+    """Return a length that is enough for any array by key."""
+    most_keys = 0
     for index in range(size):
-        member = _member(members, index)
-        most_keys += key_column(member).key_count
-        entries = max(entries, key_column(member).value_count + 1)
-        uniques |= member.is_unique << index
-    mask, stride = (1 << (66 - leading_zeros(most_keys))) - 1, lanes.padded(most_keys) + SPARE_KEYS
-    hashes, strata, places = split(take_integers(arena, 2 * stride + entries), stride, 3)
-    slots, by_member = take_integers(arena, mask + 1), take_floats(arena, 5 * size * stride)
-    weights, stack = split(take_floats(arena, (2 * size + 3) * stride), stride, 2)
-    by_stratum = take_floats(arena, 2 * STRATA)
+        most_keys += key_column(_member(members, index)).key_count
+    return int(lanes.padded(most_keys) + SPARE_KEYS)
+
+
+@kernel
+def index_words(members: Pointer, size: int) -> int:
+    """Return the size of a class's index, which has all that no filter changes.
+
+    That is the number of keys, their weights and strata, and for each member its coverage, its
+    counts and presence as float32, and its places.
+    """
+    stride = _stride(members, size)
+    words = 1 + stride // 2 + stride // 8
+    for index in range(size):
+        words += 2 + stride + key_column(_member(members, index)).value_count // 4
+    return words
+
+
+@kernel
+def _build_index(arena: Pointer, members: Pointer, size: int, keys: Keys, stride: int) -> int:
+    """Return the number of keys, or -1 if out of memory."""
+    mask = (1 << (66 - leading_zeros(stride))) - 1
+    hashes, slots = split(take_integers(arena, stride + mask + 1), stride, 2)
     if exhausted(arena):
         return -1
     fill(slots, mask + 1, 0)
-    count = 0
+    hashed, count, weights, is_any_repeated = Hashed(slots, mask, hashes), 0, keys.weights, False
+    for index in range(size):
+        fill(_member(members, index).counts, stride, 0.0)
+        count = key_vectors.add_keys(_member(members, index), hashed, count)
+
+    fill(weights, count, 0.0)
+    for index in range(size):
+        member = _member(members, index)
+        is_any_repeated |= not member.is_unique
+        for k in range(0 if member.is_unique else count):
+            weights[k] = min(max(weights[k], max(weights[k], 1.0) * member.counts[k]), 1e30)
+    for k in range(count):
+        keys.strata[k] = key_vectors.stratum_of(weights[k])
+
+    for index in range(size):
+        member = _member(members, index)
+        key_vectors.place_entries(member, hashed, count)
+        fill(member.presence, stride, 0.0)
+        if member.is_unique and is_any_repeated:
+            key_vectors.find_presence(member, Keys(count, weights, keys.strata), hashes)
+    return count
+
+
+@kernel
+def _open_index(
+    arena: Pointer, members: Pointer, size: int, words: Pointer, is_new: bool, stride: int
+) -> Keys:
+    """Give the members their arrays, from the index or into it. The length is -1 on failure."""
+    by_member, start = take_floats(arena, 5 * size * stride), address_of(advance(words, 1))
+    keys = Keys(-1, float32s_at(start), bytes_at(start + 4 * stride))
+    if exhausted(arena) or stride > _MOST_KEYS:
+        return keys
+    start += 5 * stride
     for index in range(size):
         m = _member(members, index)
         arrays = split(advance(by_member, 5 * index * stride), stride, 5)
         m.counts, m.presence, m.lifts, m.shares, m.inverses = arrays
-        fill(m.counts, stride, 0.0)
         key_vectors.describe_member(m, size)
-        count = key_vectors.add_keys(m, slots, mask, hashes, count)
+        m.places = start + 8 * (1 + stride)
+        start = m.places + 8 * (1 + key_column(m).value_count // 4)
+    if is_new:
+        words[0] = _build_index(arena, members, size, keys, stride)
 
-    keys, length = Keys(count, slots, mask, hashes, weights, strata, places), lanes.padded(count)
-    fill(weights, count, 0.0)
+    length = lanes.padded(words[0]) + SPARE_KEYS
+    for index in range(size if words[0] >= 0 else 0):
+        m = _member(members, index)
+        coverage = floats_at(m.places - 8 * (1 + stride))
+        counts, presence = split(float32s_at(m.places - 8 * stride), stride, 2)
+        if is_new:
+            coverage[0] = m.coverage
+            copy(counts, m.counts, length)
+            copy(presence, m.presence, length)
+        m.coverage = coverage[0]
+        copy(m.counts, counts, length)
+        copy(m.presence, presence, length)
+    return Keys(words[0], keys.weights, keys.strata)
+
+
+@kernel
+def _join_class(
+    arena: Pointer, members: Pointer, size: int, hub: int, keys: Keys, out: Pointer
+) -> int:
+    count, length, subsets, uniques = keys.length, lanes.padded(keys.length), 1 << size, 0
+    by_stratum, stack = split(
+        take_floats(arena, 2 * STRATA + (2 * size + 2) * length), 2 * STRATA, 2
+    )
+    if exhausted(arena):
+        return -1
     for index in range(size):
         member = _member(members, index)
-        for k in range(0 if member.is_unique else count):
-            weights[k] = max(weights[k], max(weights[k], 1.0) * member.counts[k])
-    for k in range(count):
-        strata[k] = key_vectors.stratum_of(weights[k])
-
-    for index in range(size):
-        member = _member(members, index)
-        imputed = member.is_unique != 0 and uniques != subsets - 1
-        fill(member.presence, length + SPARE_KEYS, 0.0)
+        uniques |= member.is_unique << index
         fill(member.lifts, length + SPARE_KEYS, 1.0)
-        if imputed or member.passing != 0:
-            key_vectors.place_entries(member, keys)
-        if imputed:
-            key_vectors.find_presence(member, keys)
         if member.passing != 0:
             scale = 1.0 / key_vectors.find_rates(member, keys, by_stratum)
             for k in range(count):
@@ -217,10 +291,9 @@ def _join_class(arena: Pointer, members: Pointer, size: int, hub: int, out: Poin
                     out[subset] = _finish(members, size, subset, drivers, total, shared)
 
     out[subsets] = -1.0
-    if size == 2 and hub < 0:
+    if size == 2 and hub == WANTS_MATCHES:
         out[subsets] = _match_share(_member(members, 0), _member(members, 1), count, out[3])
     if hub >= 0:
-        key_vectors.place_entries(_member(members, hub), keys)
         for index in range(size):
             if _member(members, index).pull != 0:
                 _write_pull(_member(members, index), _member(members, hub), keys)
@@ -228,12 +301,23 @@ def _join_class(arena: Pointer, members: Pointer, size: int, hub: int, out: Poin
 
 
 @kernel
-def join_class(members: Pointer, size: int, hub: int, out: Pointer) -> int:
+def join_class(
+    lender: Pointer,
+    members: Pointer,
+    size: int,
+    hub: int,
+    index: Pointer,
+    is_new: bool,
+    out: Pointer,
+) -> int:
     """Write each subset's selectivity, and then a pair's share of matches. -1 is out of memory.
 
-    `hub` is -1, or the member on whose dictionary the others write their pull.
+    `hub` is negative, or the member on whose dictionary the others write their pull. `index` has
+    `index_words`, and is filled if it is new.
     """
     arena = open_arena()
-    status = _join_class(arena, members, size, hub, out)
+    borrow_reserve(arena, lender)
+    keys = _open_index(arena, members, size, index, is_new, _stride(members, size))
+    status = _join_class(arena, members, size, hub, keys, out) if keys.length >= 0 else -1
     close_arena(arena)
     return status

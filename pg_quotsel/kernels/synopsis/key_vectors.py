@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 from pg_quotsel.kernels.layout import Column, Member
+from pg_quotsel.kernels.primitives import lanes
 from pg_quotsel.kernels.primitives.entry import Pointer, kernel
-from pg_quotsel.kernels.primitives.memory import address_of, fill, integers_at
+from pg_quotsel.kernels.primitives.lanes import load, maximum, spread
+from pg_quotsel.kernels.primitives.memory import address_of, advance, fill, integers_at
 from pg_quotsel.kernels.synopsis.evidence import blend
 from pg_quotsel.kernels.synopsis.sections import (
     bytes_at,
@@ -30,12 +32,16 @@ class Keys(NamedTuple):
     """The keys that any member of a class kept, and arrays by key."""
 
     length: int
-    slots: Pointer  # an open hash table: see `_slot_of`
-    mask: int
-    hashes: Pointer
     weights: Pointer  # the product of its rows in the members that are not unique
     strata: Pointer
-    places: Pointer  # scratch, by entry of one member's dictionary: its key, or `length` if none
+
+
+class Hashed(NamedTuple):
+    """The keys' hashes, in an open table (see `_slot_of`) and by key."""
+
+    slots: Pointer
+    mask: int
+    hashes: Pointer
 
 
 @kernel
@@ -66,8 +72,9 @@ def _slot_of(slots: Pointer, mask: int, key: int) -> int:
 
 
 @kernel
-def add_keys(member: Member, slots: Pointer, mask: int, hashes: Pointer, count: int) -> int:
+def add_keys(member: Member, hashed: Hashed, count: int) -> int:
     """Add a member's keys to the class's, with their rows. Return how many there then are."""
+    slots, mask, hashes = hashed
     column = key_column(member)
     own, rows = (
         words_at(member.synopsis + column.keys),
@@ -88,22 +95,22 @@ def add_keys(member: Member, slots: Pointer, mask: int, hashes: Pointer, count: 
 
 
 @kernel
-def place_entries(member: Member, keys: Keys) -> None:
-    """Set `keys.places` for the member's dictionary."""
-    column = key_column(member)
+def place_entries(member: Member, hashed: Hashed, length: int) -> None:
+    """Fill the member's `places`."""
+    column, places = key_column(member), shorts_at(member.places)
     hashes = words_at(member.synopsis + column.hashes)
     for entry in range(column.value_count):
         # Whether a slot is empty cannot be predicted, so only a true collision branches.
         key = hashes[entry] + 0
-        word = keys.slots[key & keys.mask]
+        word = hashed.slots[key & hashed.mask]
         if min(word, (word & 0xFFFFFFFF) ^ key) != 0:
-            word = keys.slots[_slot_of(keys.slots, keys.mask, key)]
-        keys.places[entry] = (word >> 32) - 1 + (word == 0) * (keys.length + 1)
-    keys.places[column.value_count] = keys.length
+            word = hashed.slots[_slot_of(hashed.slots, hashed.mask, key)]
+        places[entry] = (word >> 32) - 1 + (word == 0) * (length + 1)
+    places[column.value_count] = length
 
 
 @kernel
-def find_presence(member: Member, keys: Keys) -> None:
+def find_presence(member: Member, keys: Keys, hashes: Pointer) -> None:
     """Set the probability that a unique member has each key.
 
     It kept too few keys for the other members' frequent ones to be among them. So where it cannot
@@ -112,7 +119,7 @@ def find_presence(member: Member, keys: Keys) -> None:
     column, scanned, reach = key_column(member), member.scanned_share, HASH_RANGE / member.threshold
     asked, found = 0, 0
     for k in range(keys.length):
-        shows = (keys.weights[k] > 0.0) & (keys.hashes[k] < reach)
+        shows = (keys.weights[k] > 0.0) & (hashes[k] < reach)
         asked += shows
         found += shows & (member.counts[k] > 0.0)
     testable = asked * scanned
@@ -123,10 +130,10 @@ def find_presence(member: Member, keys: Keys) -> None:
     within = contained * (1 - scanned) / (1 - contained * scanned)
     beyond = contained * (1 - in_dictionary) / (1 - contained * in_dictionary)
     for k in range(keys.length):
-        unseen = within if keys.hashes[k] < reach else beyond
+        unseen = within if hashes[k] < reach else beyond
         member.presence[k] = 1.0 if member.counts[k] > 0.0 else unseen
     for entry in range(column.value_count):
-        member.presence[keys.places[entry]] = 1.0
+        member.presence[shorts_at(member.places)[entry]] = 1.0
     member.presence[keys.length] = 0.0
 
 
@@ -148,11 +155,11 @@ def _prior_rows(
     """Return how many rows a stratum's rate is worth, from how alike the rows of one key are."""
     excess, pairs = 0.0, 0.0
     for k in range(count):
-        if sampled[k] > 1.0:
-            rate = rates[strata[k]]
-            variance = max(rate * (1.0 - rate), 1e-6)
-            excess += (passed[k] - sampled[k] * rate) ** 2 / variance - sampled[k]
-            pairs += sampled[k] * (sampled[k] - 1.0)
+        # These loops have no branches, which could not be predicted.
+        rate, rows = rates[strata[k]], sampled[k]
+        variance = max(rate * (1.0 - rate), 1e-6)
+        excess += (rows > 1.0) * ((passed[k] - rows * rate) ** 2 / variance - rows)
+        pairs += rows * (rows - 1.0)
     return min(max(pairs / excess - 1.0, 0.1), 1e4) if excess > 0.0 else 1e4
 
 
@@ -163,12 +170,14 @@ def _tally_rows(member: Member, keys: Keys, rows: int, sampled: Pointer, passed:
     codes, tallies = shorts_at(member.synopsis + column.codes), integers_at(address_of(sampled))
     fill(tallies, keys.length + SPARE_KEYS, 0)
     for row in range(rows):
-        k = keys.places[min(codes[row], column.value_count)]
+        k = shorts_at(member.places)[min(codes[row], column.value_count)]
         # Rows with other keys go to several spare places, or each would wait for the one before.
         tallies[k + (k == keys.length) * (row % SPARE_KEYS)] += 1 + (passing[row] << 32)
     for k in range(keys.length):
         tally = tallies[k]
         sampled[k], passed[k] = tally & 0xFFFFFFFF, tally >> 32
+    for spare in (sampled, passed):
+        fill(advance(spare, keys.length), SPARE_KEYS, 0.0)
 
 
 @kernel
@@ -192,9 +201,8 @@ def find_rates(member: Member, keys: Keys, by_stratum: Pointer) -> float:
 
     fill(by_stratum, 2 * STRATA, 0.0)
     for k in range(count):
-        if sampled[k] > 0.0:
-            by_stratum[strata[k]] += sampled[k]
-            by_stratum[STRATA + strata[k]] += passed[k]
+        by_stratum[strata[k]] += sampled[k]
+        by_stratum[STRATA + strata[k]] += passed[k]
     rate = expected
     for stratum in range(STRATA):
         rate = _follow(rate, by_stratum[stratum], by_stratum[STRATA + stratum])
@@ -205,15 +213,22 @@ def find_rates(member: Member, keys: Keys, by_stratum: Pointer) -> float:
         _tally_rows(member, keys, header.kept_rows, sampled, passed)
 
     prior_rows = 1.0 if unique else _prior_rows(count, sampled, passed, strata, by_stratum)
-    scanned, threshold = member.scanned_share, member.threshold
-    total, passing_total = 0.0, 0.0
+    scale, totals, passing_totals = (
+        0.0 if unique else 1 / member.scanned_share,
+        spread(0.0),
+        spread(0.0),
+    )
     for k in range(count):
-        rows = max(1.0 if unique else counts[k] / scanned, sampled[k], 1.0)
-        unseen = (passed[k] + prior_rows * by_stratum[strata[k]]) / (sampled[k] + prior_rows)
-        rates[k] = (passed[k] + (rows - sampled[k]) * unseen) / rows
-        stands_for = max(counts[k], threshold) if counts[k] > 0.0 else 0.0
-        total += stands_for
-        passing_total += stands_for * rates[k]
+        rates[k] = by_stratum[strata[k]]
+    for k in range(0, count, lanes.WIDTH):
+        own, seen, passes = load(counts, k), load(sampled, k), load(passed, k)
+        rows = maximum(maximum(own * scale, seen), 1.0)
+        unseen = (passes + load(rates, k) * prior_rows) / (seen + prior_rows)
+        rates_here = (passes + (rows - seen) * unseen) / rows
+        lanes.store(rates, k, rates_here)
+        stands_for = lanes.if_less(0.0, own, maximum(own, member.threshold), 0.0)
+        totals, passing_totals = totals + stands_for, passing_totals + stands_for * rates_here
+    total, passing_total = lanes.total(totals), lanes.total(passing_totals)
 
     if unique:
         return expected

@@ -8,6 +8,7 @@ from pg_quotsel.kernels.primitives.entry import Pointer, kernel
 from pg_quotsel.kernels.primitives.memory import (
     address_of,
     advance,
+    borrow_reserve,
     close_arena,
     count_bits,
     exhausted,
@@ -219,6 +220,7 @@ def _find_histograms(synopsis: int, predicates: Pointer, count: int, found: Poin
 
 @kernel
 def observe(
+    lender: Pointer,
     synopsis: int,
     predicates: Pointer,
     count: int,
@@ -233,6 +235,7 @@ def observe(
     rows = header_of(synopsis).uniform_rows
     words = (rows + 7) // 8
     arena = open_arena()
+    borrow_reserve(arena, lender)
     verdicts = take_integers(arena, count * words)
     shares, scratch = take_floats(arena, count * _BINS), take_floats(arena, _BINS)
     found, values = take_integers(arena, count * count), take_integers(arena, count)

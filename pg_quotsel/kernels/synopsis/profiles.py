@@ -10,6 +10,7 @@ from pg_quotsel.kernels.layout import Column, Moments, Profile, Side
 from pg_quotsel.kernels.primitives.entry import Pointer, kernel
 from pg_quotsel.kernels.primitives.memory import (
     advance,
+    borrow_reserve,
     close_arena,
     exhausted,
     fill,
@@ -38,7 +39,7 @@ _UNSAMPLED = 255
 
 
 @kernel
-def align(own: Side, other: Side, partners: Pointer) -> int:
+def align(lender: Pointer, own: Side, other: Side, partners: Pointer) -> int:
     """Write, for each entry of the second side, the first's entry with that value, or -1.
 
     Return how many there are, or -1 if out of memory.
@@ -46,6 +47,7 @@ def align(own: Side, other: Side, partners: Pointer) -> int:
     column, theirs = column_of(own.synopsis, own.column), column_of(other.synopsis, other.column)
     mask = (1 << (66 - leading_zeros(column.value_count))) - 1
     arena = open_arena()
+    borrow_reserve(arena, lender)
     slots = take_integers(arena, mask + 1)
     if exhausted(arena):
         close_arena(arena)
@@ -194,9 +196,10 @@ def _lay_out(own: Side, other: Side, partners: Pointer, scratch: Pointer, out: P
 
 
 @kernel
-def lay_out(own: Side, other: Side, partners: Pointer, out: Profile) -> bool:
+def lay_out(lender: Pointer, own: Side, other: Side, partners: Pointer, out: Profile) -> bool:
     """Fill the profile of the first side along the second. Return False if out of memory."""
     arena = open_arena()
+    borrow_reserve(arena, lender)
     entries = column_of(own.synopsis, own.column).value_count
     scratch = take_floats(arena, 7 * _MOST_STRETCHES + 2 * (entries + 1))
     has_memory = not exhausted(arena)

@@ -6,6 +6,7 @@ from pg_quotsel.kernels.layout import JoinedSample
 from pg_quotsel.kernels.primitives.entry import Pointer, kernel
 from pg_quotsel.kernels.primitives.memory import (
     address_of,
+    borrow_reserve,
     close_arena,
     exhausted,
     fill,
@@ -50,10 +51,14 @@ def _row_key(synopsis: int, columns: Pointer, width: int, row: int) -> int:
 
 @kernel
 def join_passing(
-    numbered: Numbered, passing: tuple[int, int], sides: tuple[JoinedSample, JoinedSample]
+    lender: Pointer,
+    numbered: Numbered,
+    passing: tuple[int, int],
+    sides: tuple[JoinedSample, JoinedSample],
 ) -> bool:
     """Join the rows that pass, or all of a side with no filter. Return False if out of memory."""
     arena, size = open_arena(), numbered.rows[0] + numbered.rows[1] + 1
+    borrow_reserve(arena, lender)
     block = take_integers(arena, size)
     if exhausted(arena):
         close_arena(arena)
@@ -80,11 +85,16 @@ def join_passing(
 
 @kernel
 def number_keys(
-    synopses: tuple[int, int], columns: tuple[Pointer, Pointer], width: int, numbered: Numbered
+    lender: Pointer,
+    synopses: tuple[int, int],
+    columns: tuple[Pointer, Pointer],
+    width: int,
+    numbered: Numbered,
 ) -> bool:
     """Fill in all but the numbers of rows. Return False if out of memory."""
     mask = (1 << (65 - leading_zeros(numbered.rows[0] + numbered.rows[1]))) - 1
     arena = open_arena()
+    borrow_reserve(arena, lender)
     slots, count = take_integers(arena, 2 * (mask + 1)), 0
     if exhausted(arena):
         close_arena(arena)
@@ -103,4 +113,4 @@ def number_keys(
             numbered.numbers[side][row] = slots[2 * slot + 1]
     close_arena(arena)
     sides = record_at(JoinedSample, numbered.sides, 0), record_at(JoinedSample, numbered.sides, 1)
-    return join_passing(numbered, (0, 0), sides)
+    return join_passing(lender, numbered, (0, 0), sides)

@@ -13,6 +13,7 @@ _COLUMNS_START, _COLUMN_BYTES = PREAMBLE_BYTES + Header.form.size, Column.form.s
 
 bytes_at = pointer_cast(types.uint8)
 shorts_at = pointer_cast(types.uint16)
+float32s_at = pointer_cast(types.float32)
 int32s_at = pointer_cast(types.int32)
 words_at = pointer_cast(types.uint32)
 
