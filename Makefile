@@ -18,7 +18,7 @@ demo: setup
 	.venv/bin/pg-quotsel demo
 
 test: setup-dev
-	$(WITH_SERVER) $(PYTHON) -m pytest $(TESTS)
+	$(WITH_SERVER) $(PYTHON) -m pytest --numprocesses=2 --dist=loadfile $(TESTS)
 
 lint: setup-dev
 	$(PYTHON) -m ruff check .
