@@ -11,6 +11,11 @@ PG_CONFIG ?= pg_config
 PGXS := $(shell $(PG_CONFIG) --pgxs)
 include $(PGXS)
 
+# The compiler that built the server may not be on this machine.
+ifeq ($(shell command -v $(firstword $(CC))),)
+CC = cc
+endif
+
 # A server that a newer compiler built passes on a warning that older ones refuse.
 override CFLAGS := $(filter-out -Wmissing-variable-declarations,$(CFLAGS))
 

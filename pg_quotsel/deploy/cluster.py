@@ -167,7 +167,8 @@ class Cluster(testing.postgresql.Postgresql):  # type: ignore[misc]
     def _process_options(self, extra_environment: Mapping[str, str]) -> dict[str, Any]:
         environment = {k: v for k, v in os.environ.items() if k.startswith(_INHERITED_VARIABLES)}
         # PL/Python takes its standard library from the first python3 on PATH, so not the user's.
-        environment |= {"PATH": "/usr/bin:/bin", "HOME": str(self.socket_folder), "LANG": "C.UTF-8"}
+        path = f"{self.prefix.bindir}:/usr/bin:/bin"
+        environment |= {"PATH": path, "HOME": str(self.socket_folder), "LANG": "C.UTF-8"}
         # A relocated server's modules must find its own libpq, and not the system's older one.
         libraries = [str(self.prefix.libdir), environment.get("LD_LIBRARY_PATH")]
         environment["LD_LIBRARY_PATH"] = os.pathsep.join(filter(None, libraries))

@@ -44,11 +44,29 @@ def create_prefix(original: Installation, root: Path, reader: Account) -> Instal
     make_readable(root)
 
     prefix = find_installation(mirrored(original.pg_config))
+    if prefix.pkglibdir == original.pkglibdir:
+        for program in _RELOCATED_PROGRAMS:
+            _rewrite_paths(prefix.bindir / program, base, root)
+        prefix = find_installation(prefix.pg_config)
     # Installing into a prefix that still points at the original would change a real server.
     for folder in (prefix.pkglibdir, prefix.sharedir):
         if not folder.resolve().is_relative_to(root.resolve()):
             raise QuotselError(f"the PostgreSQL in {original.bindir} cannot be relocated")
     return prefix
+
+
+def _rewrite_paths(program: Path, base: str, root: Path) -> None:
+    """Move the folders that a program has built in, where padding leaves room for that.
+
+    Conda writes its prefix over a longer one, and such a program does not look beside itself.
+    """
+
+    def moved(found: re.Match[bytes]) -> bytes:
+        path = os.fsencode(root) + found[1]
+        return path.ljust(len(found[0]), b"\0") if len(path) < len(found[0]) else found[0]
+
+    pattern = re.escape(os.fsencode(base)) + rb"(/[\w/]*)\0+"
+    program.write_bytes(re.sub(pattern, moved, program.read_bytes()))
 
 
 def _fill(mirror: Path, folder: Path, reader: Account) -> None:

@@ -16,7 +16,7 @@ STORED = """SELECT (SELECT array_agg(md5(data)) FROM quotsel._synopses),
 
 def run_as_server(box, program, *arguments):
     options = {"cwd": box.socket_folder, **server_account().process_options()}
-    environment = {"PATH": "/usr/bin:/bin", "LANG": "C.UTF-8"}
+    environment = {"PATH": f"{box.prefix.bindir}:/usr/bin:/bin", "LANG": "C.UTF-8"}
     run_program(box.prefix.bindir / program, *arguments, env=environment, **options)
 
 
