@@ -8,6 +8,7 @@ from pg_quotsel.server.runtime import query
 
 # Bounds the size of a fact, as quotsel.max_facts bounds their number.
 MAX_CONJUNCT_LENGTH = 8192
+_HIGHEST_MAX_FACTS = 100_000
 
 Count = dict[str, Any]
 
@@ -49,8 +50,11 @@ def _store(count: Count, declared: bool) -> str | None:
     return str(rows[0]["conjunct"]) if rows else None
 
 
-def declare(count: Count) -> None:
-    """Store a count that stays until it is forgotten."""
+def declare(count: Count, *, restored: bool) -> None:
+    """Store a count that stays until it is forgotten.
+
+    A dump may come from a server with a higher limit, so a restore has the highest that can be set.
+    """
     if len(_conjunct(count)) > MAX_CONJUNCT_LENGTH:
         raise TooLarge(f"a stored predicate has at most {MAX_CONJUNCT_LENGTH} characters")
     lock(count["rel"], FACTS)
@@ -58,8 +62,9 @@ def declare(count: Count) -> None:
     statement = """SELECT count(*) AS stored, current_setting('quotsel.max_facts')::int AS most
         FROM quotsel._facts WHERE rel = $1 AND declared"""
     row = query(statement, "oid", count["rel"])[0]
-    if row["stored"] > row["most"]:
-        raise TooLarge(f"the table already has {row['most']} declared facts (quotsel.max_facts)")
+    most = _HIGHEST_MAX_FACTS if restored else row["most"]
+    if row["stored"] > most:
+        raise TooLarge(f"the table already has {most} declared facts (quotsel.max_facts)")
 
 
 def _tables(count: Count) -> list[int]:

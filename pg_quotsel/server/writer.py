@@ -122,7 +122,8 @@ def _set_rows(rel: int, options: Options, conjunct: Options) -> None:
         raise InvalidInput(f"rows must be finite and not negative, not {rows}")
     if not 0 < table_rows < math.inf:
         raise InvalidInput(f"the table cannot have {table_rows} rows")
-    fact_store.declare({**conjunct, "rows": rows, "table_rows": table_rows})
+    count = {**conjunct, "rows": rows, "table_rows": table_rows}
+    fact_store.declare(count, restored="table_rows" in options)
 
 
 def _forget(rel: int, _options: Options, conjunct: Options | None) -> int:

@@ -11,6 +11,8 @@
 
 #include "base/base.h"
 
+#define LEARNER_MILLISECONDS 30000
+
 QsPlanning *qs_current_planning = NULL;
 
 static QsPlanning *requested = NULL;	/* qs_plan()'s, for the call on this query: */
@@ -30,7 +32,10 @@ milliseconds_since(instr_time start)
 double
 qs_time_left(const QsPlanning *planning)
 {
-	return qs_max_planning_time - planning->spent -
+	/* What an owner asks us to store must not be lost because the machine is busy. */
+	double		limit = Max(qs_max_planning_time, OidIsValid(planning->learner) ? LEARNER_MILLISECONDS : 0);
+
+	return limit - planning->spent -
 		(busy ? milliseconds_since(planning->attempt_start) : 0);
 }
 

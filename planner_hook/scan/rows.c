@@ -145,7 +145,7 @@ find_table(QsPlanning *planning, RangeTblEntry *rte, QsEvent *outcome, char **er
 	if (!qs_extension_exists())
 		return NULL;
 	table = qs_table(rte->relid, rte->inh, &current);
-	if (!current && qs_time_left(planning) <= 0 && !OidIsValid(planning->learner))
+	if (!current && qs_time_left(planning) <= 0)
 		*outcome = QS_OUT_OF_TIME;
 	else if (!current && (*error = qs_attempt(planning, qs_table_reload, table)) != NULL)
 		*outcome = QS_FAILED;

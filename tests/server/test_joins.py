@@ -263,3 +263,10 @@ def test_a_skew_that_only_postgresql_knows_of_is_kept(db):
     query = "SELECT * FROM people JOIN posts ON author = id JOIN badges ON holder = id"
     for joins in (query, query.replace("author = id", "id = author")):
         assert error(db, joins) <= 1.2 * uncorrected(db, error, joins)
+
+
+def test_tables_of_one_name_are_sampled_independently(db):
+    rows = "SELECT i / 2 AS k FROM generate_series(0, 199999) i"
+    setup = f"CREATE SCHEMA other; CREATE TABLE t AS {rows}; CREATE TABLE other.t AS {rows}"
+    prepare(db, setup, "t", "other.t")
+    assert error(db, "SELECT * FROM t JOIN other.t AS twin USING (k)") < 1.3

@@ -148,7 +148,7 @@ def frugal():
     """A server whose workers are soon in debt, and so stay connected while they rest."""
     settings = {"autovacuum": False, "fsync": False, "quotsel.background_share": 0.001}
     settings |= {"max_standby_streaming_delay": 0, "quotsel.max_planning_time": "1min"}
-    with Sandbox(settings) as box:
+    with Sandbox(settings | {"max_prepared_transactions": 1}) as box:
         yield box
 
 
@@ -193,3 +193,15 @@ def test_a_recovery_conflict_during_an_estimate_only_cancels(frugal):
             locking.join()
             standby.execute("RESET quotsel.estimator")
             assert_mended(standby, PAIR)
+
+
+def test_analyze_sees_the_writes_of_a_prepared_transaction(frugal):
+    with frugal.connect() as admin:
+        admin.execute("CREATE DATABASE two_phase")
+    with frugal.connect("two_phase") as db:
+        db.execute("CREATE EXTENSION pg_quotsel CASCADE")
+        prepare(db, CORRELATED)
+        db.execute("BEGIN; DELETE FROM t WHERE id > 5000; PREPARE TRANSACTION 'p'")
+        for statement in ("ANALYZE t", "COMMIT PREPARED 'p'", "ANALYZE t"):
+            db.execute(statement)
+        assert value(db, "SELECT table_rows FROM quotsel._synopses") == 5000

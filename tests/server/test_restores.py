@@ -119,3 +119,42 @@ def test_no_other_table_is_enabled_by_its_name(correlated, stranger, notices):
     db.execute("SELECT quotsel.enable('t'); DROP TABLE t; ALTER TABLE theirs RENAME TO t")
     assert "public.t is not enabled" in notices[-1]
     assert count(db, "SELECT FROM quotsel.enabled_tables") == 0
+
+
+def test_a_name_stays_vacant_through_a_rollback(correlated):
+    db = correlated
+    db.execute("CREATE TABLE new (LIKE t)")
+    db.execute("ALTER TABLE t RENAME TO old")
+    db.execute("BEGIN; ALTER TABLE new RENAME TO t; ROLLBACK")
+    db.execute("ALTER TABLE new RENAME TO t")
+    assert count(db, "SELECT FROM quotsel.enabled_tables WHERE relation = 't'::regclass") == 1
+
+
+def test_a_rename_runs_no_code_of_the_user_who_renames(db, stranger):
+    db.execute("CREATE TABLE t AS SELECT (i % 9)::text AS a FROM generate_series(1, 500) i")
+    db.execute("SELECT quotsel.enable('t'); SELECT quotsel.set_rows('t', $$a IN ('1', '2')$$, 77)")
+    before = value(db, "SELECT conjunct FROM quotsel._facts")
+    stranger.execute("""CREATE SEQUENCE calls; GRANT ALL ON calls TO PUBLIC;
+        CREATE DOMAIN pg_temp.text AS pg_catalog.text CHECK (nextval('public.calls') > 0);
+        CREATE TYPE pg_temp.e AS ENUM ('1'); ALTER TYPE pg_temp.e RENAME VALUE '1' TO 'z'""")
+    assert not value(db, "SELECT is_called FROM calls")
+    assert value(db, "SELECT conjunct FROM quotsel._facts") == before
+
+
+def test_a_rename_does_not_wait_for_a_fact_that_is_being_changed(db, connect, notices):
+    db.execute("""CREATE TYPE mood AS ENUM ('sad'); CREATE TABLE t AS SELECT 'sad'::mood AS m;
+        SELECT quotsel.enable('t'); SELECT quotsel.set_rows('t', $$m = 'sad'$$, 1)""")
+    with (other := connect()).transaction():
+        other.execute("SELECT quotsel.forget('t')")
+        db.execute("SET lock_timeout = '10s'; ALTER TYPE mood RENAME VALUE 'sad' TO 'blue'")
+    assert "keeps the old name" in notices[-1]
+
+
+def test_a_restore_is_not_held_to_the_limits_of_planning(run, db, plain_db, tmp_path):
+    db.execute(f"CREATE TABLE t AS {ROWS}; SELECT quotsel.enable('t')")
+    db.execute("SELECT quotsel.set_rows('t', 'a = ' || n, n) FROM generate_series(1, 9) n")
+    for limit in ("max_facts = 1", "max_planning_time = 0"):
+        db.execute(f"ALTER DATABASE {plain_db.info.dbname} SET quotsel.{limit}")
+    run("pg_dump", "-Fc", "-f", tmp_path / "dump", db.info.dbname)
+    run("pg_restore", "-d", plain_db.info.dbname, tmp_path / "dump")
+    assert count(plain_db, "SELECT FROM quotsel.stored_facts") == 9
