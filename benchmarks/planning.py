@@ -1,8 +1,6 @@
 """What the corrections cost, each beside PostgreSQL's own planning in the same run."""
 
 import random
-import re
-import subprocess
 import time
 from collections.abc import Callable, Sequence
 
@@ -94,42 +92,6 @@ def memory(db: Connection, rng: random.Random, make: Callable[[random.Random], s
     )
 
 
-def pgbench() -> None:
-    """Restart one server, in turns, with and without the library. It has an enabled table."""
-    with server() as (box, db):
-        db.execute("CREATE TABLE other (a int); SELECT quotsel.enable('other')")
-
-        def run(*arguments: str) -> str:
-            command = ["pgbench", *arguments]
-            return subprocess.check_output(
-                command, env=box.environment(), text=True, stderr=subprocess.DEVNULL
-            )
-
-        def throughput(library: str) -> float:
-            with box.connect() as admin:
-                admin.execute(f"ALTER SYSTEM SET shared_preload_libraries = {library}")
-            box.stop()
-            box.start()
-            output = run("--select-only", "--no-vacuum", "--time=1")
-            return float(re.findall(r"tps = ([\d.]+)", output)[0])
-
-        run("--initialize")
-        db.close()
-        ratios = []
-        for turn in range(50):
-            # The setting cannot be empty here, and PL/pgSQL installs no hook.
-            libraries = ("plpgsql", "pg_quotsel")[:: 1 if turn % 2 else -1]
-            rates = {library: throughput(library) for library in libraries}
-            ratios.append(rates["pg_quotsel"] / rates["plpgsql"])
-    # One disturbed run would move a mean by more than the hook does.
-    medians = np.median(np.random.default_rng(0).choice(ratios, (10_000, len(ratios))), axis=1)
-    low, high = np.percentile(medians, [2.5, 97.5])
-    print(
-        f"pgbench select-only, against no hook: median {np.median(ratios):.3f}, "
-        f"95% interval {low:.3f} to {high:.3f}"
-    )
-
-
 def main() -> None:
     options = parse_options(__doc__)
     rng = random.Random(options.seed)
@@ -141,6 +103,9 @@ def main() -> None:
         census = list(dict.fromkeys(query.text for query in datasets.census_workload(options.data)))
         flights = [
             query.text for query in generate.flights_workload(db, count=1000, seed=options.seed)
+        ]
+        flights_joins = [
+            query.text for query in generate.flights_join_workload(db, count=400, seed=options.seed)
         ]
         stats = list(
             dict.fromkeys(query.text for query in datasets.stats_join_workload(options.data))
@@ -154,6 +119,7 @@ def main() -> None:
         report_times("Census, each query again", *planning_times(db, census))
         report_times("flights", *planning_times(db, flights))
         report_times("STATS joins", *planning_times(db, stats))
+        report_times("flights joins", *planning_times(db, flights_joins))
         joins(db, rng)
         first_plans(box, max(flights, key=len))
         memory(
@@ -164,7 +130,6 @@ def main() -> None:
                 f"AND hours_per_week > {rng.uniform(1, 99)}"
             ),
         )
-    pgbench()
 
 
 if __name__ == "__main__":

@@ -55,9 +55,14 @@ def explain(db: Connection, query: str) -> dict[str, Any]:
 
 
 def private_megabytes(db: Connection) -> float:
-    """Shared buffers that only this backend has touched are not its own."""
-    status = Path(f"/proc/{db.info.backend_pid}/status").read_text()
-    return int(re.findall(r"RssAnon:\s*(\d+)", status)[0]) * 1024 / 1e6
+    """Shared memory is not a backend's own, nor are the postmaster's pages that it only reads."""
+    kilobytes = 0
+    for mapping in re.split(
+        r"\n(?=\w+-\w+ )", Path(f"/proc/{db.info.backend_pid}/smaps").read_text()
+    ):
+        if mapping.split()[1].endswith("p"):
+            kilobytes += int(re.findall(r"Private_Dirty:\s*(\d+)", mapping)[0])
+    return kilobytes * 1024 / 1e6
 
 
 def q_errors(db: Connection, queries: Sequence[Query]) -> list[float]:

@@ -40,8 +40,7 @@ class Estimator:
         work.memo, work.watch = work.arena + 8 * codes.ARENA_WORDS, library.WATCH
         self._reserve = mmap.mmap(-1, records.RESERVE_BYTES, mmap.MAP_PRIVATE)
         work.reserve = ctypes.addressof(ctypes.c_char.from_buffer(self._reserve))
-        self._callback = _Repair(self._repair)
-        work.repair = _address_of(self._callback)
+        self._callback: Any = None
         work.clock_gettime = _address_of(ctypes.CDLL(None).clock_gettime)
         for name in ("fit_entropy", "estimate_scan", "estimate_join"):
             setattr(work, name, _address_of(library.kernel(name)))
@@ -82,6 +81,11 @@ class Estimator:
         _, keys, parts, _, _, unknown, _, algorithm, _, wants_details, *_ = (
             messages.RequestMessage.form.unpack_from(data)
         )
+        if self._callback is None:
+            # Not in the postmaster: under SELinux or systemd's MemoryDenyWriteExecute, libffi keeps
+            # callbacks in a shared mapping, and backends would overwrite each other's.
+            self._callback = _Repair(self._repair)
+            self._work.repair = _address_of(self._callback)
         self._repairs = repairs = Repairs(method, _ALGORITHMS[algorithm])
         if unknown > 1:
             from pg_quotsel.estimator.groups.unknown import with_unknown_facts

@@ -69,7 +69,7 @@ qs_python_start(void)
 		Oid			types[] = {TEXTOID, INT4OID};
 		NullableDatum args[2];
 
-		qs_discard_outdated_preload();
+		qs_inherit_interpreter();
 		args[0] = text_or_null(qs_python_home());
 		args[1] = present(Int32GetDatum(QS_PROTOCOL));
 		call("_import", TEXTOID, lengthof(types), types, args);

@@ -13,14 +13,18 @@
 #include <dlfcn.h>
 #include <locale.h>
 #include <sys/stat.h>
+#include <sys/wait.h>
+#include <unistd.h>
 
 #include "miscadmin.h"
+#include "storage/ipc.h"
 #include "utils/builtins.h"
 
 #include "python/python.h"
 
 static int	(*run_python) (const char *source) = NULL;	/* NULL unless it was started here */
 static uint64 preloaded_stamp;
+static bool cannot_start = false;
 
 char *
 qs_python_home(void)
@@ -37,6 +41,35 @@ package_stamp(void)
 	if (stat(psprintf("%s/pg_quotsel/native/_built/manifest.txt", qs_python_home()), &file) != 0)
 		return 0;
 	return qs_mix(qs_mix(file.st_ino, file.st_ctime), file.st_size);
+}
+
+/* Python ends the process if it cannot start, as with a wrong PYTHONHOME.  So a child tries first. */
+static bool
+can_start(void (*start) (int with_signal_handlers))
+{
+	pid_t		child;
+	int			status;
+
+	fflush(NULL);
+	if ((child = fork()) == 0)
+	{
+		/* Python's exit() must not remove the postmaster's lock file. */
+		on_exit_reset();
+		start(0);
+		_exit(0);
+	}
+	if (child < 0 || waitpid(child, &status, 0) != child)
+		ereport(FATAL, (errmsg("pg_quotsel could not run a process to try Python: %m")));
+	return status == 0;
+}
+
+static void
+report_failed_start(int level)
+{
+	ereport(level,
+			(errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
+			 errmsg("pg_quotsel could not start Python"),
+			 errhint("Check PYTHONHOME and PYTHONPATH in the server's environment, and restart it.")));
 }
 
 /* Python sets the locale from the environment, and may change that too. */
@@ -78,23 +111,33 @@ qs_preload_interpreter(void)
 	const char *(*version) (void) = library != NULL ? dlsym(library, "Py_GetVersion") : NULL;
 	int			(*is_started) (void);
 	int			(*add_module) (const char *name, void *make);
+	void		(*start) (int with_signal_handlers);
 
 	if (version == NULL || strncmp(version(), "3.11.", strlen("3.11.")) != 0)
 		return;
 	is_started = dlsym(library, "Py_IsInitialized");
 	add_module = dlsym(library, "PyImport_AppendInittab");
-	if (is_started() || dlsym(library, "PyInit_plpy") == NULL || add_module("plpy", dlsym(library, "PyInit_plpy")) != 0)
+	start = dlsym(library, "Py_InitializeEx");
+	if (is_started() || dlsym(library, "PyInit_plpy") == NULL)
+		return;
+	if ((cannot_start = !can_start(start)))
+		report_failed_start(WARNING);
+	if (cannot_start || add_module("plpy", dlsym(library, "PyInit_plpy")) != 0)
 		return;
 
-	initialize(dlsym(library, "Py_InitializeEx"));
+	initialize(start);
 	run_python = dlsym(library, "PyRun_SimpleString");
 	import_package();
 }
 
-/* If the package has been installed again since, our modules must not mix with its new ones. */
+/* A backend calls this before PL/Python. */
 void
-qs_discard_outdated_preload(void)
+qs_inherit_interpreter(void)
 {
+	if (cannot_start)
+		report_failed_start(ERROR);
+
+	/* If the package has been installed again since, our modules must not mix with its new ones. */
 	if (run_python == NULL || (preloaded_stamp != 0 && package_stamp() == preloaded_stamp))
 		return;
 	run_python("exec('''import sys\n"

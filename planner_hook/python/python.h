@@ -14,7 +14,7 @@ extern Datum qs_call_plainly(PGFunction function, FunctionCallInfo fcinfo);
 /* preload.c */
 extern char *qs_python_home(void);
 extern void qs_preload_interpreter(void);
-extern void qs_discard_outdated_preload(void);
+extern void qs_inherit_interpreter(void);
 
 /* calls.c */
 extern void qs_python_start(void);

@@ -22,6 +22,7 @@
 #include "commands/extension.h"
 #include "commands/trigger.h"
 #include "executor/spi.h"
+#include "miscadmin.h"
 #include "storage/lmgr.h"
 #include "utils/fmgroids.h"
 #include "utils/inval.h"
@@ -271,13 +272,17 @@ qs_invalidate(PG_FUNCTION_ARGS)
 	List	   *relids;
 	ListCell   *cell;
 	bool		isnull;
+	bool		of_synopses;
 	Oid			relid;
 
 	if (!CALLED_AS_TRIGGER(fcinfo))
 		elog(ERROR, "quotsel._invalidate() must be called as a trigger");
 
+	of_synopses = strcmp(RelationGetRelationName(trigger->tg_relation), "_synopses") == 0;
 	if (!TRIGGER_FIRED_FOR_ROW(trigger->tg_event))
 	{
+		if (of_synopses)
+			qs_purge_synopses(MyDatabaseId, InvalidOid);
 		CacheInvalidateRelcacheAll();
 		return PointerGetDatum(NULL);
 	}
@@ -287,9 +292,8 @@ qs_invalidate(PG_FUNCTION_ARGS)
 		elog(ERROR, "quotsel._invalidate() needs a table whose first column is a regclass");
 	relid = DatumGetObjectId(heap_getattr(trigger->tg_trigtuple, 1, descriptor, &isnull));
 
-	if (TRIGGER_FIRED_BY_DELETE(trigger->tg_event) &&
-		strcmp(RelationGetRelationName(trigger->tg_relation), "_synopses") == 0)
-		qs_withdraw_synopses(relid);
+	if (of_synopses)
+		qs_purge_synopses(MyDatabaseId, relid);
 
 	/* Being enabled is inherited. */
 	if (qs_extension_exists() && RelationGetRelid(trigger->tg_relation) == registry &&

@@ -9,12 +9,15 @@
  *
  * A block never changes once it is published.  A backend pins those that it
  * uses only while it plans, so idle connections keep nothing from being evicted.
+ *
+ * Blocks hold users' values, so they go when a transaction that wrote their
+ * stored rows ends.  Any sooner, and another connection could load them again.
  */
 #include "postgres.h"
 
 #include <sys/mman.h>
 
-#include "miscadmin.h"
+#include "access/xact.h"
 #include "port/atomics.h"
 #include "storage/ipc.h"
 #include "storage/lwlock.h"
@@ -41,7 +44,9 @@ typedef struct Area
 {
 	FreePageManager pages;
 	Size		size;
+	Size		npages;			/* for blocks */
 	uint64		serials;
+	uint64		purges;
 	pg_atomic_uint64 uses;
 	int			nslots;
 	int			used_slots;		/* the others have never been touched */
@@ -51,6 +56,8 @@ typedef struct Area
 static Area *area = NULL;
 static LWLock *lock = NULL;		/* NULL if the area is this connection's own */
 static List *pinned = NIL;		/* slots' numbers */
+static List *doomed = NIL;		/* QsSynopsisKey: what this transaction's end purges */
+static uint64 purges_at_miss = 0;
 
 static void
 acquire(LWLockMode mode)
@@ -79,6 +86,7 @@ map_area(void)
 		return false;
 	area = start;
 	area->size = size;
+	area->npages = npages;
 	area->nslots = nslots;
 	pg_atomic_init_u64(&area->uses, 0);
 	FreePageManagerInitialize(&area->pages, start);
@@ -165,14 +173,17 @@ pin(Slot *slot, QsSharedHint *hint)
 
 	pg_atomic_fetch_add_u32(&slot->pins, 1);
 	pg_atomic_write_u64(&slot->last_used, pg_atomic_fetch_add_u64(&area->uses, 1));
-	*hint = (QsSharedHint) {slot - area->slots, slot->serial};
+	hint->slot = slot - area->slots;
+	hint->serial = slot->serial;
 	return block_of(slot);
 }
 
+/* A key without a table stands for all of its database's. */
 static bool
 is_of_table(const Slot *slot, const QsSynopsisKey *key)
 {
-	return slot->published && slot->key.database == key->database && slot->key.table.relid == key->table.relid;
+	return slot->published && slot->key.database == key->database &&
+		(slot->key.table.relid == key->table.relid || !OidIsValid(key->table.relid));
 }
 
 bool
@@ -180,10 +191,21 @@ qs_same_synopsis(const QsSynopsisKey *one, const QsSynopsisKey *other)
 {
 	return one->database == other->database && one->table.relid == other->table.relid &&
 		one->table.inherited == other->table.inherited && one->built_at == other->built_at &&
-		one->xmin == other->xmin && memcmp(&one->tid, &other->tid, sizeof(ItemPointerData)) == 0;
+		one->xmin == other->xmin;
 }
 
-/* Return a synopsis's block, or NULL if no connection has loaded it.  The hint is of this key, or zero. */
+static void
+report_no_room(Size size)
+{
+	ereport(ERROR,
+			(errcode(ERRCODE_OUT_OF_MEMORY),
+			 errmsg("a synopsis of %zu kB does not fit in quotsel.shared_cache_size", size / 1024)));
+}
+
+/*
+ * Return a synopsis's block, or NULL if no connection has loaded it.  Only then
+ * may the caller read the stored row, to load it.  The hint is of this key, or zero.
+ */
 void *
 qs_pin_synopsis(const QsSynopsisKey *key, QsSharedHint *hint)
 {
@@ -191,7 +213,10 @@ qs_pin_synopsis(const QsSynopsisKey *key, QsSharedHint *hint)
 
 	if (area == NULL)
 		return NULL;
+	if (fpm_size_to_pages(hint->size) > area->npages)
+		report_no_room(hint->size);
 	acquire(LW_SHARED);
+	purges_at_miss = area->purges;
 	if (area->slots[hint->slot].published && area->slots[hint->slot].serial == hint->serial)
 		block = pin(&area->slots[hint->slot], hint);
 	for (int i = 0; block == NULL && i < area->used_slots; i++)
@@ -238,6 +263,7 @@ qs_allocate_synopsis(const QsSynopsisKey *key, Size size, QsSharedHint *hint)
 	if (area == NULL && !map_area())
 		ereport(ERROR, (errcode(ERRCODE_OUT_OF_MEMORY), errmsg("could not map memory for synopses: %m")));
 
+	hint->size = size;
 	acquire(LW_EXCLUSIVE);
 	do
 	{
@@ -250,42 +276,68 @@ qs_allocate_synopsis(const QsSynopsisKey *key, Size size, QsSharedHint *hint)
 			slot->serial = ++area->serials;
 			block = pin(slot, hint);
 		}
-	} while (block == NULL && size <= (Size) qs_shared_cache_size * 1024 && evict_one());
+	} while (block == NULL && npages <= area->npages && evict_one());
 	release();
 
 	if (block == NULL)
-		ereport(ERROR,
-				(errcode(ERRCODE_OUT_OF_MEMORY),
-				 errmsg("a synopsis of %zu kB does not fit in quotsel.shared_cache_size", size / 1024)));
+		report_no_room(size);
 	return block;
 }
 
-/* Let others find a block, in place of its table's older ones and of any twin. */
+/*
+ * Let others find a block, in place of its table's older ones and of any twin.
+ * If a purge came after its row was read, it serves only this planning.
+ */
 void
 qs_publish_synopsis(const QsSharedHint *hint)
 {
 	Slot	   *own = &area->slots[hint->slot];
 
 	acquire(LW_EXCLUSIVE);
-	for (Slot *slot = area->slots; slot < area->slots + area->used_slots; slot++)
-		if (is_of_table(slot, &own->key) && slot->key.table.inherited == own->key.table.inherited &&
-			slot->key.built_at <= own->key.built_at)
-			withdraw(slot);
-	own->published = true;
+	if (area->purges == purges_at_miss)
+	{
+		for (Slot *slot = area->slots; slot < area->slots + area->used_slots; slot++)
+			if (is_of_table(slot, &own->key) && slot->key.table.inherited == own->key.table.inherited &&
+				slot->key.built_at <= own->key.built_at)
+				withdraw(slot);
+		own->published = true;
+	}
 	release();
 }
 
-/* Drop the copies of a table's values. */
-void
-qs_withdraw_synopses(Oid relid)
+/* By now others see the transaction's outcome.  An abort purges too: it may have loaded its own rows. */
+static void
+purge_doomed(XactEvent event, void *arg)
 {
-	QsSynopsisKey key = {MyDatabaseId, {relid}};
+	List	   *keys = area != NULL ? doomed : NIL;
+	ListCell   *cell;
 
-	if (area == NULL)
+	if (event == XACT_EVENT_PRE_COMMIT || event == XACT_EVENT_PARALLEL_PRE_COMMIT || event == XACT_EVENT_PRE_PREPARE)
 		return;
-	acquire(LW_EXCLUSIVE);
-	for (Slot *slot = area->slots; slot < area->slots + area->used_slots; slot++)
-		if (is_of_table(slot, &key))
-			withdraw(slot);
-	release();
+	foreach(cell, keys)
+	{
+		acquire(LW_EXCLUSIVE);
+		area->purges++;
+		for (Slot *slot = area->slots; slot < area->slots + area->used_slots; slot++)
+			if (is_of_table(slot, lfirst(cell)))
+				withdraw(slot);
+		release();
+	}
+	doomed = NIL;
+}
+
+/* Have the copies of a table's values dropped as this transaction ends, or all a database's if relid is invalid. */
+void
+qs_purge_synopses(Oid database, Oid relid)
+{
+	static bool transactions_are_watched = false;
+	MemoryContext caller = MemoryContextSwitchTo(TopTransactionContext);
+	QsSynopsisKey *key = palloc(sizeof(QsSynopsisKey));
+
+	if (!transactions_are_watched)
+		RegisterXactCallback(purge_doomed, NULL);
+	transactions_are_watched = true;
+	*key = (QsSynopsisKey) {database, {relid}};
+	doomed = lappend(doomed, key);
+	MemoryContextSwitchTo(caller);
 }

@@ -180,7 +180,6 @@ typedef struct QsSynopsisKey
 	QsTableKey	table;
 	TimestampTz built_at;
 	TransactionId xmin;
-	ItemPointerData tid;
 } QsSynopsisKey;
 
 /* Where a synopsis was last found in shared memory. */
@@ -188,6 +187,7 @@ typedef struct QsSharedHint
 {
 	int			slot;
 	uint64		serial;
+	Size		size;			/* that it needs, or 0 if that is not known */
 } QsSharedHint;
 
 /* What is stored about a table.  It stays put until the outermost planner returns. */
@@ -272,7 +272,7 @@ extern void *qs_pin_synopsis(const QsSynopsisKey *key, QsSharedHint *hint);
 extern void *qs_allocate_synopsis(const QsSynopsisKey *key, Size size, QsSharedHint *hint);
 extern void qs_publish_synopsis(const QsSharedHint *hint);
 extern void qs_unpin_synopses(void);
-extern void qs_withdraw_synopses(Oid relid);
+extern void qs_purge_synopses(Oid database, Oid relid);
 
 /* synopsis.c */
 extern bool qs_is_whole_synopsis(QsStoreScan *row);

@@ -149,7 +149,7 @@ qs_synopsis_key(QsStoreScan *row, QsTableKey table)
 {
 	return (QsSynopsisKey) {
 		MyDatabaseId, table, DatumGetTimestampTz(qs_store_value(row, "built_at", TIMESTAMPTZOID)),
-			HeapTupleHeaderGetRawXmin(row->row->t_data), row->row->t_self
+			HeapTupleHeaderGetRawXmin(row->row->t_data)
 	};
 }
 

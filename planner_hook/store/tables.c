@@ -13,6 +13,7 @@
 #include "access/htup_details.h"
 #include "catalog/pg_attribute.h"
 #include "catalog/pg_type.h"
+#include "miscadmin.h"
 #include "utils/array.h"
 #include "utils/hsearch.h"
 #include "utils/inval.h"
@@ -326,9 +327,9 @@ qs_table_reload(void *entry)
 		MemoryContextSwitchTo(caller);
 	}
 
-	/* On a standby, this is the only sign of it. */
+	/* On a standby, and after COMMIT PREPARED, this is the only sign of it. */
 	if (had_synopsis && !table->has_synopsis)
-		qs_withdraw_synopses(table->key.relid);
+		qs_purge_synopses(MyDatabaseId, table->key.relid);
 
 	table->enabled = OidIsValid(enabled);
 	table->checked_in = round_number;

@@ -12,6 +12,7 @@
 #include "access/tableam.h"
 #include "access/xact.h"
 #include "catalog/pg_type.h"
+#include "miscadmin.h"
 #include "utils/array.h"
 #include "utils/rel.h"
 #include "utils/snapmgr.h"
@@ -67,7 +68,7 @@ erase_synopses(Oid relid, QsLoss loss, AttrNumber attnum)
 {
 	QsStoreScan scan;
 
-	qs_withdraw_synopses(relid);
+	qs_purge_synopses(MyDatabaseId, relid);
 	qs_store_begin_erasing(&scan, "_synopses", relid);
 	while (qs_store_next(&scan))
 	{

@@ -115,12 +115,17 @@ on_object_access(ObjectAccessType access, Oid class, Oid relid, int attnum, void
 	if (running == NULL && access == OAT_DROP && qs_enabled_temporary_table)
 		qs_sweep_after_commit();
 
+	if (access == OAT_DROP && class == DatabaseRelationId)
+		qs_purge_synopses(relid, InvalidOid);
+
 	if (running == NULL || class != RelationRelationId ||
 		(access != OAT_DROP && access != OAT_TRUNCATE && access != OAT_POST_ALTER) ||
 		!qs_extension_exists())
 		return;
 
-	if (access == OAT_TRUNCATE)
+	if (access == OAT_DROP && relid == qs_store_registry())
+		qs_purge_synopses(MyDatabaseId, InvalidOid);
+	else if (access == OAT_TRUNCATE)
 		note(running, relid, (Change) {.loss = loss_by_truncation(relid)});
 	else if (access == OAT_DROP && attnum == 0)
 		note(running, relid, (Change) {.loss = QS_LOST_TABLE});

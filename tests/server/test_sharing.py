@@ -1,8 +1,10 @@
 """Connections share the synopses, and inherit the interpreter."""
 
+import subprocess
 import sys
 
 import pytest
+from psycopg.errors import ObjectNotInPrerequisiteState
 
 from pg_quotsel.deploy.sandbox import Sandbox
 from tests.server.plans import (
@@ -21,6 +23,18 @@ CHUNKS_READ = """SELECT pg_stat_get_xact_blocks_fetched(reltoastrelid) FROM pg_c
 IS_IMPORTED = """CREATE FUNCTION is_imported() RETURNS bool LANGUAGE plpython3u AS $$
 import sys
 return "pg_quotsel" in sys.modules and plpy.execute("SELECT true AS ok")[0]["ok"]
+$$"""
+
+# The cache is the only shared mapping of a gigabyte.
+COPIES = """CREATE FUNCTION copies(marker text) RETURNS int LANGUAGE plpython3u AS $$
+import ctypes, mmap
+for line in open("/proc/self/maps"):
+    start, end = (int(address, 16) for address in line.split()[0].split("-"))
+    if " rw-s " in line and end - start >= 2**30:
+        present = ctypes.create_string_buffer((end - start) // mmap.PAGESIZE)
+        ctypes.CDLL(None).mincore(ctypes.c_void_p(start), ctypes.c_size_t(end - start), present)
+        pages = (start + n * mmap.PAGESIZE for n, flag in enumerate(present.raw) if flag & 1)
+        return sum(ctypes.string_at(page, mmap.PAGESIZE).count(marker.encode()) for page in pages)
 $$"""
 
 
@@ -46,6 +60,66 @@ def test_a_synopsis_that_is_rolled_back_is_seen_by_nobody(correlated, connect):
         assert estimate(db, PAIR) < 5
         assert_mended(other, PAIR)
     assert_mended(db, PAIR)
+
+
+@pytest.fixture
+def secret(server, db, connect):
+    """Make a table t whose values no other has, and return how to count their shared copies."""
+    marker = f"secret of {db.info.dbname}."
+    db.execute(f"{CORRELATED}; ALTER TABLE t ADD note text DEFAULT '{marker}'")
+    with server.connect() as outside:
+        outside.execute(f"BEGIN; CREATE EXTENSION IF NOT EXISTS plpython3u; {COPIES}")
+        yield lambda: value(outside, "SELECT copies(%s)", marker)
+        outside.execute("ROLLBACK")
+
+
+@pytest.mark.parametrize(
+    "purge",
+    [
+        "SELECT quotsel.disable('t')",
+        "SELECT quotsel.enable('t', columns => '{a, b}')",
+        "TRUNCATE quotsel._synopses",
+        "DROP TABLE t",
+        "DROP EXTENSION pg_quotsel",
+    ],
+)
+def test_purged_values_leave_shared_memory(db, connect, secret, purge):
+    db.execute("SELECT quotsel.enable('t')")
+    assert_mended(db, PAIR)
+    assert secret() > 0
+    with db.transaction():
+        db.execute(purge)
+        if "DROP TABLE" not in purge:
+            estimate(connect(), PAIR)
+    assert secret() == 0
+
+
+def test_values_that_were_rolled_back_leave_shared_memory(db, secret):
+    with db.transaction(force_rollback=True):
+        db.execute("SELECT quotsel.enable('t')")
+        assert_mended(db, PAIR)
+        assert secret() > 0
+    assert secret() == 0
+
+
+def test_a_dropped_database_leaves_shared_memory(server, db, secret):
+    name = db.info.dbname
+    db.execute("SELECT quotsel.enable('t')")
+    db.close()
+    with server.connect() as admin:
+        admin.execute(f"CREATE DATABASE doomed TEMPLATE {name}")
+        assert loads(server, "t", "doomed")
+        assert secret() > 0
+        admin.execute("DROP DATABASE doomed WITH (FORCE)")
+    assert secret() == 0
+
+
+def test_rewriting_our_table_costs_no_plan_its_correction(correlated, connect):
+    db, other = correlated, connect()
+    db.execute("SELECT quotsel.enable('t')")
+    estimate(other, "SELECT FROM t")
+    db.execute("VACUUM FULL quotsel._synopses")
+    assert_mended(other, PAIR)
 
 
 def test_copies_of_a_database_have_their_own_synopses(server):
@@ -90,7 +164,10 @@ def test_a_synopsis_that_cannot_fit_leaves_postgresqls_estimate(cramped):
         prepare(db, "CREATE TABLE big AS SELECT *, repeat(md5(id::text), 9) FROM t", "big")
         query = "SELECT * FROM big WHERE a = 3 AND b = 3"
         assert estimate(db, query) == pytest.approx(UNCORRECTED, abs=1)
-        assert "quotsel.shared_cache_size" in explained(db, query, "reason")[0]
+        with db.transaction():
+            read = value(db, CHUNKS_READ)
+            assert "quotsel.shared_cache_size" in explained(db, query, "reason")[0]
+            assert value(db, CHUNKS_READ) == read
 
 
 def test_users_functions_run_whether_or_not_the_interpreter_is_inherited(cramped, db):
@@ -100,3 +177,26 @@ def test_users_functions_run_whether_or_not_the_interpreter_is_inherited(cramped
     with cramped.connect() as alone:
         assert not value(alone, "SELECT is_imported()")
     assert value(db, "SELECT is_imported()") == (sys.version_info[:2] == (3, 11))
+
+
+def test_a_server_whose_python_cannot_start_still_runs_queries():
+    with Sandbox({"fsync": False}) as box:
+        with box.connect() as db:
+            db.execute("CREATE EXTENSION pg_quotsel CASCADE")
+            prepare(db, CORRELATED)
+        box.stop()
+        box._server_environment["PYTHONHOME"] = str(box.folder / "nowhere")
+        box.start()
+        with box.connect() as db:
+            assert estimate(db, PAIR) == pytest.approx(UNCORRECTED, abs=1)
+            with pytest.raises(ObjectNotInPrerequisiteState, match="could not start Python"):
+                explained(db, PAIR, "reason")
+
+
+def test_what_the_postmaster_imports_makes_no_callback():
+    """Where writable code is forbidden, backends would share libffi's and overwrite it."""
+    script = """import ctypes, gc, pg_quotsel.server.preload
+gc.unfreeze()
+control = ctypes.CFUNCTYPE(None)(print)
+print(sum(type(found).__name__ == "CThunkObject" for found in gc.get_objects()))"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "1\n"

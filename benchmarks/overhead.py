@@ -1,0 +1,89 @@
+"""The CPU time of statements that need no correction, beside a server without the library."""
+
+import random
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+
+import numpy as np
+
+from benchmarks.workloads import Connection, parse_options, print_row, server
+from pg_quotsel.deploy.sandbox import Sandbox
+
+ROWS = 100_000
+# Each start lays memory out anew, which moves a server's speed by a percent or so.
+STARTS = 24
+TURNS = 20
+STATEMENTS = 100
+_TABLE = f"""CREATE TABLE {{0}} (id int PRIMARY KEY, a int, b int);
+    INSERT INTO {{0}} SELECT i, i / 2, i % 50 FROM generate_series(1, {ROWS}) i;
+    CREATE INDEX ON {{0}} (a)"""
+CASES: dict[str, Callable[[int], str]] = {
+    "A unique key, on an enabled table": lambda n: f"SELECT * FROM enabled WHERE id = {n}",
+    "The same, with another filter": lambda n: f"SELECT * FROM enabled WHERE id = {n} AND b < 9",
+    "A unique key, on another table": lambda n: f"SELECT * FROM other WHERE id = {n}",
+    "Two filters, on another table": lambda n: f"SELECT * FROM other WHERE a = {n} AND b < 9",
+    "A join of other tables": lambda n: (
+        f"SELECT * FROM other x JOIN other y ON y.id = x.a WHERE x.id = {n}"
+    ),
+}
+
+
+def cpu_nanoseconds(db: Connection, statements: list[str]) -> int:
+    """Each statement is its own message and transaction. Only the backend's time counts."""
+    clock = (~db.info.backend_pid << 3) | 2  # what clock_getcpuclockid(3) returns on Linux
+    start = time.clock_gettime_ns(clock)
+    for statement in statements:
+        db.pgconn.exec_(statement.encode())
+    return time.clock_gettime_ns(clock) - start
+
+
+def restart(box: Sandbox, library: str) -> Connection:
+    with box.connect() as admin:
+        admin.execute(f"ALTER SYSTEM SET shared_preload_libraries = {library}")
+    box.stop()
+    box.start()
+    return box.connect()
+
+
+def measure(plain: Connection, ours: Connection, make: Callable[[int], str], seed: int) -> float:
+    rng = random.Random(seed)
+    ratios = []
+    for turn in range(TURNS):
+        statements = [make(rng.randrange(1000)) for _ in range(STATEMENTS)]
+        taken = {db: cpu_nanoseconds(db, statements) for db in (plain, ours)[:: 1 - turn % 2 * 2]}
+        ratios.append(taken[ours] / taken[plain])
+    return float(np.median(ratios))
+
+
+def main() -> None:
+    options = parse_options(__doc__, needs_data=False)
+    ratios: dict[str, list[float]] = {name: [] for name in CASES}
+    with ExitStack() as stack:
+        boxes = []
+        for _ in range(2):
+            box, db = stack.enter_context(server())
+            for table in ("enabled", "other"):
+                db.execute(_TABLE.format(table))
+            db.execute("VACUUM ANALYZE")
+            db.execute("SELECT quotsel.enable('enabled')")
+            db.close()
+            boxes.append(box)
+        for start in range(STARTS):
+            boxes.reverse()
+            # The setting cannot be empty here, and PL/pgSQL installs no hook.
+            with restart(boxes[0], "plpgsql") as plain, restart(boxes[1], "pg_quotsel") as ours:
+                for name, make in CASES.items():
+                    ratios[name].append(measure(plain, ours, make, options.seed + start))
+                [(calls,)] = ours.execute("SELECT python_calls FROM quotsel.activity")
+
+    print_row("case", "CPU time over plain PostgreSQL's", "95% interval")
+    for name, taken in ratios.items():
+        medians = np.median(np.random.default_rng(0).choice(taken, (10_000, STARTS)), axis=1)
+        low, high = np.percentile(medians, [2.5, 97.5])
+        print_row(name, f"{np.median(taken):.3f}", f"{low:.3f} to {high:.3f}")
+    print(f"Calls of Python: {calls}")
+
+
+if __name__ == "__main__":
+    main()
