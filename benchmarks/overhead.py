@@ -75,7 +75,9 @@ def main() -> None:
             with restart(boxes[0], "plpgsql") as plain, restart(boxes[1], "pg_quotsel") as ours:
                 for name, make in CASES.items():
                     ratios[name].append(measure(plain, ours, make, options.seed + start))
-                [(calls,)] = ours.execute("SELECT python_calls FROM quotsel.activity")
+                [(calls,)] = ours.execute(
+                    "SELECT count FROM quotsel.activity WHERE name = 'python_calls'"
+                )
 
     print_row("case", "CPU time over plain PostgreSQL's", "95% interval")
     for name, taken in ratios.items():

@@ -110,7 +110,7 @@ extern QsIdentity qs_become(Oid user, int more_flags);
 extern void qs_resume(QsIdentity before);
 
 /* confine.c */
-extern void qs_confine(QsWork work, void *arg, double milliseconds, bool *timed_out);
+extern void qs_confine(QsWork work, void *arg, double allowance, double limit, bool *timed_out);
 
 /* planning.c */
 

@@ -8,6 +8,7 @@
 #include "postgres.h"
 
 #include <signal.h>
+#include <sys/resource.h>
 
 #include "access/xact.h"
 #include "miscadmin.h"
@@ -28,6 +29,9 @@ static struct sigaction usual_cancel;
 
 static bool confining = false;
 static bool hooked = false;
+static double allowed_cpu;		/* the process's milliseconds by which the work must end */
+static long sleeps_before;
+static TimestampTz deadline;
 static volatile sig_atomic_t time_is_up;
 static volatile sig_atomic_t really_cancelled;
 
@@ -40,9 +44,25 @@ report_only_errors(ErrorData *report)
 		usual_log_hook(report);
 }
 
+/* Return the process's CPU time.  These are bare system calls, which a signal handler may make. */
+static double
+cpu_milliseconds(long *sleeps)
+{
+	struct rusage usage;
+
+	getrusage(RUSAGE_SELF, &usage);
+	*sleeps = usage.ru_nvcsw;
+	return (usage.ru_utime.tv_sec + usage.ru_stime.tv_sec) * 1e3 + (usage.ru_utime.tv_usec + usage.ru_stime.tv_usec) / 1e3;
+}
+
 static void
 on_time_up(void)
 {
+	long		sleeps;
+
+	/* Waiting for a core is not the work's doing, and a busy machine should not change plans. */
+	if (cpu_milliseconds(&sleeps) < allowed_cpu && sleeps == sleeps_before && GetCurrentTimestamp() < deadline)
+		return;
 	time_is_up = QueryCancelPending = InterruptPending = true;
 	SetLatch(MyLatch);
 }
@@ -79,16 +99,23 @@ release(TimeoutId timer)
 	}
 }
 
+static TimestampTz
+in_milliseconds(double milliseconds)
+{
+	return GetCurrentTimestamp() + (int64) (Min(Max(milliseconds, 0), PG_INT32_MAX) * 1000);
+}
+
 /*
- * Run work silently and read-only, and raise an error once it has taken this
- * long.  It may keep only memory, and this must not nest.
+ * Run work silently and read-only, and raise an error once it has taken its
+ * allowance of milliseconds, or the limit has passed on the wall clock.  It may
+ * keep only memory, and this must not nest.
  *
  * The only way to stop a running function is the flag that cancels a query.  A
  * real cancel sets the same flag, so its signal is watched meanwhile, and ours
  * is turned into an ordinary error only if none came.
  */
 void
-qs_confine(QsWork work, void *arg, double milliseconds, bool *timed_out)
+qs_confine(QsWork work, void *arg, double allowance, double limit, bool *timed_out)
 {
 	static TimeoutId timer = MAX_TIMEOUTS;
 	MemoryContext memory = CurrentMemoryContext;
@@ -124,9 +151,9 @@ qs_confine(QsWork work, void *arg, double milliseconds, bool *timed_out)
 
 	PG_TRY();
 	{
-		int64		microseconds = (int64) (Min(Max(milliseconds, 0), PG_INT32_MAX) * 1000);
-
-		enable_timeout_every(timer, GetCurrentTimestamp() + microseconds, REPEAT_MILLISECONDS);
+		allowed_cpu = cpu_milliseconds(&sleeps_before) + allowance;
+		deadline = in_milliseconds(limit);
+		enable_timeout_every(timer, Min(in_milliseconds(allowance), deadline), REPEAT_MILLISECONDS);
 		work(arg);
 	}
 	PG_CATCH();

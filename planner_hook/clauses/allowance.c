@@ -22,7 +22,7 @@
 
 /*
  * Declared costs are often far off, so a clock runs too.  It is generous, since
- * a function's first call compiles it, and a busy machine should not change plans.
+ * a function's first call compiles it.
  */
 #define MILLISECONDS_PER_COST 0.025
 #define LEAST_MILLISECONDS 10

@@ -265,6 +265,7 @@ evaluate_predicate(QsScan *scan, QsPredicate *predicate, List *columns)
 
 	/* Leave time for the other predicates. */
 	double		milliseconds = qs_time_left(scan->level->planning) / 2;
+	double		allowance = 0;
 
 	/* NULL is the last value, and is tried only if some row has it. */
 	if (!located)
@@ -282,19 +283,16 @@ evaluate_predicate(QsScan *scan, QsPredicate *predicate, List *columns)
 
 	if (!located)
 	{
-		double		allowance;
-
 		if (qs_code_in((Node *) predicate->folded) == QS_UNSAFE)
 			return QS_PREDICATE_UNSAFE;
 		allowance = qs_allowance(scan, predicate->folded, test.count);
 		if (allowance == 0)
 			return QS_PREDICATE_COSTLY;
-		milliseconds = Min(milliseconds, allowance);
 	}
 
 	/* A B-tree's comparison is trusted as far as an index scan trusts it. */
 	if (!located)
-		qs_confine(execute, &test, milliseconds, &scan->timed_out);
+		qs_confine(execute, &test, allowance, milliseconds, &scan->timed_out);
 	else if (test.nrecent > 0)
 		execute(&test);
 

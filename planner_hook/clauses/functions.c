@@ -117,7 +117,7 @@ qs_fold(QsScan *scan, Expr *clause)
 		return (Expr *) estimate_expression_value(folding.root, (Node *) clause);
 
 	/* One who asks to learn a count wants the clause's value however long that takes. */
-	qs_confine(fold, &folding, OidIsValid(planning->learner) ? PG_INT32_MAX :
+	qs_confine(fold, &folding, PG_INT32_MAX, OidIsValid(planning->learner) ? PG_INT32_MAX :
 			   Max(qs_time_left(planning) / 4, Min(qs_time_left(planning), FOLDING_MILLISECONDS)),
 			   &scan->timed_out);
 	return (Expr *) folding.clause;

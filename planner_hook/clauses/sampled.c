@@ -35,7 +35,8 @@ typedef struct Confinement
 {
 	QsWork		work;
 	void	   *arg;
-	double		milliseconds;
+	double		allowance;
+	double		limit;
 	bool		timed_out;
 } Confinement;
 
@@ -155,7 +156,7 @@ confine(void *arg)
 {
 	Confinement *confinement = arg;
 
-	qs_confine(confinement->work, confinement->arg, confinement->milliseconds, &confinement->timed_out);
+	qs_confine(confinement->work, confinement->arg, confinement->allowance, confinement->limit, &confinement->timed_out);
 }
 
 /* Do work that runs an expression so many times, if that is worth it.  Return whether it was done. */
@@ -164,9 +165,9 @@ qs_run_on_samples(QsScan *scan, Node *expression, int calls, QsWork work, void *
 {
 	QsPlanning *planning = scan->level->planning;
 	Confinement confinement = {
-		work, arg, Min(qs_allowance(scan, list_make1(expression), calls), qs_time_left(planning) / 2)
+		work, arg, qs_allowance(scan, list_make1(expression), calls), qs_time_left(planning) / 2
 	};
-	bool		allowed = qs_has_time(planning) && confinement.milliseconds > 0;
+	bool		allowed = qs_has_time(planning) && confinement.allowance > 0;
 
 	if (allowed && qs_attempt(planning, confine, &confinement) == NULL)
 		return true;

@@ -92,7 +92,7 @@ parse_fact(void *arg)
 	QsIdentity	before = qs_become(qs_table_owner(((Parsed *) arg)->relid), 0);
 	bool		timed_out;
 
-	qs_confine(parse_text, arg, PARSE_MILLISECONDS, &timed_out);
+	qs_confine(parse_text, arg, PARSE_MILLISECONDS, PG_INT32_MAX, &timed_out);
 	qs_resume(before);
 }
 

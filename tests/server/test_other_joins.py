@@ -1,7 +1,12 @@
 """Joins that are not plain equalities of two tables' columns, and what runs through two joins."""
 
+import os
+import subprocess
+import sys
+
 import pytest
 
+from pg_quotsel.experiment.workload import q_error
 from tests.server.plans import assert_mended, error, estimate, nodes, plan, prepare, uncorrected
 
 TABLES = """
@@ -81,3 +86,17 @@ def test_keys_of_large_documents(db, type, hashes):
     db.execute("SELECT quotsel.enable('t', '{tier, other}')")
     query = "SELECT * FROM t WHERE doc->>'plan' = '2'"
     assert estimate(db, query) == uncorrected(db, estimate, query)
+
+
+def test_a_busy_machine_changes_no_estimate(both):
+    backend = both.info.backend_pid
+    assert_mended(both, "SELECT * FROM l JOIN r ON at > first + 700000", within=1.8)
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as rival:
+        try:
+            for process in (rival.pid, backend):
+                os.sched_setaffinity(process, {min(os.sched_getaffinity(0))})
+            os.setpriority(os.PRIO_PROCESS, backend, 19)
+            estimated = estimate(both, "SELECT * FROM l JOIN r ON at BETWEEN first AND last + 900")
+        finally:
+            rival.kill()
+    assert q_error(estimated, 239_827) < 1.8
