@@ -90,6 +90,7 @@ class PairRows(Record):
     second: int
     rows: float
     in_histogram: int  # then the rows are scanned ones, and otherwise uniform ones
+    uniform: float  # the uniform rows, if they may refute a histogram, or -1
 
 
 class Member(Record):

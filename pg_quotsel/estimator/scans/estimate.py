@@ -26,7 +26,7 @@ def estimate_scan(its_work: Pointer, its_table: Pointer, its_estimate: Pointer) 
         return 0
 
     add_catalog_facts(table, estimate)
-    in_all, pair_count = add_sampled_facts(work, table, estimate) if judged else (0.0, 0)
+    sampled = add_sampled_facts(work, table, estimate) if judged else (0.0, 0.0, 0)
     add_fetched_facts(table, estimate)
     combine(work, estimate)
     if failed(work):
@@ -34,7 +34,7 @@ def estimate_scan(its_work: Pointer, its_table: Pointer, its_estimate: Pointer) 
 
     correct_by_fetched(work, table, estimate)
     if judged > 1:
-        correct_by_sample(work, table, estimate, in_all, pair_count)
+        correct_by_sample(work, table, estimate, *sampled)
     if judged and table.survivors >= 0:
         apply_recent(work, table, estimate)
     apply_bounds(work, table, estimate)

@@ -24,6 +24,9 @@ _SOME_ROWS = 30
 _STRONG_MODEL, _WEAK_MODEL = 16.0, 6.0
 # The same for a model that is a count of the very conjunct, and for one that is a guess.
 _COUNTED_MODEL, _GUESS = 64.0, 2.0
+# What each dependent pair adds to the relative variance of a model of pairs, and the most that all
+# add. More helps on flights and harms on Census, in benchmarks/accuracy.py.
+_VARIANCE_PER_PAIR, _MOST_VARIANCE = 0.1, 2.0
 # A fact with this much trust was counted by ANALYZE or by the synopsis's scan.
 _TRUSTED = 2000.0
 # One with no more than this had no statistics behind it.
@@ -57,22 +60,37 @@ def _add_single(table: Table, estimate: Estimate, i: int, rows: Pointer, trust: 
 
 
 @kernel
-def add_sampled_facts(work: Work, table: Table, estimate: Estimate) -> tuple[float, int]:
+def _effective_rows(table: Table, rows: Pointer) -> float:
+    """Return the size of a sample that has as many rows of the rarest predicate as ours has.
+
+    The scan counted that predicate far better, so our sample's luck with it is no evidence.
+    """
+    header = header_of(table.synopsis)
+    effective, fewest = float(header.uniform_rows), float(header.scanned_rows)
+    for i in range(table.judged_count):
+        seen = record_at(PredicateRows, rows, i)
+        if seen.unit == 1 and 0 < seen.scanned < fewest:
+            effective, fewest = seen.uniform * header.scanned_rows / seen.scanned, seen.scanned
+    return effective
+
+
+@kernel
+def add_sampled_facts(work: Work, table: Table, estimate: Estimate) -> tuple[float, float, int]:
     """Add facts on single predicates and pairs to the catalog's.
 
-    Return the uniform rows that pass them all, and how many pairs are dependent.
+    Return the uniform rows that pass them all, out of how many, and how many pairs are dependent.
     """
     count, header = table.judged_count, header_of(table.synopsis)
     single_words = count * _SINGLE_WORDS
     words = 3 * single_words + count * (count - 1) // 2 * _PAIR_WORDS
     in_all, believed, rows, pairs = split(take_floats(work.arena, words), single_words, 4)
     if failed(work):
-        return 0.0, 0
+        return 0.0, 0.0, 0
     fill(in_all, words, 0.0)
     pair_count = observe(work.arena, table.synopsis, table.judged, count, in_all, rows, pairs)
     if pair_count < 0:
         work.status = codes.OUT_OF_MEMORY
-        return 0.0, 0
+        return 0.0, 0.0, 0
 
     # It allows for the catalog, so even a small synopsis leads while it is fresh.
     trust = aged(float(max(header.scanned_rows, 10_000)), table.lag)
@@ -89,12 +107,30 @@ def add_sampled_facts(work: Work, table: Table, estimate: Estimate) -> tuple[flo
             add_fact(estimate, both, HISTOGRAM, pair.rows, trust, _PAIR_FIT_WEIGHT)
         elif pair.rows != 0.0:
             add_fact(estimate, both, SAMPLE, pair.rows, sample_trust, _SAMPLE_FIT_WEIGHT)
-    return in_all[0], pair_count
+    return in_all[0], _effective_rows(table, rows), pair_count
+
+
+@kernel
+def _size_biased(
+    estimate: Estimate, conjunct: int, modelled: float, rows: float, pair_count: int
+) -> float:
+    """Raise a model's selectivity, where a sample of so many rows is too small to check it.
+
+    Queries mostly ask for rows that exist, so they meet the combinations that the model has too low
+    more often than those that it has too high. That raises the mean by the relative variance.
+    """
+    variance = min(_VARIANCE_PER_PAIR * pair_count, _MOST_VARIANCE)
+    raised = modelled * (1 + variance / (1 + modelled * rows))
+    for k in range(estimate.fact_count):
+        fact = fact_at(estimate, k)
+        if fact.source == HISTOGRAM and fact.conjunct & ~conjunct == 0:
+            raised = min(raised, fact.repaired)
+    return max(raised, modelled)
 
 
 @kernel
 def correct_by_sample(
-    work: Work, table: Table, estimate: Estimate, in_all: float, pair_count: int
+    work: Work, table: Table, estimate: Estimate, in_all: float, out_of: float, pair_count: int
 ) -> None:
     """Scale the whole conjunct towards its count in the row sample."""
     header, conjunct = header_of(table.synopsis), table.judged_mask
@@ -107,7 +143,10 @@ def correct_by_sample(
             strength = _COUNTED_MODEL
         if fact.conjunct & conjunct and count_bits(fact.conjunct) == 1:
             ceiling = min(ceiling, fact.repaired)
-    count = blend(modelled * rows, in_all, strength)
+    expected = modelled
+    if strength == _WEAK_MODEL:
+        expected = _size_biased(estimate, conjunct, modelled, rows, pair_count)
+    count = rows * (blend(expected * out_of, in_all, strength) / out_of if out_of else expected)
     count += (in_all - count) * rows / header.table_rows
 
     # A stale sample is of rows that are partly gone.

@@ -263,16 +263,19 @@ def observe(
             a, b = (i, j) if found[i * count + j] >= 0 else (j, i)
             one, other = record_at(Predicate, predicates, a), record_at(Predicate, predicates, b)
             both = record_at(PairRows, pairs, written)
-            both.first, both.second, both.in_histogram = a, b, True
+            both.first, both.second, both.in_histogram, both.uniform = a, b, True, -1.0
+            own, theirs = advance(verdicts, a * words), advance(verdicts, b * words)
             if found[a * count + b] >= 0:
                 pair, one_cell = pair_of(synopsis, found[a * count + b]), values[a] * values[b] == 1
                 down, across = advance(shares, a * _BINS), advance(shares, b * _BINS)
                 both.rows = _count_cells(synopsis, pair, down, across, one_cell, scratch)
+                # A join picks keys here and there in each bin, which the cells cannot show.
+                if layout.SOFT in (one.shape, other.shape):
+                    both.uniform = _count_both(own, theirs, words)
             elif one.column == other.column != layout.BY_ROW:
                 both.rows = _count_entries(synopsis, one, other)
             else:
-                both.in_histogram, theirs = False, advance(verdicts, b * words)
-                both.rows = _count_both(advance(verdicts, a * words), theirs, words)
+                both.in_histogram, both.rows = False, _count_both(own, theirs, words)
                 first = record_at(PredicateRows, singles, a).uniform / rows
                 second = record_at(PredicateRows, singles, b).uniform / rows
                 expected = first * second * rows
