@@ -90,7 +90,8 @@ class PairRows(Record):
     second: int
     rows: float
     in_histogram: int  # then the rows are scanned ones, and otherwise uniform ones
-    uniform: float  # the uniform rows, if they may refute a histogram, or -1
+    checked: float  # those among some uniform rows, which may refute the histogram
+    by_chance: float  # what independence expects of them, or 0 if none were looked at
 
 
 class Member(Record):

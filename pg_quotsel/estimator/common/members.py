@@ -9,8 +9,8 @@ from pg_quotsel.kernels.primitives.entry import Pointer, entry_point, kernel
 from pg_quotsel.kernels.primitives.memory import address_of, count_bits, take_integers
 from pg_quotsel.kernels.primitives.records import record_at
 from pg_quotsel.kernels.synopsis.evidence import blend
-from pg_quotsel.kernels.synopsis.observe import passing_rows
 from pg_quotsel.kernels.synopsis.sections import bytes_at, column_of, header_of
+from pg_quotsel.kernels.synopsis.verdicts import passing_rows
 
 # The deviance at which a scan's estimate and the row sample count the same: see `blend`.
 _REFUTED = 40.0

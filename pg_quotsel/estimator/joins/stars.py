@@ -3,7 +3,7 @@
 They then go through the same histograms, repair and combination as its own predicates.
 """
 
-from pg_quotsel.estimator.common.factors import add_factor, lowest, selectivity
+from pg_quotsel.estimator.common.factors import add_factor, selectivity
 from pg_quotsel.estimator.common.members import most_selective
 from pg_quotsel.estimator.common.tables import given_fact, key_at, table_at, table_of
 from pg_quotsel.estimator.common.work import failed
@@ -87,11 +87,18 @@ def add_star(work: Work, estimate: Estimate, hub: int, classes: int, pulls: Poin
     call_address(work.estimate_scan, (work, scan, joint))
 
     lifts, own = add_factor(work, estimate, masks, count), (1 << first) - 1
-    for subset in range(1, 0 if failed(work) else 1 << count):
-        lift, rest = selectivity(joint, own | subset << first) / selectivity(joint, own), subset
+    subsets = 0 if failed(work) else 1 << count
+    for subset in range(1, subsets):
+        lift = selectivity(joint, own | subset << first) / selectivity(joint, own)
         for i in range(count):
             lift /= selectivity(joint, 1 << (first + i)) if (subset >> i) & 1 else 1.0
-        while rest != 0:
-            lift = min(lift, lifts[subset ^ (rest & -rest)] * most[lowest(rest)])
-            rest &= rest - 1
         lifts[subset] = lift
+    # The sample has checked only the whole join, whose rows are in each of its parts too.
+    for subset in range(subsets - 2, 0, -1):
+        for i in range(count):
+            if not (subset >> i) & 1:
+                lifts[subset] = max(lifts[subset], lifts[subset | 1 << i] / most[i])
+    for subset in range(1, subsets):
+        for i in range(count):
+            if (subset >> i) & 1:
+                lifts[subset] = min(lifts[subset], lifts[subset ^ 1 << i] * most[i])

@@ -20,8 +20,8 @@ from pg_quotsel.kernels.primitives.memory import (
 from pg_quotsel.kernels.primitives.records import local_record
 from pg_quotsel.kernels.synopsis import profiles
 from pg_quotsel.kernels.synopsis.evidence import blend
-from pg_quotsel.kernels.synopsis.observe import verdict_bits
 from pg_quotsel.kernels.synopsis.sections import bytes_at, header_of, int32s_at
+from pg_quotsel.kernels.synopsis.verdicts import verdict_bits
 
 # Deviances at which the evidence counts as much as independence: see `blend`. Many pairs of
 # predicates are tried, so one of them must stand out more than a profile.

@@ -50,9 +50,8 @@ def restate_pairs(
         elif a.scanned * b.scanned > 0.01:
             if_empty = unseen / (unseen + a.touched * b.touched / rows)
             lift = max(pair.rows * rows / (a.scanned * b.scanned), if_empty)
-            expected = lift * a.uniform * b.uniform / header.uniform_rows
-            if pair.uniform >= 0.0 and expected > 0.0:
-                lift *= blend(expected, pair.uniform, strength) / expected
+            if pair.by_chance > 0.0:
+                lift = blend(lift * pair.by_chance, pair.checked, strength) / pair.by_chance
         else:
             pair.rows = 0.0
             continue

@@ -1,7 +1,5 @@
 """Counting, in a synopsis, the rows that satisfy each predicate and each pair of them."""
 
-import numpy as np
-
 from pg_quotsel.kernels import layout
 from pg_quotsel.kernels.layout import Pair, PairRows, Predicate, PredicateRows
 from pg_quotsel.kernels.primitives.entry import Pointer, kernel
@@ -14,6 +12,7 @@ from pg_quotsel.kernels.primitives.memory import (
     exhausted,
     fill,
     open_arena,
+    split,
     take_floats,
     take_integers,
 )
@@ -26,75 +25,11 @@ from pg_quotsel.kernels.synopsis.sections import (
     shorts_at,
     words_at,
 )
+from pg_quotsel.kernels.synopsis.verdicts import draw_rows, judge_rows
 
 _BINS = layout.MAX_BINS
 # Below this, a pair's count in the row sample is no news: the square of three standard deviations.
 _NOISE = 9.0
-
-
-@kernel
-def _judge_rows(
-    synopsis: int, predicate: Predicate, salt: int, rows: int, verdicts: Pointer
-) -> None:
-    """Set a byte for each kept row to whether it satisfies a predicate."""
-    truth = predicate.truth
-    if predicate.column == layout.BY_ROW:
-        for row in range(rows):
-            verdicts[row] = truth[row] >> 7
-        return
-
-    column = column_of(synopsis, predicate.column)
-    codes, null = shorts_at(synopsis + column.codes), column.value_count
-    if predicate.shape != layout.SOFT:
-        first, end, held = null + 1, 0, 0
-        for entry in range(null + 1):
-            holds = truth[entry] >> 7
-            first = min(first, entry if holds else null + 1)
-            end, held = max(end, (entry + 1) * holds), held + holds
-        # A range or one value needs no look-up, so it is vector code.
-        if held >= end - first:
-            low, width = np.uint16(first), np.uint16(held)
-            for row in range(rows):
-                verdicts[row] = np.uint16(codes[row] - low) < width
-            return
-        for row in range(rows):
-            verdicts[row] = truth[min(codes[row], null)] >> 7
-        return
-
-    # The rows are in random order, so an evenly spread sequence serves as their dice.
-    stride = (0x9E3779B1 * (2 * salt + 1) * (2 * salt + 1)) & 0xFFFFFFFF
-    for row in range(rows):
-        verdicts[row] = truth[min(codes[row], null)] * 256 > ((row * stride >> 24) & 255) * 255
-
-
-@kernel
-def passing_rows(
-    synopsis: int, predicates: Pointer, count: int, passing: Pointer, scratch: Pointer
-) -> int:
-    """Mark the kept rows that satisfy every predicate. Return how many uniform ones do."""
-    header = header_of(synopsis)
-    rows = header.kept_rows
-    _judge_rows(synopsis, record_at(Predicate, predicates, 0), 0, rows, passing)
-    for i in range(1, count):
-        _judge_rows(synopsis, record_at(Predicate, predicates, i), i, rows, scratch)
-        for row in range(rows):
-            passing[row] &= scratch[row]
-    total = 0
-    for row in range(header.uniform_rows):
-        total += passing[row]
-    return total
-
-
-@kernel
-def verdict_bits(
-    synopsis: int, predicates: Pointer, count: int, bits: Pointer, scratch: Pointer
-) -> None:
-    """Set bit i of each uniform row's byte if it satisfies predicate i."""
-    rows = header_of(synopsis).uniform_rows
-    for i in range(count):
-        _judge_rows(synopsis, record_at(Predicate, predicates, i), i, rows, scratch)
-        for row in range(rows):
-            bits[row] |= scratch[row] << i
 
 
 @kernel
@@ -206,6 +141,21 @@ def _count_both(one: Pointer, other: Pointer, words: int) -> int:
 
 
 @kernel
+def _count_among(
+    one: Pointer, other: Pointer, among: tuple[Pointer, Pointer], words: int, pair: PairRows
+) -> None:
+    """Count a pair in the uniform rows that two more sets share."""
+    rows, first, second, both = 0, 0, 0, 0
+    for word in range(words):
+        shared = among[0][word] & among[1][word]
+        rows += count_bits(shared)
+        first += count_bits(shared & one[word])
+        second += count_bits(shared & other[word])
+        both += count_bits(shared & one[word] & other[word])
+    pair.checked, pair.by_chance = both, first * second / max(rows, 1)
+
+
+@kernel
 def _find_histograms(synopsis: int, predicates: Pointer, count: int, found: Pointer) -> None:
     """Set found[i * count + j] to the pair whose first column is i's and second is j's, or -1."""
     fill(found, count * count, -1)
@@ -236,7 +186,7 @@ def observe(
     words = (rows + 7) // 8
     arena = open_arena()
     borrow_reserve(arena, lender)
-    verdicts = take_integers(arena, count * words)
+    verdicts, telling = split(take_integers(arena, 2 * count * words), count * words, 2)
     shares, scratch = take_floats(arena, count * _BINS), take_floats(arena, _BINS)
     found, values = take_integers(arena, count * count), take_integers(arena, count)
     if exhausted(arena):
@@ -248,9 +198,14 @@ def observe(
             record_at(Predicate, predicates, i),
             record_at(PredicateRows, singles, i),
         )
-        own = advance(verdicts, i * words)
-        own[words - 1], values[i] = 0, 0
-        _judge_rows(synopsis, predicate, i, rows, bytes_at(address_of(own)))
+        own, told = advance(verdicts, i * words), advance(telling, i * words)
+        own[words - 1], told[words - 1], values[i] = 0, 0, 0
+        if predicate.shape == layout.SOFT:
+            draw_rows(
+                synopsis, predicate, i, rows, bytes_at(address_of(own)), bytes_at(address_of(told))
+            )
+        else:
+            judge_rows(synopsis, predicate, rows, bytes_at(address_of(own)))
         single.uniform = _count_both(own, own, words)
         if predicate.column != layout.BY_ROW:
             listed = _share_bins(synopsis, predicate, single, advance(shares, i * _BINS), scratch)
@@ -263,7 +218,7 @@ def observe(
             a, b = (i, j) if found[i * count + j] >= 0 else (j, i)
             one, other = record_at(Predicate, predicates, a), record_at(Predicate, predicates, b)
             both = record_at(PairRows, pairs, written)
-            both.first, both.second, both.in_histogram, both.uniform = a, b, True, -1.0
+            both.first, both.second, both.in_histogram, both.by_chance = a, b, True, 0.0
             own, theirs = advance(verdicts, a * words), advance(verdicts, b * words)
             if found[a * count + b] >= 0:
                 pair, one_cell = pair_of(synopsis, found[a * count + b]), values[a] * values[b] == 1
@@ -271,7 +226,12 @@ def observe(
                 both.rows = _count_cells(synopsis, pair, down, across, one_cell, scratch)
                 # A join picks keys here and there in each bin, which the cells cannot show.
                 if layout.SOFT in (one.shape, other.shape):
-                    both.uniform = _count_both(own, theirs, words)
+                    soft = (
+                        a if one.shape == layout.SOFT else b,
+                        b if other.shape == layout.SOFT else a,
+                    )
+                    among = advance(telling, soft[0] * words), advance(telling, soft[1] * words)
+                    _count_among(own, theirs, among, words, both)
             elif one.column == other.column != layout.BY_ROW:
                 both.rows = _count_entries(synopsis, one, other)
             else:
