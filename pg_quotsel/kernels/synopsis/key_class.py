@@ -32,6 +32,7 @@ from pg_quotsel.kernels.synopsis.sections import (
     header_of,
     leading_zeros,
     shorts_at,
+    words_at,
 )
 
 # A sum over this many shared keys counts as much as the estimate from distinct counts.
@@ -62,10 +63,11 @@ def _weigh_keys(member: Member, length: int, imputed: bool) -> None:
     """Set the member's shares and inverses, from its kept keys or else from their presence."""
     scale = (member.scanned_share if imputed else 1.0) / header_of(member.synopsis).scanned_rows
     counts, threshold = (member.presence, 0.0) if imputed else (member.counts, member.threshold)
+    shares, lifts, inverses = member.shares, member.lifts, member.inverses
     for k in range(0, length, lanes.WIDTH):
         rows = lanes.load(counts, k)
-        lanes.store(member.shares, k, rows * lanes.load(member.lifts, k) * scale)
-        lanes.store(member.inverses, k, lanes.maximum(threshold / lanes.maximum(rows, 1.0), 1.0))
+        lanes.store(shares, k, rows * lanes.load(lifts, k) * scale)
+        lanes.store(inverses, k, lanes.maximum(threshold / lanes.maximum(rows, 1.0), 1.0))
 
 
 @kernel
@@ -83,12 +85,13 @@ def _sum_subset(
     # A table joined to itself meets the same scanned rows again, not independent ones.
     again = count_bits(subset & _twins_after(members, size, index)) * (1.0 - own.scanned_share)
     total, keys = lanes.spread(0.0), lanes.spread(0.0)
+    shares, inverses = own.shares, own.inverses
     for k in range(0, length, lanes.WIDTH):
-        product = lanes.load(before, k) * lanes.load(own.shares, k)
+        product = lanes.load(before, k) * lanes.load(shares, k)
         if again > 0.0:
             rows = lanes.maximum(lanes.load(own.counts, k), 1.0)
             product *= lanes.maximum(1.0 - again / rows, own.scanned_share)
-        inverse = lanes.maximum(lanes.load(before, length + k), lanes.load(own.inverses, k))
+        inverse = lanes.maximum(lanes.load(before, length + k), lanes.load(inverses, k))
         lanes.store(here, k, product)
         lanes.store(here, length + k, inverse)
         total += product * inverse
@@ -152,18 +155,20 @@ def _match_share(outer: Member, inner: Member, count: int, pair: float) -> float
 @kernel
 def _write_pull(member: Member, hub: Member, keys: Keys) -> None:
     """Write a unique member's filter as a SOFT predicate on the hub's column. Spoils `lifts`."""
-    lifts, weights, most, light, light_keys = member.lifts, keys.weights, 1e-300, 0.0, 0
+    lifts, presence, weights, threshold = member.lifts, member.presence, keys.weights, hub.threshold
+    most, light, light_keys = 1e-300, 0.0, 0
     for k in range(keys.length):
-        lifts[k] *= member.presence[k]
-        is_light = (weights[k] > 0.0) & (weights[k] <= hub.threshold)
-        most = max(most, lifts[k] * (weights[k] > 0.0))
-        light, light_keys = light + lifts[k] * is_light, light_keys + is_light
+        lifts[k] = lift = lifts[k] * presence[k]
+        is_light = (weights[k] > 0.0) & (weights[k] <= threshold)
+        most = max(most, lift * (weights[k] > 0.0))
+        light, light_keys = light + lift * is_light, light_keys + is_light
     # The keys that the hub did not keep are as rare as some that it did.
     lifts[keys.length] = light / max(light_keys, 1)
 
     pull, values, scale = bytes_at(member.pull), key_column(hub).value_count, 255 / most
+    places = shorts_at(hub.places)
     for entry in range(values):
-        pull[entry] = int(min(lifts[shorts_at(hub.places)[entry]] * scale, 255.0) + 0.5)
+        pull[entry] = int(min(lifts[places[entry]] * scale, 255.0) + 0.5)
     pull[values] = 0
 
 
@@ -264,16 +269,22 @@ def _join_class(
     by_stratum, stack = split(
         take_floats(arena, 2 * STRATA + (2 * size + 2) * length), 2 * STRATA, 2
     )
+    entries = 0
+    for index in range(size):
+        entries = max(entries, key_column(_member(members, index)).value_count)
+    by_entry = words_at(address_of(take_integers(arena, entries // 2 + 1)))
     if exhausted(arena):
         return -1
     for index in range(size):
         member = _member(members, index)
         uniques |= member.is_unique << index
-        fill(member.lifts, length + SPARE_KEYS, 1.0)
-        if member.passing != 0:
-            scale = 1.0 / key_vectors.find_rates(member, keys, by_stratum)
+        lifts = member.lifts
+        if member.passing == 0:
+            fill(lifts, length + SPARE_KEYS, 1.0)
+        else:
+            scale = 1.0 / key_vectors.find_rates(member, keys, by_stratum, by_entry)
             for k in range(count):
-                member.lifts[k] *= scale
+                lifts[k] *= scale
 
     # First the subsets that have a member which is not unique, and then those that have none.
     fill(out, subsets, 1.0)

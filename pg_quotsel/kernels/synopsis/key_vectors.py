@@ -2,20 +2,22 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from pg_quotsel.kernels.layout import Column, Member
 from pg_quotsel.kernels.primitives import lanes
 from pg_quotsel.kernels.primitives.entry import Pointer, kernel
 from pg_quotsel.kernels.primitives.lanes import load, maximum, spread
-from pg_quotsel.kernels.primitives.memory import address_of, advance, fill, integers_at
+from pg_quotsel.kernels.primitives.memory import address_of, advance, fill
 from pg_quotsel.kernels.synopsis.evidence import blend
 from pg_quotsel.kernels.synopsis.sections import (
-    bytes_at,
     column_of,
     header_of,
     leading_zeros,
     shorts_at,
     words_at,
 )
+from pg_quotsel.kernels.synopsis.verdicts import PASSED, tally_entries
 
 HASH_RANGE = 2.0**32
 STRATA = 64
@@ -149,77 +151,71 @@ def _follow(rate: float, sampled: float, passed: float) -> float:
 
 
 @kernel
-def _prior_rows(
-    count: int, sampled: Pointer, passed: Pointer, strata: Pointer, rates: Pointer
-) -> float:
+def _prior_rows(count: int, sampled: Pointer, passed: Pointer, rates: Pointer) -> float:
     """Return how many rows a stratum's rate is worth, from how alike the rows of one key are."""
-    excess, pairs = 0.0, 0.0
-    for k in range(count):
-        # These loops have no branches, which could not be predicted.
-        rate, rows = rates[strata[k]], sampled[k]
-        variance = max(rate * (1.0 - rate), 1e-6)
-        excess += (rows > 1.0) * ((passed[k] - rows * rate) ** 2 / variance - rows)
-        pairs += rows * (rows - 1.0)
+    excesses, all_pairs = spread(0.0), spread(0.0)
+    for k in range(0, count, lanes.WIDTH):
+        rate, rows = load(rates, k), load(sampled, k)
+        variance, off = maximum(rate * (1.0 - rate), 1e-6), load(passed, k) - rows * rate
+        excesses += lanes.if_less(1.0, rows, off * off / variance - rows, 0.0)
+        all_pairs += rows * (rows - 1.0)
+    excess, pairs = lanes.total(excesses), lanes.total(all_pairs)
     return min(max(pairs / excess - 1.0, 0.1), 1e4) if excess > 0.0 else 1e4
 
 
 @kernel
-def _tally_rows(member: Member, keys: Keys, rows: int, sampled: Pointer, passed: Pointer) -> None:
-    """Count each key's rows among the first that were kept, and those of them that pass."""
-    column, passing = key_column(member), bytes_at(member.passing)
-    codes, tallies = shorts_at(member.synopsis + column.codes), integers_at(address_of(sampled))
-    fill(tallies, keys.length + SPARE_KEYS, 0)
-    for row in range(rows):
-        k = shorts_at(member.places)[min(codes[row], column.value_count)]
-        # Rows with other keys go to several spare places, or each would wait for the one before.
-        tallies[k + (k == keys.length) * (row % SPARE_KEYS)] += 1 + (passing[row] << 32)
-    for k in range(keys.length):
-        tally = tallies[k]
-        sampled[k], passed[k] = tally & 0xFFFFFFFF, tally >> 32
-    for spare in (sampled, passed):
-        fill(advance(spare, keys.length), SPARE_KEYS, 0.0)
+def _tally_keys(member: Member, keys: Keys, first: int, end: int, by_entry: Pointer) -> None:
+    """Add kept rows to `by_entry`. Put each key's rows in `shares`, and passes in `inverses`."""
+    tally_entries(member.synopsis, member.key_column, member.passing, first, end, by_entry)
+    places, length = shorts_at(member.places), keys.length
+    sampled, passed, by_key = member.shares, member.inverses, words_at(address_of(member.lifts))
+    fill(by_key, length + SPARE_KEYS, 0)
+    for entry in range(key_column(member).value_count):
+        by_key[places[entry]] = by_entry[entry]
+    by_key[length] = 0
+    for k in range(length + SPARE_KEYS):
+        tally = np.int32(by_key[k] & (PASSED - 1)), np.int32(by_key[k] >> 16)
+        sampled[k], passed[k] = tally
 
 
 @kernel
-def find_rates(member: Member, keys: Keys, by_stratum: Pointer) -> float:
+def find_rates(member: Member, keys: Keys, by_stratum: Pointer, by_entry: Pointer) -> float:
     """Put the share of each key's rows that pass in `lifts`, and return the share of all rows.
 
     A key's own sampled rows speak first, then those of keys that weigh as much in the join, then
     those of lighter keys.
     """
-    column, header, passing = (
-        key_column(member),
-        header_of(member.synopsis),
-        bytes_at(member.passing),
-    )
-    codes, null = shorts_at(member.synopsis + column.codes), column.value_count
+    column, header = key_column(member), header_of(member.synopsis)
     count, counts, strata, rates = keys.length, member.counts, keys.strata, member.lifts
-    # These two arrays are not in use yet.
+    # These two arrays are not in use yet, nor are the rates.
     sampled, passed = member.shares, member.inverses
     unique, expected = member.is_unique != 0, member.pass_rate
-    _tally_rows(member, keys, header.uniform_rows, sampled, passed)
+    fill(by_entry, column.value_count + 1, 0)
+    _tally_keys(member, keys, 0, header.uniform_rows, by_entry)
+    null_passed, null_rows = divmod(float(by_entry[column.value_count]), PASSED)
 
-    fill(by_stratum, 2 * STRATA, 0.0)
+    by_key, tallies = words_at(address_of(rates)), words_at(address_of(advance(by_stratum, STRATA)))
+    fill(tallies, STRATA, 0)
     for k in range(count):
-        by_stratum[strata[k]] += sampled[k]
-        by_stratum[STRATA + strata[k]] += passed[k]
+        tallies[strata[k]] += by_key[k]
     rate = expected
     for stratum in range(STRATA):
-        rate = _follow(rate, by_stratum[stratum], by_stratum[STRATA + stratum])
+        rate = _follow(rate, float(tallies[stratum] % PASSED), float(tallies[stratum] // PASSED))
         by_stratum[stratum] = rate
 
     # The other rows were chosen for their keys, so they speak for those alone.
     if unique and header.kept_rows > header.uniform_rows:
-        _tally_rows(member, keys, header.kept_rows, sampled, passed)
+        _tally_keys(member, keys, header.uniform_rows, header.kept_rows, by_entry)
 
-    prior_rows = 1.0 if unique else _prior_rows(count, sampled, passed, strata, by_stratum)
+    for k in range(count):
+        rates[k] = by_stratum[strata[k]]
+    fill(advance(rates, count), lanes.padded(count) + SPARE_KEYS - count, 1.0)
+    prior_rows = 1.0 if unique else _prior_rows(count, sampled, passed, rates)
     scale, totals, passing_totals = (
         0.0 if unique else 1 / member.scanned_share,
         spread(0.0),
         spread(0.0),
     )
-    for k in range(count):
-        rates[k] = by_stratum[strata[k]]
     for k in range(0, count, lanes.WIDTH):
         own, seen, passes = load(counts, k), load(sampled, k), load(passed, k)
         rows = maximum(maximum(own * scale, seen), 1.0)
@@ -234,11 +230,6 @@ def find_rates(member: Member, keys: Keys, by_stratum: Pointer) -> float:
         return expected
     # Taken from the same rates, so that the sampling error cancels. NULL keys were counted too.
     filled = column.filled_rows / header.scanned_rows
-    null_rows, null_passed = 0.0, 0.0
-    if filled < 1.0:
-        for row in range(header.uniform_rows):
-            null_rows += codes[row] >= null
-            null_passed += passing[row] & (codes[row] >= null)
     keyed = passing_total / total if total > 0.0 else expected
     return max(filled * keyed + (1.0 - filled) * _follow(expected, null_rows, null_passed), 1e-12)
 

@@ -1,5 +1,7 @@
 """Counting, in a synopsis, the rows that satisfy each predicate and each pair of them."""
 
+import numpy as np
+
 from pg_quotsel.kernels import layout
 from pg_quotsel.kernels.layout import Pair, PairRows, Predicate, PredicateRows
 from pg_quotsel.kernels.primitives.entry import Pointer, kernel
@@ -33,6 +35,18 @@ _NOISE = 9.0
 
 
 @kernel
+def _end_of_bin(bins: Pointer, first: int, entries: int) -> int:
+    """Gallop to the first entry of the next bin, since a bin may have one or hundreds."""
+    last, step = first, 1
+    while last + step < entries and bins[last + step] == bins[first]:
+        last, step = last + step, 2 * step
+    while step > 1:
+        step //= 2
+        last += step * (last + step < entries and bins[last + step] == bins[first])
+    return last + 1
+
+
+@kernel
 def _share_bins(
     synopsis: int, predicate: Predicate, single: PredicateRows, shares: Pointer, sizes: Pointer
 ) -> int:
@@ -49,25 +63,34 @@ def _share_bins(
     fill(shares, _BINS, 0.0)
     fill(sizes, _BINS, 0.0)
 
-    # Sums are in 510ths of a row, and stay in registers while the bin lasts.
-    current, inside, size, before, values = 0, 0, 0, 0, 0
-    for entry in range(column.value_count + 1):
-        if bins[entry] != current:
-            shares[current] += inside / 510
-            sizes[current] += size
-            current, inside, size = bins[entry] + 0, 0, 0
-        here = truth[entry] + 0
-        if here != 0 and here < 128 and shape != layout.SOFT:
-            # A constant that the scan never saw is put with its neighbours, as a rare value.
-            shares[current] += max(min(here * typical, gaps[entry]), 1e-3)
-            values += here
-            here = 0
-        values += here >> 7
-        inside += 2 * here * counts[entry] + spread * (before + here) * gaps[entry]
-        size += counts[entry] + gaps[entry]
-        before = here
-    shares[current] += inside / 510
-    sizes[current] += size
+    first, values, entries = 0, 0, column.value_count + 1
+    while first < entries:
+        end = _end_of_bin(bins, first, entries)
+        # Sums are in 510ths of a row. This loop is vector code, and most bins need no other.
+        size, least, most = np.uint32(0), np.uint8(255), np.uint8(0)
+        for entry in range(first, end):
+            size = np.uint32(size + counts[entry] + gaps[entry])
+            least, most = min(least, truth[entry]), max(most, truth[entry])
+        before = truth[first - 1] + 0 if first else 0
+        if before < 128 and shape != layout.SOFT:
+            before = 0
+        own, inside = bins[first], 0
+        is_even = most == 0 or (least == 255 and spread == 1)
+        if is_even:
+            inside = 2 * most * size + spread * (before - most) * gaps[first]
+        for entry in range(first, first if is_even else end):
+            here = truth[entry] + 0
+            if here != 0 and here < 128 and shape != layout.SOFT:
+                # A constant that the scan never saw is put with its neighbours, as a rare value.
+                shares[own] += max(min(here * typical, gaps[entry]), 1e-3)
+                values += here
+                here = 0
+            values += here >> 7
+            inside += 2 * here * counts[entry] + spread * (before + here) * gaps[entry]
+            before = here
+        shares[own] += inside / 510
+        sizes[own] += size
+        first = end
 
     total, touched = 0.0, 0.0
     for i in range(min(column.bin_count, _BINS)):

@@ -6,9 +6,12 @@ those, a table's rows are taken to be spread evenly. This needs no key to be in 
 
 import math
 
-from pg_quotsel.kernels.layout import Column, Moments, Profile, Side
+import numpy as np
+
+from pg_quotsel.kernels.layout import Moments, Profile, Side
 from pg_quotsel.kernels.primitives.entry import Pointer, kernel
 from pg_quotsel.kernels.primitives.memory import (
+    address_of,
     advance,
     borrow_reserve,
     close_arena,
@@ -27,6 +30,7 @@ from pg_quotsel.kernels.synopsis.sections import (
     shorts_at,
     words_at,
 )
+from pg_quotsel.kernels.synopsis.verdicts import PASSED, tally_entries
 
 # A stretch ends once it has this share of either table's rows, or this share of those that pass.
 _STRETCHES, _PASSING_STRETCHES, _LEAST_PASSING = 64, 16, 4
@@ -81,13 +85,6 @@ def align(lender: Pointer, own: Side, other: Side, partners: Pointer) -> int:
 
 
 @kernel
-def _keys_at(synopsis: int, column: Column, entry: int) -> float:
-    """Return the values that an entry stands for: its own, and those in the gap before it."""
-    absent = max(column.distinct - column.value_count, 0)
-    return float(1.0 + words_at(synopsis + column.gaps)[entry] * absent / max(column.gap_rows, 1))
-
-
-@kernel
 def _extent(own: Side, other: Side, partners: Pointer) -> tuple[int, int]:
     """Return the second side's entries among which the first's keys lie.
 
@@ -126,72 +123,64 @@ def _lay_out(own: Side, other: Side, partners: Pointer, scratch: Pointer, out: P
     counts, gaps = words_at(own.synopsis + column.counts), words_at(own.synopsis + column.gaps)
     their_counts = words_at(other.synopsis + theirs.counts)
     their_gaps = words_at(other.synopsis + theirs.gaps)
-    ends, rows, keys, loose_rows, loose_keys, sampled, passed, rest = split(
-        scratch, _MOST_STRETCHES, 8
-    )
-    entry_sampled, entry_passed = split(rest, entries + 1, 2)
-    fill(scratch, 7 * _MOST_STRETCHES + 2 * (entries + 1), 0.0)
+    ends, means, loose, sampled, passed, rest = split(scratch, _MOST_STRETCHES, 6)
+    tallies, uniform = words_at(address_of(rest)), header_of(own.synopsis).uniform_rows
+    fill(tallies, entries + 1, 0)
+    all_passed, all_rows, their_all = 0, column.filled_rows, theirs.filled_rows
+    if own.passing != 0:
+        tally_entries(own.synopsis, own.column, own.passing, 0, uniform, tallies)
+        for entry in range(entries):
+            all_passed += tallies[entry] // PASSED
+    enough = math.ceil(max(all_passed / _PASSING_STRETCHES, _LEAST_PASSING)) * PASSED
+    keys_per_gap_row = max(theirs.distinct - length, 0) / max(theirs.gap_rows, 1)
 
-    codes, all_passed = shorts_at(own.synopsis + column.codes), 0.0
-    uniform = header_of(own.synopsis).uniform_rows
-    for row in range(uniform if own.passing != 0 else 0):
-        entry_sampled[min(codes[row], entries)] += 1.0
-        entry_passed[min(codes[row], entries)] += bytes_at(own.passing)[row]
-        all_passed += bytes_at(own.passing)[row]
-    all_passed -= entry_passed[entries]
-    enough = max(all_passed / _PASSING_STRETCHES, _LEAST_PASSING)
-
-    k, taken, their_rows = 0, 0, 0.0
+    k, taken, start = 0, 0, 0
+    rows, gap_rows, tally, their_rows, their_gap_rows = 0, 0, 0, 0, 0
     low, high = _extent(own, other, partners)
+    # Rows beyond the other's last value find no match, and nor do those before its first.
+    if low == 0 < high and partners[0] >= 0:
+        start = taken = partners[0] + 0
     for entry in range(low, high):
         partner, is_last = partners[entry], entry == high - 1
-        stands_for = _keys_at(other.synopsis, theirs, entry)
-        keys[k] += stands_for
-        loose_keys[k] += stands_for
-        their_rows += their_counts[entry] + their_gaps[entry]
-        # Rows beyond the other's last value find no match, and nor do those before its first.
-        if entry == 0 and partner >= 0:
-            taken = partner
+        their_gap_rows += their_gaps[entry]
+        their_rows += np.int64(their_counts[entry]) + their_gaps[entry]
         while taken <= (entries - 1 if is_last and partner < 0 else partner):
-            rows[k] += counts[taken] + gaps[taken]
-            # A key that the dictionary lacks has only a share of the rows in its gaps.
-            loose_rows[k] += gaps[taken]
-            loose_keys[k] -= 1.0
-            sampled[k] += entry_sampled[taken]
-            passed[k] += entry_passed[taken]
+            rows += np.int64(counts[taken]) + gaps[taken]
+            gap_rows += gaps[taken]
+            tally += tallies[taken]
             taken += 1
-        ends[k] = entry + 1
-        is_full = rows[k] * _STRETCHES >= column.filled_rows or passed[k] >= enough
-        is_full |= their_rows * _STRETCHES >= theirs.filled_rows
-        if is_last or (partner >= 0 and is_full and k < _MOST_STRETCHES - 1):
-            k, their_rows = k + 1, 0.0
+        is_full = (rows * _STRETCHES >= all_rows) | (tally >= enough)
+        is_full |= their_rows * _STRETCHES >= their_all
+        if is_last or (is_full and partner >= 0 and k < _MOST_STRETCHES - 1):
+            keys = entry + 1 - (ends[k - 1] if k else low) + their_gap_rows * keys_per_gap_row
+            # A key that the dictionary lacks has only a share of the rows in its gaps.
+            loose_keys = max(keys - (taken - start), gap_rows / all_rows * column.distinct, 1.0)
+            ends[k], means[k], loose[k] = entry + 1, rows / keys, gap_rows / loose_keys
+            passed[k], sampled[k] = divmod(tally, PASSED)
+            k, start = k + 1, taken
+            rows, gap_rows, tally, their_rows, their_gap_rows = 0, 0, 0, 0, 0
 
-    rate = all_passed / max(uniform - entry_sampled[entries], 1.0) if all_passed > 0.0 else 1.0
+    rate = all_passed / max(uniform - tallies[entries] % PASSED, 1.0) if all_passed > 0.0 else 1.0
     believed = _believed(k, sampled, passed, rate) if all_passed > 0.0 else 0.0
     density, rates, smooth, fine = out.density, out.rate, out.smooth, out.fine
     for numbers in (density, rates, smooth, fine):
         fill(numbers, low, 0.0)
         fill(advance(numbers, high), length + 1 - high, 0.0)
-    entry = low
     for stretch in range(k):
         # Half a row of the average keeps a stretch in which none passed from being impossible.
         seen = (passed[stretch] + 0.5 * rate) / (sampled[stretch] + 0.5)
         its_rate = rate + believed * (seen - rate)
-        each, loose = rows[stretch] / keys[stretch], loose_rows[stretch]
-        while entry < ends[stretch]:
-            partner = partners[entry]
-            density[entry], rates[entry], smooth[entry] = each, its_rate, each * its_rate
-            if partner < 0:
-                fine[entry] = (
-                    its_rate
-                    * loose
-                    / max(loose_keys[stretch], loose / column.filled_rows * column.distinct, 1.0)
-                )
-            else:
-                unseen = max(counts[partner] - entry_sampled[partner], 0.0)
-                its_own = (entry_passed[partner] + its_rate) / (entry_sampled[partner] + 1.0)
-                fine[entry] = entry_passed[partner] + unseen * its_own
-            entry += 1
+        first, end = int(ends[stretch - 1]) if stretch else low, int(ends[stretch])
+        fill(advance(density, first), end - first, means[stretch])
+        fill(advance(rates, first), end - first, its_rate)
+        fill(advance(smooth, first), end - first, means[stretch] * its_rate)
+        unmatched = its_rate * loose[stretch]
+        for entry in range(first, end):
+            partner = max(partners[entry], 0)
+            passes, its_sampled = divmod(np.int64(tallies[partner]), PASSED)
+            unseen = max(counts[partner] - its_sampled, 0)
+            matched = passes + unseen * (passes + its_rate) / (its_sampled + 1)
+            fine[entry] = matched if partners[entry] >= 0 else unmatched
     out.rate_varies = believed > 0.0
 
 
@@ -201,7 +190,7 @@ def lay_out(lender: Pointer, own: Side, other: Side, partners: Pointer, out: Pro
     arena = open_arena()
     borrow_reserve(arena, lender)
     entries = column_of(own.synopsis, own.column).value_count
-    scratch = take_floats(arena, 7 * _MOST_STRETCHES + 2 * (entries + 1))
+    scratch = take_floats(arena, 5 * _MOST_STRETCHES + entries // 2 + 1)
     has_memory = not exhausted(arena)
     if has_memory:
         _lay_out(own, other, partners, scratch, out)
@@ -215,10 +204,10 @@ def moments(one: Side, column: int, first: Pointer, second: Pointer, sums: Momen
     down, across = column_of(one.synopsis, one.column), column_of(one.synopsis, column)
     codes, more = shorts_at(one.synopsis + down.codes), shorts_at(one.synopsis + across.codes)
     rows, a, b, aa, bb, ab = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+    last, passing = (down.value_count, across.value_count), one.passing
     for row in range(header_of(one.synopsis).uniform_rows):
-        if one.passing == 0 or bytes_at(one.passing)[row] != 0:
-            x = first[min(codes[row], down.value_count)]
-            y = second[min(more[row], across.value_count)]
+        if passing == 0 or bytes_at(passing)[row] != 0:
+            x, y = first[min(codes[row], last[0])], second[min(more[row], last[1])]
             rows, a, b, aa, bb, ab = rows + 1.0, a + x, b + y, aa + x * x, bb + y * y, ab + x * y
     sums.rows, sums.first, sums.second = rows, a, b
     sums.first_squared, sums.second_squared, sums.product = aa, bb, ab
@@ -236,15 +225,16 @@ def cross_tabulate(
     column, theirs = column_of(own.synopsis, own.column), column_of(other.synopsis, other.column)
     fill(scratch, column.value_count + 1, _UNSAMPLED)
     fill(out, 256, 0.0)
-    codes = shorts_at(own.synopsis + column.codes)
+    codes, null, bits = shorts_at(own.synopsis + column.codes), column.value_count, own.passing
     for row in range(header_of(own.synopsis).uniform_rows):
-        scratch[min(codes[row], column.value_count)] = bytes_at(own.passing)[row] & 15
+        scratch[min(codes[row], null)] = bytes_at(bits)[row] & 15
 
-    keys, codes = 0, shorts_at(other.synopsis + theirs.codes)
+    codes, null, bits = shorts_at(other.synopsis + theirs.codes), theirs.value_count, other.passing
+    keys = 0
     for row in range(header_of(other.synopsis).uniform_rows):
-        partner = partners[min(codes[row], theirs.value_count)]
+        partner = partners[min(codes[row], null)]
         if partner >= 0 and scratch[partner] != _UNSAMPLED:
-            out[16 * (scratch[partner] & 15) + (bytes_at(other.passing)[row] & 15)] += 1.0
+            out[16 * (scratch[partner] & 15) + (bytes_at(bits)[row] & 15)] += 1.0
             keys += scratch[partner] < 16
             scratch[partner] |= 16
     return keys

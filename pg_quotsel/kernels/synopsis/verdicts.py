@@ -6,7 +6,10 @@ from pg_quotsel.kernels import layout
 from pg_quotsel.kernels.layout import Predicate
 from pg_quotsel.kernels.primitives.entry import Pointer, kernel
 from pg_quotsel.kernels.primitives.records import record_at
-from pg_quotsel.kernels.synopsis.sections import column_of, header_of, shorts_at
+from pg_quotsel.kernels.synopsis.sections import bytes_at, column_of, header_of, shorts_at
+
+# A sample has fewer rows than this.
+PASSED = 1 << 16
 
 
 @kernel
@@ -84,3 +87,18 @@ def verdict_bits(
         judge_rows(synopsis, record_at(Predicate, predicates, i), rows, scratch)
         for row in range(rows):
             bits[row] |= scratch[row] << i
+
+
+@kernel
+def tally_entries(
+    synopsis: int, place: int, passing: int, first: int, end: int, tallies: Pointer
+) -> None:
+    """Add some kept rows to their entries' 32-bit tallies: one each, and `PASSED` if they pass."""
+    column = column_of(synopsis, place)
+    codes, null, verdicts = (
+        shorts_at(synopsis + column.codes),
+        column.value_count,
+        bytes_at(passing),
+    )
+    for row in range(first, end):
+        tallies[min(codes[row], null)] += 1 + PASSED * verdicts[row]
