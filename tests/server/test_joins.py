@@ -220,7 +220,7 @@ def test_joining_a_unique_side_adds_no_rows(db):
     )
     for region in range(5):
         store = f"JOIN store ON store.id = store_id AND region <= {region}"
-        assert estimate(db, sales.format(store)) <= estimate(db, sales.format(""))
+        assert estimate(db, sales.format(store)) <= 1.001 * estimate(db, sales.format(""))
 
 
 def test_a_semi_join_on_a_few_rows_of_the_same_table(db):

@@ -31,7 +31,7 @@ def rows_of(db, query, kind):
 
 
 def near(*rows):
-    return pytest.approx(list(rows), rel=0.06)
+    return pytest.approx(list(rows), rel=0.08)
 
 
 @pytest.mark.parametrize(

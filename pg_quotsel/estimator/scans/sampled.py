@@ -146,8 +146,13 @@ def correct_by_sample(
     expected = modelled
     if strength == _WEAK_MODEL:
         expected = _size_biased(estimate, conjunct, modelled, rows, pair_count)
-    count = rows * (blend(expected * out_of, in_all, strength) / out_of if out_of else expected)
-    count += (in_all - count) * rows / header.table_rows
+    count, seen = expected * rows, in_all
+    if out_of:
+        count, seen = (
+            blend(expected * out_of, in_all, strength) * rows / out_of,
+            in_all * rows / out_of,
+        )
+    count += (seen - count) * rows / header.table_rows
 
     # A stale sample is of rows that are partly gone.
     corrected = count / rows + (modelled - count / rows) * min(2 * table.lag, 1.0)
