@@ -20,6 +20,13 @@ if TYPE_CHECKING:
 
 _METHODS = {NO_REPAIR: records.NO_REPAIR, "q1": records.Q1}
 _ALGORITHMS = list(ALGORITHMS)
+_COMPILED_APART = (
+    "fit_entropy",
+    "estimate_scan",
+    "estimate_join",
+    "estimate_groups",
+    "add_unknown_facts",
+)
 _Repair = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 6)
 
 
@@ -42,7 +49,7 @@ class Estimator:
         work.reserve = ctypes.addressof(ctypes.c_char.from_buffer(self._reserve))
         self._callback: Any = None
         work.clock_gettime = _address_of(ctypes.CDLL(None).clock_gettime)
-        for name in ("fit_entropy", "estimate_scan", "estimate_join"):
+        for name in _COMPILED_APART:
             setattr(work, name, _address_of(library.kernel(name)))
         self._answer, self._end = library.kernel("answer_request"), library.kernel("end_request")
         self._repairs = Repairs(NO_REPAIR)
@@ -78,7 +85,7 @@ class Estimator:
 
     def answer(self, method: str, data: bytes) -> bytes | None:
         """Return the reply to a request, or None if there is nothing to add."""
-        _, keys, parts, _, _, unknown, _, algorithm, _, wants_details, *_ = (
+        _, keys, parts, _, _, _, _, algorithm, _, wants_details, *_ = (
             messages.RequestMessage.form.unpack_from(data)
         )
         if self._callback is None:
@@ -87,22 +94,13 @@ class Estimator:
             self._callback = _Repair(self._repair)
             self._work.repair = _address_of(self._callback)
         self._repairs = repairs = Repairs(method, _ALGORITHMS[algorithm])
-        if unknown > 1:
-            from pg_quotsel.estimator.groups.unknown import with_unknown_facts
-
-            data = with_unknown_facts(data, repairs)
         self._work.method = _METHODS.get(method, records.OTHER_METHOD)
         try:
             size = self._answer(self._address, data)
             if size < 0:
                 raise self._refusal(size)
-            if parts:
-                from pg_quotsel.estimator.groups.estimate import estimate_groups
-
-                reply, details = estimate_groups(self._address, data, repairs)
-            else:
-                reply = ctypes.string_at(self._work.reply, size)
-                details = self._details() if wants_details and not keys else b""
+            reply = ctypes.string_at(self._work.reply, size)
+            details = self._details() if wants_details and (parts or not keys) else b""
         finally:
             self._end(self._address)
 

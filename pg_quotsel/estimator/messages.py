@@ -6,8 +6,6 @@ from pg_quotsel.kernels.record import Record
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Sequence
-
     from pg_quotsel.synopsis.format import Synopsis
 
 PROTOCOL = 4
@@ -128,11 +126,6 @@ class BoundMessage(Record):
     mean: float
     variance: float
     least: float
-
-
-def figures_reply(figures: "Sequence[float]") -> bytes:
-    """Return a reply with no factors, less the name of the algorithm."""
-    return pack(f"=2qd{len(figures)}d", 0, len(figures), -1.0, *figures)
 
 
 def details(facts: list[tuple[int, str, float, float, float]]) -> bytes:

@@ -4,7 +4,7 @@ from pg_quotsel.kernels.record import Bytes, Floats, Integers, Record
 
 # How facts are repaired. Under Q1, consistent leaders are known to be the optimum.
 NO_REPAIR, Q1, OTHER_METHOD = range(3)
-MEMO_SLOTS = 64
+MEMO_SLOTS = 256
 # Enough for most joins. Only the pages that have been used take memory.
 RESERVE_BYTES = 1280 * 1024
 
@@ -16,6 +16,8 @@ class Work(Record):
     fit_entropy: int
     estimate_scan: int
     estimate_join: int
+    estimate_groups: int
+    add_unknown_facts: int
     repair: int
     clock_gettime: int
     watch: Integers
@@ -136,3 +138,49 @@ class Key(Record):
     is_unique: int
     first: int  # the numbers of its class's keys, which are adjacent
     end: int
+
+
+class Grouping(Record):
+    """A request for groups, beyond its tables and keys."""
+
+    rows: float
+    name: int  # of all that decides which rows there are, however they are grouped
+    part_count: int
+    parts: Integers  # `layout.Part`
+    known_count: int
+    known: Bytes  # `DistinctMessage`
+    members: Integers  # `Grouped`, by table
+    tables: int  # a bit for each that has a part
+
+
+class Grouped(Record):
+    """A table of a grouping, in a walk from each table to those that it refers to."""
+
+    refers: int  # a bit for each table of which its row decides a row
+    presence: int  # the address of its `Presence`, once that is needed
+    parent: int
+    classes: int  # a bit for each through which the walk has left it
+    groups: float  # those found that way
+    combinations: float  # the rows found that way
+
+
+class Presence(Record):
+    """A table's rows in a join: `kept` samples `rows` rows, of which a `share` is there."""
+
+    rows: float
+    share: float
+    kept: Bytes  # by uniform row
+    kept_count: int
+    rates: Floats  # by key: the rate of a filter on its unique side that the sample does not show
+
+
+class Groups(Record):
+    """The groups in a sample of some rows, by size, and an estimate of their number in all."""
+
+    class_count: int
+    classes: Integers  # `layout.SizeClass`, some of them empty
+    seen: float
+    sampled: float  # rows
+    rows: float
+    unseen: float
+    count: float

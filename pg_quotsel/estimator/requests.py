@@ -3,7 +3,7 @@
 from pg_quotsel.estimator import messages
 from pg_quotsel.estimator.common.factors import scale, selectivity
 from pg_quotsel.estimator.common.facts import fact_at, weight_of
-from pg_quotsel.estimator.common.members import column_values, describe_member
+from pg_quotsel.estimator.common.members import column_values, describe_member, place_of
 from pg_quotsel.estimator.common.tables import key_at, table_at, table_of, whole_of
 from pg_quotsel.estimator.common.work import failed, milliseconds, trim_memo
 from pg_quotsel.estimator.messages import PredicateMessage, RequestMessage
@@ -24,21 +24,12 @@ from pg_quotsel.kernels.primitives.memory import (
     take_integers,
 )
 from pg_quotsel.kernels.primitives.records import local_record, record_at
-from pg_quotsel.kernels.synopsis.sections import bytes_at, column_of, header_of
+from pg_quotsel.kernels.synopsis.sections import bytes_at, column_of
 
 _REQUEST, _KEY = messages.RequestMessage.form.size, messages.KeyMessage.form.size
 _SCAN, _PREDICATE = messages.ScanMessage.form.size, PredicateMessage.form.size
 _FACT, _RECENT = messages.FactMessage.form.size, messages.RecentMessage.form.size
 _TABLE_WORDS, _KEY_WORDS, _JUDGED_WORDS = len(Table.kinds), len(Key.kinds), len(Predicate.kinds)
-
-
-@kernel
-def _place_of(work: Work, synopsis: int, attnum: int) -> int:
-    for place in range(header_of(synopsis).column_count):
-        if column_of(synopsis, place).attnum == attnum:
-            return place
-    work.status = codes.BAD_CONJUNCT
-    return 0
 
 
 @kernel
@@ -59,7 +50,7 @@ def _read_scan(work: Work, index: int, start: int) -> int:
         if given.shape != messages.UNKNOWN_VALUE and given.attnum != messages.NO_TRUTH:
             judged = record_at(Predicate, table.judged, table.judged_count)
             by_row = given.attnum == messages.TRUTH_BY_ROW
-            judged.column = BY_ROW if by_row else _place_of(work, table.synopsis, given.attnum)
+            judged.column = BY_ROW if by_row else place_of(work, table.synopsis, given.attnum)
             judged.shape, judged.truth = given.shape, advance(truths, given.truth_offset)
             table.masks[table.judged_count] = 1 << i
             table.judged_count, table.judged_mask = (
@@ -77,7 +68,7 @@ def _read_keys(work: Work, start: int) -> None:
         key = key_at(work, index)
         table = table_of(work, key)
         table.classes |= 1 << key.key_class
-        key.place = _place_of(work, table.synopsis, key.attnum)
+        key.place = place_of(work, table.synopsis, key.attnum)
         key.values = column_values(table.synopsis, key.place, key.values)
         # Without an index to prove it, a scan with no duplicate is good evidence.
         column, indexed = column_of(table.synopsis, key.place), 1 << key.key_class
@@ -142,18 +133,35 @@ def _write_reply(work: Work, estimate: Estimate, matches: float) -> int:
     return 8 * words
 
 
+@kernel
+def _answer_for_groups(work: Work, request: RequestMessage) -> int:
+    """The reply has no factors, and figures in their place."""
+    figures, estimate = 1 + request.bound_count, local_record(Estimate)
+    work.reply = address_of(take_integers(work.arena, 3 + figures))
+    if not failed(work):
+        integers, floats = integers_at(work.reply), floats_at(work.reply)
+        integers[0], integers[1], floats[2] = 0, figures, -1.0
+        call_address(work.estimate_groups, (work, request, estimate, advance(floats, 3)))
+        work.facts, work.fact_count = estimate.facts, estimate.fact_count
+    return _status(work) if failed(work) else 8 * (3 + figures)
+
+
 @entry_point("u8*", "u8*")
 def answer_request(its_work: Pointer, message: Pointer) -> int:
-    """Read a request, and unless it is for groups answer it. Return the reply's size, or a status.
+    """Answer a request. Return the reply's size, or a status.
 
     All that `Work` then points to lasts until `end_request`.
     """
     work, request = record_at(Work, its_work, 0), record_at(RequestMessage, message, 0)
     estimate, matches = local_record(Estimate), -1.0
     _read(work, address_of(message))
-    if failed(work) or request.part_count:
+    if request.unknown_count > 1 and not failed(work):
+        call_address(work.add_unknown_facts, (work,))
+    if failed(work):
         return _status(work)
 
+    if request.part_count:
+        return _answer_for_groups(work, request)
     if work.key_count:
         share = take_integers(work.arena, 1)
         if not failed(work):

@@ -159,6 +159,9 @@ class Part(Record):
 
     column: int
     hashes: int  # 0, or the address of the expression's hash for each uniform row (u32)
+    table: int
+    mask: int  # 0 if no fact can name it
+    values: float  # a column's distinct ones, apart from NULL
 
 
 class SizeClass(Record):

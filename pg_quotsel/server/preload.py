@@ -3,7 +3,6 @@
 import gc
 
 from pg_quotsel.estimator import answers
-from pg_quotsel.estimator.groups import estimate, unknown  # noqa: F401
 from pg_quotsel.native import library
 from pg_quotsel.synopsis import format  # noqa: F401
 

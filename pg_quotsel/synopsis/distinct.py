@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from pg_quotsel.native.library import kernel
 from pg_quotsel.synopsis.combinations import OrderedRows
 from pg_quotsel.synopsis.sample import Column, Integers, Sample
-from pg_quotsel.synopsis.unseen import unseen_values
 
 
 def _with_unseen(counts: Integers, share: float) -> float:
     once, twice = (int(np.count_nonzero(counts == times)) for times in (1, 2))
-    return int(np.count_nonzero(counts)) + unseen_values(once, twice, share)
+    return int(np.count_nonzero(counts)) + float(kernel("unseen_values")(once, twice, share))
 
 
 def table_distinct(sample: Sample, column: Column) -> float:

@@ -4,8 +4,9 @@ from pg_quotsel.estimator.common.factors import lowest
 from pg_quotsel.estimator.common.tables import given_fact, new_rows_passing
 from pg_quotsel.estimator.common.work import failed
 from pg_quotsel.estimator.records import Table, Work
+from pg_quotsel.kernels import codes
 from pg_quotsel.kernels.layout import Predicate
-from pg_quotsel.kernels.primitives.entry import Pointer, entry_point, kernel
+from pg_quotsel.kernels.primitives.entry import Pointer, kernel
 from pg_quotsel.kernels.primitives.memory import address_of, count_bits, take_integers
 from pg_quotsel.kernels.primitives.records import record_at
 from pg_quotsel.kernels.synopsis.evidence import blend
@@ -24,7 +25,7 @@ def table_distinct(rows: float, distinct: float, singletons: float, table_rows: 
     return min(distinct / (1 - singletons / rows * (1 - rows / max(table_rows, rows))), table_rows)
 
 
-@entry_point("i64", "i64", "f64", returns="f64")
+@kernel
 def column_values(synopsis: int, place: int, stored: float) -> float:
     """Return a column's distinct values. Version 1.0 stored none."""
     header, column = header_of(synopsis), column_of(synopsis, place)
@@ -88,3 +89,13 @@ def most_selective(table: Table, most: int, predicates: Pointer) -> int:
             copy = record_at(Predicate, predicates, count_bits(kept & (table.masks[i] - 1)))
             copy.column, copy.shape, copy.truth = own.column, own.shape, own.truth
     return kept
+
+
+@kernel
+def place_of(work: Work, synopsis: int, attnum: int) -> int:
+    """Return a column's place in a synopsis."""
+    for place in range(header_of(synopsis).column_count):
+        if column_of(synopsis, place).attnum == attnum:
+            return place
+    work.status = codes.BAD_CONJUNCT
+    return 0

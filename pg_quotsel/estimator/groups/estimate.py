@@ -1,176 +1,274 @@
 """How many groups the rows of a table or of a join fall into."""
 
-from __future__ import annotations
-
 import math
-from array import array
 
 from pg_quotsel.estimator import messages
-from pg_quotsel.estimator.groups import distinct
-from pg_quotsel.estimator.groups.group_sizes import share_above, size_classes
-from pg_quotsel.estimator.groups.members import Grouped, Member, Part
-from pg_quotsel.estimator.groups.memo import remembered
-from pg_quotsel.kernels.layout import Side
-from pg_quotsel.native.library import kernel
-from pg_quotsel.solvers.arguments import address
-
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from collections.abc import Hashable
-
-    from pg_quotsel.estimator.repairs import Repairs
+from pg_quotsel.estimator.common.factors import lowest, make_room
+from pg_quotsel.estimator.common.tables import key_at, table_at
+from pg_quotsel.estimator.common.work import failed, mix
+from pg_quotsel.estimator.groups.distinct import (
+    PART_WORDS,
+    Parts,
+    among,
+    in_table,
+    part_at,
+    set_column,
+    thinned,
+)
+from pg_quotsel.estimator.groups.group_sizes import write_shares
+from pg_quotsel.estimator.groups.presence import presence_of
+from pg_quotsel.estimator.messages import PartMessage, RequestMessage
+from pg_quotsel.estimator.records import Estimate, Grouped, Grouping, Groups, Key, Work
+from pg_quotsel.kernels import codes
+from pg_quotsel.kernels.layout import Part
+from pg_quotsel.kernels.primitives.entry import Pointer, entry_point, kernel
+from pg_quotsel.kernels.primitives.memory import (
+    address_of,
+    advance,
+    copy,
+    count_bits,
+    fill,
+    integers_at,
+    take_integers,
+)
+from pg_quotsel.kernels.primitives.records import local_record, record_at
+from pg_quotsel.kernels.synopsis.sections import bytes_at, header_of
 
 # With fewer combinations than this share of the rows, those that refer to them have them all.
 _SPARSE = 0.02
+# A conjunct has no more bits.
+_NAMED_PARTS = 62
+_NONE = -1
+_REQUEST, _PART = RequestMessage.form.size, PartMessage.form.size
+_KNOWN, _BOUND = messages.DistinctMessage.form.size, messages.BoundMessage.form.size
+_GROUPED_WORDS = len(Grouped.kinds)
 
 
-class _Present:
-    """A table's rows in a join: `kept` samples `rows` rows, of which a `share` is there."""
-
-    def __init__(self, member: Member, request: Grouped) -> None:
-        table, joined = member.table, request.rows
-        sampled, repeats = member.header.uniform_rows, joined > 1.01 * table.passing_rows
-        weights = array("d", [1.0]) * sampled
-        # Key columns whose unique side has a filter that the sample does not show, and its rate.
-        self.by_key: list[tuple[int, float]] = []
-        for key_class in member.keys:
-            column = member.place(key_class)
-            for other in request.classes[key_class]:
-                is_unique = other.is_unique(key_class)
-                if other is member or (is_unique and not other.table.passing):
-                    continue
-                along, side = (
-                    request.profile(other, member, key_class),
-                    bytes(Side(table.synopsis, column)),
-                )
-                if is_unique and not along.rate_varies:
-                    self.by_key.append((column, other.table.pass_rate))
-                else:
-                    kernel("weigh_rows")(
-                        side, along.rate if is_unique else along.fine, address(weights)
-                    )
-                repeats |= not is_unique
-
-        self.kept, mean = array("B", bytes(sampled)), joined / table.passing_rows
-        # With nothing known of what it is joined to, each row is there equally often.
-        repeats &= bool(member.keys)
-        share = kernel("draw_rows")(
-            address(weights), sampled, table.passing, mean, repeats, address(self.kept)
-        )
-        self.rows, self.share = min(joined, table.passing_rows), 1.0
-        self.kept_count = kept = self.kept.tobytes().count(1)
-        if kept:
-            self.rows = table.passing_rows * kept / (table.passed if table.passing else sampled)
-            self.share = min(share, joined / self.rows)
+@kernel
+def _member(grouping: Grouping, table: int) -> Grouped:
+    return record_at(Grouped, grouping.members, table)
 
 
-# A query asks about the same rows for each of its keys and output columns.
-_present: dict[Hashable, _Present] = {}
-_KEPT = 16
+@kernel
+def _unique_side(work: Work, own: Key, tables: int) -> int:
+    """Return the first key of those tables on which another's row decides a row, or _NONE."""
+    for k in range(own.first, own.end):
+        other = key_at(work, k)
+        if other.is_unique and other.table != own.table and (tables >> other.table) & 1:
+            return k
+    return _NONE
 
 
-class _Grouping:
-    """Each table's columns among those of the groups, and how the tables refer to each other."""
+@kernel
+def _set_key(part: Part, key: Key) -> None:
+    part.table, part.column, part.values = key.table, key.place, key.values
+    part.hashes = part.mask = 0
 
-    def __init__(self, request: Grouped, repairs: Repairs) -> None:
-        self._rows, self._repairs = request.rows, repairs
-        self._request, self._members, self._classes = request, request.members, request.classes
-        self.facts: list[distinct.Fact] = []
-        # The groups of the table that was counted last.
-        self.last: distinct.Groups | None = None
-        self.parts: dict[Member, list[Part]] = {}
-        for member, part in request.parts:
-            # A key is counted on its unique side, whose filter decides which keys there are.
-            for key_class, unique in self._referred_by(member):
-                if not part.hashes and part.column == member.place(key_class):
-                    if not member.is_unique(key_class):
-                        member, part = unique, Part(0, unique.place(key_class))
-                    break
-            self.parts.setdefault(member, []).append(part)
 
-    def _referred_by(self, member: Member) -> list[tuple[int, Member]]:
-        return [
-            (key_class, other)
-            for key_class in member.keys
-            for other in self._classes[key_class]
-            if other is not member and other.is_unique(key_class)
-        ]
+@kernel
+def _move_to_unique_side(work: Work, part: Part) -> None:
+    """A key is counted on its unique side, whose filter decides which keys there are."""
+    for k in range(work.key_count):
+        key = key_at(work, k)
+        if key.table == part.table and key.place == part.column and not key.is_unique:
+            unique = _unique_side(work, key, -1)
+            if unique != _NONE:
+                _set_key(part, key_at(work, unique))
+                return
 
-    def _reach(self, member: Member, seen: set[Member]) -> set[Member]:
-        """Add a table, and those of which its row decides a row."""
-        seen.add(member)
-        for _, other in self._referred_by(member):
-            if other not in seen:
-                self._reach(other, seen)
-        return seen
 
-    def _in_result(self, member: Member) -> _Present:
-        key = self._request.name, member.number
-        return remembered(_present, _KEPT, key, lambda: _Present(member, self._request))
+@kernel
+def _read(work: Work, request: RequestMessage, message: int, grouping: Grouping) -> None:
+    grouping.rows, grouping.part_count = request.rows, request.part_count
+    grouping.known, grouping.known_count = bytes_at(work.rest), request.distinct_count
+    grouping.parts = take_integers(work.arena, request.part_count * PART_WORDS)
+    grouping.members = take_integers(work.arena, work.table_count * _GROUPED_WORDS)
+    if failed(work):
+        return
+    # The header's last word is its rows.
+    scans, name = message + _REQUEST - 8, 0
+    for word in range((work.rest - scans) // 8):
+        name = mix(name, integers_at(scans)[word])
+    for byte in range((work.rest - scans) & -8, work.rest - scans):
+        name = mix(name, bytes_at(scans)[byte] + 0)
+    grouping.name = name
 
-    def _count(self, member: Member, parts: list[Part]) -> float:
-        if not parts:
-            return 1.0
-        groups = distinct.in_table(member, parts, self._repairs, self.facts)
-        present = self._in_result(member)
-        if present.kept_count < len(present.kept):
-            groups = distinct.among(member, parts, groups, address(present.kept), present.rows)
-        elif member.table.passing_rows > groups.rows:
-            # Values that are nearly all different grow in number with the table.
-            groups.count *= (member.table.passing_rows / groups.rows) ** (
-                groups.count / groups.rows
+    fill(grouping.members, work.table_count * _GROUPED_WORDS, 0)
+    for k in range(work.key_count):
+        own = key_at(work, k)
+        for other in range(own.first, own.end):
+            if key_at(work, other).is_unique and other != k:
+                _member(grouping, own.table).refers |= 1 << key_at(work, other).table
+
+    start = work.rest + request.distinct_count * _KNOWN + request.bound_count * _BOUND
+    for i in range(request.part_count):
+        given, part = record_at(PartMessage, bytes_at(start), 0), record_at(Part, grouping.parts, i)
+        start, mask = start + _PART, 1 << i if i < _NAMED_PARTS else 0
+        if given.attnum:
+            set_column(work, part, given.table, given.attnum, given.values, mask)
+            _move_to_unique_side(work, part)
+        else:
+            part.table, part.column, part.hashes, part.mask = given.table, 0, start, mask
+            start += 4 * header_of(table_at(work, given.table).synopsis).uniform_rows
+        grouping.tables |= 1 << part.table
+
+
+@kernel
+def _parts_of(work: Work, grouping: Grouping, table: int, classes: int) -> Parts:
+    """Return a table's parts, and its keys in some classes."""
+    words, count = take_integers(work.arena, (grouping.part_count + work.key_count) * PART_WORDS), 0
+    for i in range(0 if failed(work) else grouping.part_count):
+        if record_at(Part, grouping.parts, i).table == table:
+            copy(
+                advance(words, count * PART_WORDS),
+                advance(grouping.parts, i * PART_WORDS),
+                PART_WORDS,
             )
-        self.last = groups
-
-        # A filter behind a key that is grouped by takes whole groups, and others single rows.
-        columns = {part.column for part in parts if not part.hashes}
-        whole = math.prod(rate for column, rate in present.by_key if column in columns)
-        whole = max(whole, present.share)
-        return max(whole * groups.thinned(present.share / whole), 1.0)
-
-    def _count_from(self, member: Member, seen: set[Member]) -> float:
-        """Count the groups of a table and of those that it refers to."""
-        seen.add(member)
-        own, keys, groups, combinations = self.parts.get(member, []), [], 1.0, 1.0
-        for key_class, other in self._referred_by(member):
-            if other not in seen and (self._reach(other, set(seen)) - seen) & self.parts.keys():
-                keys.append(Part(0, member.place(key_class)))
-                groups *= self._count_from(other, seen)
-                combinations *= self._in_result(other).rows * self._in_result(other).share
-        own_groups = self._count(member, own)
-        groups, combinations = groups * own_groups, max(combinations, groups) * own_groups
-        if not keys or groups < _SPARSE * min(self._rows, member.table.passing_rows):
-            return groups
-        # A group is there if any of its combinations of keys is, and the table has only some.
-        found = min(self._count(member, own + keys) / combinations, 1 - 1e-9)
-        return -groups * math.expm1(math.log1p(-found) * combinations / groups)
-
-    def count(self) -> float:
-        seen: set[Member] = set()
-
-        def merit(member: Member) -> tuple[int, int]:
-            reached = self._reach(member, set(seen)) - seen
-            return len(reached & self.parts.keys()), -len(reached)
-
-        counts = []
-        while self.parts.keys() - seen:
-            root = max((member for member in self._members if member not in seen), key=merit)
-            counts.append(self._count_from(root, seen))
-        return min(math.prod(counts), self._rows)
+            count += 1
+    for k in range(0 if failed(work) else work.key_count):
+        if key_at(work, k).table == table and (classes >> key_at(work, k).key_class) & 1:
+            _set_key(record_at(Part, words, count), key_at(work, k))
+            count += 1
+    return Parts(count, words)
 
 
-def estimate_groups(work: int, data: bytes, repairs: Repairs) -> tuple[bytes, bytes]:
-    """Return a reply with the number of groups and the share above each bound, and its details."""
-    request = Grouped(work, data)
-    grouping = _Grouping(request, repairs)
-    figures = [max(grouping.count(), 1.0)]
-    if request.bounds:
-        sampled = grouping.last if len(request.members) == 1 else None
-        classes = size_classes(sampled, figures[0], request.rows)
-        figures += [
-            share_above(classes, b.bound, b.mean, b.variance, b.least) for b in request.bounds
-        ]
-    facts = [(f.conjunct, f.source, f.given, f.repaired, f.weight) for f in grouping.facts]
-    return messages.figures_reply(figures), messages.details(
-        facts
-    ) if request.wants_details else b""
+@kernel
+def _count(
+    work: Work, grouping: Grouping, estimate: Estimate, parts: Parts, groups: Groups
+) -> float:
+    """Return the groups that one table's parts make of the result."""
+    if parts.length == 0:
+        return 1.0
+    number = part_at(parts, 0).table
+    table, presence = table_at(work, number), presence_of(work, grouping, number)
+    if failed(work):
+        return 1.0
+    if presence.kept_count < header_of(table.synopsis).uniform_rows:
+        every = local_record(Groups)
+        in_table(work, grouping, estimate, parts, every)
+        among(work, parts, every, address_of(presence.kept), presence.rows, groups)
+    else:
+        in_table(work, grouping, estimate, parts, groups)
+        if table.passing_rows > groups.rows:
+            # Values that are nearly all different grow in number with the table.
+            groups.count *= (table.passing_rows / groups.rows) ** (groups.count / groups.rows)
+
+    # A filter behind a key that is grouped by takes whole groups, and others single rows.
+    whole = 1.0
+    for k in range(work.key_count):
+        is_grouped = False
+        for i in range(parts.length if key_at(work, k).table == number else 0):
+            part = part_at(parts, i)
+            is_grouped |= not part.hashes and part.column == key_at(work, k).place
+        whole *= presence.rates[k] if is_grouped else 1.0
+    whole = max(whole, presence.share)
+    return max(whole * thinned(groups, presence.share / whole), 1.0)
+
+
+@kernel
+def _reach(grouping: Grouping, table: int, seen: int) -> int:
+    """Return a table, and those not yet seen of which its row decides a row."""
+    reached = pending = 1 << table
+    while pending != 0:
+        found = _member(grouping, lowest(pending)).refers & ~seen & ~reached
+        reached, pending = reached | found, pending & (pending - 1) | found
+    return reached
+
+
+@kernel
+def _next_referred(work: Work, grouping: Grouping, table: int, seen: int) -> int:
+    """Return the key of a table that this one refers to, and that leads to parts not yet seen."""
+    leading = 0
+    for other in range(work.table_count):
+        if not (seen >> other) & 1:
+            leading |= (_reach(grouping, other, seen) & grouping.tables != 0) << other
+    for k in range(work.key_count):
+        found = _unique_side(work, key_at(work, k), leading)
+        if key_at(work, k).table == table and found != _NONE:
+            return found
+    return _NONE
+
+
+@kernel
+def _count_with_referred(
+    work: Work, grouping: Grouping, estimate: Estimate, table: int, last: Groups
+) -> float:
+    """Count the groups of a table and of those that the walk found behind it."""
+    member = _member(grouping, table)
+    own = _count(work, grouping, estimate, _parts_of(work, grouping, table, 0), last)
+    groups = member.groups * own
+    combinations = max(member.combinations, member.groups) * own
+    if not member.classes or groups < _SPARSE * min(
+        grouping.rows, table_at(work, table).passing_rows
+    ):
+        return groups
+    # A group is there if any of its combinations of keys is, and the table has only some.
+    with_keys = _count(
+        work, grouping, estimate, _parts_of(work, grouping, table, member.classes), last
+    )
+    found = min(with_keys / combinations, 1 - 1e-9)
+    return -groups * math.expm1(math.log1p(-found) * combinations / groups)
+
+
+@kernel
+def _best_root(work: Work, grouping: Grouping, seen: int) -> int:
+    """Return the table that decides the most tables with parts, and then the fewest in all."""
+    best, most = _NONE + 0, (0, 0)
+    for table in range(work.table_count):
+        reached = _reach(grouping, table, seen)
+        merit = count_bits(reached & grouping.tables), -count_bits(reached)
+        if not (seen >> table) & 1 and merit > most:
+            best, most = table, merit
+    return best
+
+
+@kernel
+def _count_all(work: Work, grouping: Grouping, estimate: Estimate, last: Groups) -> float:
+    """Walk depth first from each root, and count a table after those that it refers to."""
+    count, seen, table = 1.0, 0, _NONE + 0
+    while (table != _NONE or grouping.tables & ~seen) and not failed(work):
+        key = _NONE if table == _NONE else _next_referred(work, grouping, table, seen)
+        if table == _NONE or key != _NONE:
+            parent = table
+            table = _best_root(work, grouping, seen) if key == _NONE else key_at(work, key).table
+            member, seen = _member(grouping, table), seen | 1 << table
+            member.parent, member.groups, member.combinations = parent, 1.0, 1.0
+            if parent != _NONE:
+                _member(grouping, parent).classes |= 1 << key_at(work, key).key_class
+            continue
+
+        groups = _count_with_referred(work, grouping, estimate, table, last)
+        child, table = table, _member(grouping, table).parent
+        if table == _NONE:
+            count *= groups
+            continue
+        presence = presence_of(work, grouping, child)
+        if not failed(work):
+            _member(grouping, table).groups *= groups
+            _member(grouping, table).combinations *= presence.rows * presence.share
+    return max(min(count, grouping.rows), 1.0)
+
+
+@entry_point("u8*", "u8*", "u8*", "f64*")
+def estimate_groups(its_work: Pointer, message: Pointer, facts: Pointer, figures: Pointer) -> int:
+    """Write the number of groups, and the share of them above each bound. Fill an `Estimate`."""
+    work, estimate = record_at(Work, its_work, 0), record_at(Estimate, facts, 0)
+    request = record_at(RequestMessage, message, 0)
+    grouping, last = local_record(Grouping), local_record(Groups)
+    _read(work, request, address_of(message), grouping)
+    if not make_room(
+        work, estimate, work.table_count + request.distinct_count + request.part_count, 0
+    ):
+        return 0
+    figures[0] = _count_all(work, grouping, estimate, last)
+    if work.table_count > 1:
+        last.sampled = 0.0
+    if not failed(work):
+        bounds = bytes_at(work.rest + request.distinct_count * _KNOWN)
+        write_shares(
+            work, last, figures[0], request.rows, bounds, request.bound_count, advance(figures, 1)
+        )
+    for i in range(0 if failed(work) else 1 + request.bound_count):
+        if not math.isfinite(figures[i]):
+            work.status = codes.BAD_SELECTIVITY
+    return 0

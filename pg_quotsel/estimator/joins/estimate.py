@@ -7,10 +7,10 @@ from pg_quotsel.estimator.joins.chains import add_chains, most_filtered
 from pg_quotsel.estimator.joins.composite import join_on_several, overlap_of_filters
 from pg_quotsel.estimator.joins.new_keys import add_new_keys, has_rows_beyond, matched_by_new_rows
 from pg_quotsel.estimator.joins.stars import MAX_PULLS, add_star
-from pg_quotsel.estimator.joins.through_keys import lay_profile, lift_of_filters
+from pg_quotsel.estimator.joins.through_keys import lift_of_filters
 from pg_quotsel.estimator.records import Estimate, Key, Work
 from pg_quotsel.kernels import codes
-from pg_quotsel.kernels.layout import Member, Profile
+from pg_quotsel.kernels.layout import Member
 from pg_quotsel.kernels.primitives.entry import Pointer, entry_point, kernel
 from pg_quotsel.kernels.primitives.memory import (
     address_of,
@@ -297,11 +297,3 @@ def estimate_join(work: Pointer, estimate: Pointer, matched: Pointer) -> int:
     """
     matched[0] = _estimate(record_at(Work, work, 0), record_at(Estimate, estimate, 0))
     return 0
-
-
-@entry_point("u8*", "i64", "i64", "u8*")
-def profile_along(its_work: Pointer, source: int, target: int, profile: Pointer) -> int:
-    """Lay one key's `Profile` along another, for a grouping. Return 1 if that failed."""
-    work = record_at(Work, its_work, 0)
-    lay_profile(work, key_at(work, source), key_at(work, target), record_at(Profile, profile, 0))
-    return int(failed(work))

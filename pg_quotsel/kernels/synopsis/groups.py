@@ -2,9 +2,11 @@
 
 import math
 
-from pg_quotsel.kernels.layout import EXACT_SIZES, SIZE_CLASSES, Part, Side, SizeClass
-from pg_quotsel.kernels.primitives.entry import Pointer, entry_point
+from pg_quotsel.kernels.layout import EXACT_SIZES, SIZE_CLASSES, Part, SizeClass
+from pg_quotsel.kernels.primitives.entry import Pointer, entry_point, kernel
 from pg_quotsel.kernels.primitives.memory import (
+    address_of,
+    borrow_reserve,
     close_arena,
     exhausted,
     fill,
@@ -26,42 +28,67 @@ _MULTIPLIER = 0x2545F4914F6CDD1D
 _ROWS = 0xFFFFF
 
 
-@entry_point("i64", "i64*", "i64", "i64", "f64*")
-def count_groups(synopsis: int, parts: Pointer, width: int, kept: int, out: Pointer) -> int:
+@entry_point("f64", "f64", "f64", returns="f64")
+def unseen_values(once: float, twice: float, share: float) -> float:
+    """Estimate the values that this share of the rows missed, from those seen once and twice.
+
+    This is Chao and Lin's estimator for sampling without replacement. It is right for equally
+    frequent values, frequent ones do not disturb it, and a long tail makes it err low.
+    """
+    if not once or share >= 1:
+        return 0.0
+    return once * once / (2 * twice + once * share / (1 - share))
+
+
+@kernel
+def _hash_rows(synopsis: int, part: Part, chosen: Pointer, rows: int, keys: Pointer) -> None:
+    hashes, codes = (
+        words_at(part.hashes),
+        shorts_at(synopsis + column_of(synopsis, part.column).codes),
+    )
+    is_column = part.hashes == 0
+    for i in range(rows):
+        value = codes[chosen[i]] if is_column else hashes[chosen[i]]
+        keys[i] = (keys[i] ^ keys[i] >> 29 ^ value) * _MULTIPLIER
+
+
+@kernel
+def count_groups(
+    lender: Pointer, synopsis: int, parts: Pointer, width: int, kept: int, out: Pointer
+) -> int:
     """Group the uniform rows whose byte at `kept` is set, or all if that is 0.
 
     `out` has a zeroed `SizeClass` for each size of group. Return -1 if out of memory.
     """
-    rows = header_of(synopsis).uniform_rows
+    uniform, arena, rows = header_of(synopsis).uniform_rows, open_arena(), 0
+    borrow_reserve(arena, lender)
+    keys, chosen = (
+        take_integers(arena, uniform),
+        shorts_at(address_of(take_integers(arena, uniform // 4 + 1))),
+    )
+    for row in range(0 if exhausted(arena) else uniform):
+        chosen[rows] = row
+        rows += kept == 0 or bytes_at(kept)[row] != 0
     mask = (1 << (65 - leading_zeros(rows))) - 1
-    arena = open_arena()
-    keys, slots = take_integers(arena, rows), take_integers(arena, mask + 1)
+    slots = take_integers(arena, mask + 1)
     if exhausted(arena):
         close_arena(arena)
         return -1
     fill(keys, rows, 1)
     fill(slots, mask + 1, 0)
     for i in range(width):
-        part = record_at(Part, parts, i)
-        if part.hashes != 0:
-            for row in range(rows):
-                keys[row] = (keys[row] ^ keys[row] >> 29 ^ words_at(part.hashes)[row]) * _MULTIPLIER
-        else:
-            codes = shorts_at(synopsis + column_of(synopsis, part.column).codes)
-            for row in range(rows):
-                keys[row] = (keys[row] ^ keys[row] >> 29 ^ codes[row]) * _MULTIPLIER
+        _hash_rows(synopsis, record_at(Part, parts, i), chosen, rows, keys)
 
     groups = 0
     for row in range(rows):
-        if kept == 0 or bytes_at(kept)[row] != 0:
-            key = keys[row] & ~_ROWS
-            slot = (key >> 40) & mask
-            while slots[slot] != 0 and slots[slot] & ~_ROWS != key:
-                slot = (slot + 1) & mask
-            # The keys that were read make room for a list of the slots in use.
-            keys[groups] = slot
-            groups += slots[slot] == 0
-            slots[slot] = key | (slots[slot] & _ROWS) + 1
+        key = keys[row] & ~_ROWS
+        slot = (key >> 40) & mask
+        while slots[slot] != 0 and slots[slot] & ~_ROWS != key:
+            slot = (slot + 1) & mask
+        # The keys that were read make room for a list of the slots in use.
+        keys[groups] = slot
+        groups += slots[slot] == 0
+        slots[slot] = key | (slots[slot] & _ROWS) + 1
 
     for i in range(groups):
         size = slots[keys[i]] & _ROWS
@@ -76,19 +103,18 @@ def count_groups(synopsis: int, parts: Pointer, width: int, kept: int, out: Poin
     return 0
 
 
-@entry_point("i64*", "f64*", "f64*", returns="void")
-def weigh_rows(sides: Pointer, by_entry: Pointer, by_row: Pointer) -> None:
+@kernel
+def weigh_rows(synopsis: int, place: int, by_entry: Pointer, by_row: Pointer) -> None:
     """Multiply each uniform row's weight by that of its entry in a column."""
-    side = record_at(Side, sides, 0)
-    column = column_of(side.synopsis, side.column)
-    codes = shorts_at(side.synopsis + column.codes)
-    for row in range(header_of(side.synopsis).uniform_rows):
-        by_row[row] *= by_entry[min(codes[row], column.value_count)]
+    column = column_of(synopsis, place)
+    codes, null = shorts_at(synopsis + column.codes), column.value_count
+    for row in range(header_of(synopsis).uniform_rows):
+        by_row[row] *= by_entry[min(codes[row], null)]
 
 
-@entry_point("f64*", "i64", "i64", "f64", "i64", "u8*", returns="f64")
-def draw_rows(
-    weights: Pointer, rows: int, passing: int, mean: float, repeats: int, kept: Pointer
+@kernel
+def draw_joined_rows(
+    weights: Pointer, rows: int, passing: int, mean: float, repeats: bool, kept: Pointer
 ) -> float:
     """Keep the passing rows in proportion to their chance of being in a join's result.
 
