@@ -154,7 +154,7 @@ typedef struct QsLevel
 	bool		informed;		/* does it, or a subquery of it, read an enabled table? */
 	List	   *late_scans;		/* the QsScans whose start-up costs were raised */
 	List	   *outputs;		/* QsOutput */
-	List	   *statistics;		/* derived/statistics.c's */
+	List	   *statistics;		/* derived/statistics.c's, a List for each relation */
 	bool		plain_statistics;	/* hold those back for now */
 	List	   *stages;			/* QsStage */
 	struct QsStage *next_stage; /* estimated, and not yet planned */

@@ -156,11 +156,12 @@ qs_improve_statistics(QsLevel *level, int rti, AttrNumber attnum, VariableStatDa
 {
 	RelOptInfo *rel = level->root->simple_rel_array[rti];
 	QsScan	   *scan = qs_scan_of(level, rti);
+	List	   *known = rti < list_length(level->statistics) ? list_nth(level->statistics, rti) : NIL;
 	Column	   *column = NULL;
 	ListCell   *cell;
 
-	foreach(cell, level->statistics)
-		if (((Column *) lfirst(cell))->rti == rti && ((Column *) lfirst(cell))->attnum == attnum)
+	foreach(cell, known)
+		if (((Column *) lfirst(cell))->attnum == attnum)
 			column = lfirst(cell);
 
 	if (column == NULL)
@@ -169,7 +170,9 @@ qs_improve_statistics(QsLevel *level, int rti, AttrNumber attnum, VariableStatDa
 
 		column = palloc(sizeof(Column));
 		*column = (Column) {level, rti, attnum};
-		level->statistics = lappend(level->statistics, column);
+		while (list_length(level->statistics) <= rti)
+			level->statistics = lappend(level->statistics, NIL);
+		lfirst(list_nth_cell(level->statistics, rti)) = lappend(known, column);
 		if (scan != NULL && scan->table != NULL)
 			describe_table_column(column, scan);
 		else if (rel->rtekind != RTE_RELATION && qs_is_informed(level->root, rel))

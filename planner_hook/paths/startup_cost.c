@@ -146,6 +146,15 @@ is_appended_in_order(QsScan *scan, Path *path)
 	return false;
 }
 
+/* Could the query return rows before a path ends?  Not if it must sort or total them first. */
+static bool
+may_stop_early(PlannerInfo *root, Path *path)
+{
+	if (root->query_pathkeys == NIL)
+		return !root->parse->hasAggs;
+	return path->pathkeys != NIL && linitial(path->pathkeys) == linitial(root->query_pathkeys);
+}
+
 /* Could a path be chosen for starting early?  If not, starting later changes nothing. */
 static bool
 is_in_the_running(QsScan *scan, Path *path)
@@ -153,10 +162,10 @@ is_in_the_running(QsScan *scan, Path *path)
 	PlannerInfo *root = scan->level->root;
 	RelOptInfo *rel = scan->rel;
 
+	if (!may_stop_early(root, path))
+		return false;
 	if (rel->reloptkind != RELOPT_BASEREL || bms_membership(root->all_baserels) != BMS_SINGLETON)
 		return true;
-	if (root->query_pathkeys != NIL && (path->pathkeys == NIL || linitial(path->pathkeys) != linitial(root->query_pathkeys)))
-		return false;
 
 	/* Sorting the rows of the cheapest path is taken to cost no more than reading them. */
 	return path->startup_cost + (path->total_cost - path->startup_cost) * rows_wanted(root, rel) / rel->rows <
@@ -296,7 +305,8 @@ qs_move_join_costs(QsLevel *level, RelOptInfo *joinrel)
 			Path	   *path = lfirst(cell);
 			int			rti = qs_top_scan(question.scan)->rel->relid;
 
-			if (!bms_is_member(rti, joinrel->relids) || path->param_info != NULL || driving_table(path) == rti ||
+			if (!bms_is_member(rti, joinrel->relids) || path->param_info != NULL ||
+				!may_stop_early(level->root, path) || driving_table(path) == rti ||
 				!order_of_join(question.scan, path, &question.order))
 				continue;
 
