@@ -80,6 +80,7 @@ class PredicateRows(Record):
     scanned: float
     touched: float  # scanned rows in the bins that it touches
     uniform: float
+    telling: float  # the share of those that `draw_rows` finds telling
     unit: float  # the scanned rows that each value which was tested stands for
 
 

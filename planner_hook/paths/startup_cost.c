@@ -152,7 +152,15 @@ may_stop_early(PlannerInfo *root, Path *path)
 {
 	if (root->query_pathkeys == NIL)
 		return !root->parse->hasAggs;
-	return path->pathkeys != NIL && linitial(path->pathkeys) == linitial(root->query_pathkeys);
+
+	/* A grouping may take its keys in any order, and the inner side of an outer merge join has its own. */
+	if (path->pathkeys != NIL &&
+		(list_member_ptr(root->query_pathkeys, linitial(path->pathkeys)) || root->join_info_list != NIL))
+		return true;
+
+	/* A table may also be probed in the query's order: see qs_move_join_costs(). */
+	return IS_SIMPLE_REL(path->parent) && bms_membership(root->all_baserels) == BMS_MULTIPLE &&
+		bms_overlap(linitial_node(PathKey, root->query_pathkeys)->pk_eclass->ec_relids, path->parent->relids);
 }
 
 /* Could a path be chosen for starting early?  If not, starting later changes nothing. */

@@ -43,9 +43,12 @@ package_stamp(void)
 	return qs_mix(qs_mix(file.st_ino, file.st_ctime), file.st_size);
 }
 
-/* Python ends the process if it cannot start, as with a wrong PYTHONHOME.  So a child tries first. */
-static bool
-can_start(void (*start) (int with_signal_handlers))
+/*
+ * Python ends the process if it cannot start, as with a wrong PYTHONHOME.  So a
+ * child tries first.  Return its exit status, or -1 if the trial showed nothing.
+ */
+static int
+try_starting(void (*start) (int with_signal_handlers))
 {
 	pid_t		child;
 	int			status;
@@ -58,9 +61,7 @@ can_start(void (*start) (int with_signal_handlers))
 		start(0);
 		_exit(0);
 	}
-	if (child < 0 || waitpid(child, &status, 0) != child)
-		ereport(FATAL, (errmsg("pg_quotsel could not run a process to try Python: %m")));
-	return status == 0;
+	return child > 0 && waitpid(child, &status, 0) == child && WIFEXITED(status) ? WEXITSTATUS(status) : -1;
 }
 
 static void
@@ -112,6 +113,7 @@ qs_preload_interpreter(void)
 	int			(*is_started) (void);
 	int			(*add_module) (const char *name, void *make);
 	void		(*start) (int with_signal_handlers);
+	int			trial;
 
 	if (version == NULL || strncmp(version(), "3.11.", strlen("3.11.")) != 0)
 		return;
@@ -120,9 +122,10 @@ qs_preload_interpreter(void)
 	start = dlsym(library, "Py_InitializeEx");
 	if (is_started() || dlsym(library, "PyInit_plpy") == NULL)
 		return;
-	if ((cannot_start = !can_start(start)))
+	trial = try_starting(start);
+	if ((cannot_start = trial > 0))
 		report_failed_start(WARNING);
-	if (cannot_start || add_module("plpy", dlsym(library, "PyInit_plpy")) != 0)
+	if (trial != 0 || add_module("plpy", dlsym(library, "PyInit_plpy")) != 0)
 		return;
 
 	initialize(start);

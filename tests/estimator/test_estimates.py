@@ -120,3 +120,24 @@ def test_what_is_remembered_between_joins_changes_no_answer(seed):
     joins = [(*pair, width) for pair in itertools.permutations(range(6), 2) for width in (1, 2)]
     first = {join: answer(*join) for join in joins}
     assert {join: answer(*join) for join in reversed(joins)} == first
+
+
+def test_the_samples_luck_with_a_rare_value_does_not_move_what_it_implies(seed):
+    city = np.random.default_rng(seed).permutation(ROWS) // 200
+    synopsis = synopsis_of(city // 20, city, rows=300)
+    for wanted in range(100):
+        tests = {0: lambda v, w=wanted: v == w // 20, 1: lambda v, w=wanted: v == w}
+        assert Reply(filtered(synopsis, tests)).selectivity(3) * ROWS == pytest.approx(200, rel=0.1)
+
+
+def test_combinations_that_exist_are_not_underrated_more_than_overrated(seed):
+    """Rows come from many kinds, which no pair of columns tells apart."""
+    rng = np.random.default_rng(seed)
+    kinds = rng.integers(0, 4, (150, 6))[rng.integers(0, 150, ROWS)]
+    rows = np.where(rng.random(kinds.shape) < 0.5, kinds, rng.integers(0, 4, kinds.shape))
+    synopsis, logarithms = synopsis_of(*rows.T, rows=500), []
+    for row in rows[-300:]:
+        tests = {i: lambda values, own=own: values == own for i, own in enumerate(row)}
+        estimated = Reply(filtered(synopsis, tests)).selectivity(63) * ROWS
+        logarithms.append(math.log(estimated / (rows == row).all(axis=1).sum()))
+    assert -0.1 < np.median(logarithms) < 0.7

@@ -270,3 +270,15 @@ def test_tables_of_one_name_are_sampled_independently(db):
     setup = f"CREATE SCHEMA other; CREATE TABLE t AS {rows}; CREATE TABLE other.t AS {rows}"
     prepare(db, setup, "t", "other.t")
     assert error(db, "SELECT * FROM t JOIN other.t AS twin USING (k)") < 1.3
+
+
+def test_a_filter_on_a_unique_side_that_is_mostly_not_sampled(db):
+    """Each firm has vans of one model, and nothing in a van's number shows which."""
+    setup = """CREATE TABLE van AS SELECT i AS id, abs(hashint4(i)) % 20 AS model, md5(i::text)
+        FROM generate_series(1, 3000) i; ALTER TABLE van ADD PRIMARY KEY (id);
+    CREATE TABLE trip AS SELECT id AS van_id, model + 100 AS firm
+        FROM van, generate_series(1, 30)"""
+    prepare(db, setup, "van", "trip")
+    for model in range(0, 20, 4):
+        where = f"model = {model} AND firm = {model + 100}"
+        assert_mended(db, f"SELECT * FROM trip JOIN van ON id = van_id WHERE {where}", within=1.6)

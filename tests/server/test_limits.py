@@ -127,3 +127,18 @@ def test_a_user_who_may_not_read_every_row_learns_nothing_of_their_places(table,
     table.execute(f"""GRANT SELECT ON t TO {stranger.info.user};
         ALTER TABLE t ENABLE ROW LEVEL SECURITY; CREATE POLICY p ON t USING (true)""")
     assert plan(stranger, LATE) == uncorrected(stranger, plan, LATE)
+
+
+def test_only_a_scan_that_can_stop_early_is_looked_at(table):
+    def is_moved(query):
+        return any("start-up" in (note or "") for note in explained(table, query, "note"))
+
+    prepare(table, "CREATE TABLE u AS SELECT id FROM t; ALTER TABLE u ADD PRIMARY KEY (id)", "u")
+    assert is_moved("SELECT * FROM t WHERE queue = 501 LIMIT 9")
+    assert is_moved(
+        "SELECT * FROM u LEFT JOIN t ON t.id = u.id AND queue = 501 ORDER BY u.id LIMIT 9"
+    )
+    assert not is_moved("SELECT count(*) FROM t WHERE queue = 501 LIMIT 9")
+    assert not is_moved(
+        "SELECT * FROM t JOIN u USING (id) WHERE queue = 501 ORDER BY u.id + 1 LIMIT 9"
+    )

@@ -26,7 +26,9 @@ _STRONG_MODEL, _WEAK_MODEL = 16.0, 6.0
 _COUNTED_MODEL, _GUESS = 64.0, 2.0
 # What each dependent pair adds to the relative variance of a model of pairs, and the most that all
 # add. More helps on flights and harms on Census, in benchmarks/accuracy.py.
-_VARIANCE_PER_PAIR, _MOST_VARIANCE = 0.1, 2.0
+_VARIANCE_PER_PAIR, _MOST_VARIANCE = 0.1, 3.0
+# Where the model expects this many sampled rows, half of that is allowed for.
+_CHECKED_ROWS = 1 / 3
 # A fact with this much trust was counted by ANALYZE or by the synopsis's scan.
 _TRUSTED = 2000.0
 # One with no more than this had no statistics behind it.
@@ -67,11 +69,13 @@ def _effective_rows(table: Table, rows: Pointer) -> float:
     """
     header = header_of(table.synopsis)
     effective, fewest = float(header.uniform_rows), float(header.scanned_rows)
+    telling = 1.0
     for i in range(table.judged_count):
         seen = record_at(PredicateRows, rows, i)
+        telling *= seen.telling
         if seen.unit == 1 and 0 < seen.scanned < fewest:
             effective, fewest = seen.uniform * header.scanned_rows / seen.scanned, seen.scanned
-    return effective
+    return effective * telling
 
 
 @kernel
@@ -120,7 +124,7 @@ def _size_biased(
     more often than those that it has too high. That raises the mean by the relative variance.
     """
     variance = min(_VARIANCE_PER_PAIR * pair_count, _MOST_VARIANCE)
-    raised = modelled * (1 + variance / (1 + modelled * rows))
+    raised = modelled * (1 + variance / (1 + modelled * rows / _CHECKED_ROWS))
     for k in range(estimate.fact_count):
         fact = fact_at(estimate, k)
         if fact.source == HISTOGRAM and fact.conjunct & ~conjunct == 0:
@@ -146,13 +150,10 @@ def correct_by_sample(
     expected = modelled
     if strength == _WEAK_MODEL:
         expected = _size_biased(estimate, conjunct, modelled, rows, pair_count)
-    count, seen = expected * rows, in_all
+    count = expected * rows
     if out_of:
-        count, seen = (
-            blend(expected * out_of, in_all, strength) * rows / out_of,
-            in_all * rows / out_of,
-        )
-    count += (seen - count) * rows / header.table_rows
+        count = blend(expected * out_of, in_all, strength) * rows / out_of
+        count += (in_all * rows / out_of - count) * min(out_of, rows) / header.table_rows
 
     # A stale sample is of rows that are partly gone.
     corrected = count / rows + (modelled - count / rows) * min(2 * table.lag, 1.0)

@@ -50,11 +50,11 @@ def restate_pairs(
         elif a.scanned * b.scanned > 0.01:
             if_empty = unseen / (unseen + a.touched * b.touched / rows)
             lift = max(pair.rows * rows / (a.scanned * b.scanned), if_empty)
-            if pair.by_chance > 0.0:
-                lift = blend(lift * pair.by_chance, pair.checked, strength) / pair.by_chance
         else:
             pair.rows = 0.0
             continue
+        if pair.by_chance > 0.0:
+            lift = blend(lift * pair.by_chance, pair.checked, strength) / pair.by_chance
         one, other = singles[pair.first], singles[pair.second]
         given = min((lift + (1 - lift) * lag) * one * other, one, other)
         pair.rows = max(given, one + other - 1, floor * one * other)

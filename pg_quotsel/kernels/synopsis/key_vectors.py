@@ -171,7 +171,7 @@ def _tally_keys(member: Member, keys: Keys, first: int, end: int, by_entry: Poin
     sampled, passed, by_key = member.shares, member.inverses, words_at(address_of(member.lifts))
     fill(by_key, length + SPARE_KEYS, 0)
     for entry in range(key_column(member).value_count):
-        by_key[places[entry]] = by_entry[entry]
+        by_key[places[entry]] += by_entry[entry]
     by_key[length] = 0
     for k in range(length + SPARE_KEYS):
         tally = np.int32(by_key[k] & (PASSED - 1)), np.int32(by_key[k] >> 16)

@@ -201,7 +201,7 @@ def observe(
     singles: Pointer,
     pairs: Pointer,
 ) -> int:
-    """Count the uniform rows that satisfy all the predicates, each one's rows, and pairs' rows.
+    """Count the telling rows that satisfy all the predicates, each one's rows, and pairs' rows.
 
     Return the number of pairs that there is news of, or -1 if out of memory.
     """
@@ -229,7 +229,9 @@ def observe(
             )
         else:
             judge_rows(synopsis, predicate, rows, bytes_at(address_of(own)))
-        single.uniform = _count_both(own, own, words)
+        single.uniform, single.telling = _count_both(own, own, words), 1.0
+        if predicate.shape == layout.SOFT:
+            single.telling = _count_both(own, told, words) / max(single.uniform, 1.0)
         if predicate.column != layout.BY_ROW:
             listed = _share_bins(synopsis, predicate, single, advance(shares, i * _BINS), scratch)
             values[i] = listed if predicate.shape == layout.POINTS else 0
@@ -243,18 +245,15 @@ def observe(
             both = record_at(PairRows, pairs, written)
             both.first, both.second, both.in_histogram, both.by_chance = a, b, True, 0.0
             own, theirs = advance(verdicts, a * words), advance(verdicts, b * words)
+            # A join picks keys here and there in each bin, which no histogram can show.
+            if layout.SOFT in (one.shape, other.shape):
+                soft = a if one.shape == layout.SOFT else b, b if other.shape == layout.SOFT else a
+                among = advance(telling, soft[0] * words), advance(telling, soft[1] * words)
+                _count_among(own, theirs, among, words, both)
             if found[a * count + b] >= 0:
                 pair, one_cell = pair_of(synopsis, found[a * count + b]), values[a] * values[b] == 1
                 down, across = advance(shares, a * _BINS), advance(shares, b * _BINS)
                 both.rows = _count_cells(synopsis, pair, down, across, one_cell, scratch)
-                # A join picks keys here and there in each bin, which the cells cannot show.
-                if layout.SOFT in (one.shape, other.shape):
-                    soft = (
-                        a if one.shape == layout.SOFT else b,
-                        b if other.shape == layout.SOFT else a,
-                    )
-                    among = advance(telling, soft[0] * words), advance(telling, soft[1] * words)
-                    _count_among(own, theirs, among, words, both)
             elif one.column == other.column != layout.BY_ROW:
                 both.rows = _count_entries(synopsis, one, other)
             else:
@@ -267,9 +266,11 @@ def observe(
                     continue
             written += 1
 
-    for i in range(1, count):
-        for word in range(words):
+    for i in range(count):
+        for word in range(words if i else 0):
             verdicts[word] &= verdicts[i * words + word]
+        for word in range(words if record_at(Predicate, predicates, i).shape == layout.SOFT else 0):
+            verdicts[word] &= telling[i * words + word]
     in_all[0] = _count_both(verdicts, verdicts, words)
     close_arena(arena)
     return written
