@@ -4,11 +4,13 @@
  */
 #include "postgres.h"
 
+#include "catalog/pg_inherits.h"
 #include "optimizer/paths.h"
 #include "optimizer/planner.h"
 
 #include "hooks.h"
 #include "tcop/pquery.h"
+#include "tcop/tcopprot.h"
 #include "utils/plancache.h"
 #include "upkeep/upkeep.h"
 
@@ -90,6 +92,32 @@ on_relation_stats(PlannerInfo *root, RangeTblEntry *rte, AttrNumber attnum, Vari
 	return qs_improve_statistics(level, rti, attnum, statistics);
 }
 
+/* Is it plain that no enabled table can take part?  Then the other hooks need not look. */
+static bool
+reads_only_other_tables(const Query *query)
+{
+	ListCell   *cell;
+
+	if (query->hasSubLinks || query->cteList != NIL)
+		return false;
+	foreach(cell, query->rtable)
+	{
+		RangeTblEntry *rte = lfirst(cell);
+		QsTable    *table;
+		bool		current;
+
+		/* A function may be inlined as a subquery. */
+		if (rte->rtekind == RTE_SUBQUERY || rte->rtekind == RTE_FUNCTION)
+			return false;
+		if (rte->rtekind != RTE_RELATION)
+			continue;
+		table = qs_table(rte->relid, false, &current);
+		if (!current || table->enabled || (rte->inh && has_subclass(rte->relid)))
+			return false;
+	}
+	return true;
+}
+
 /* Return the state in which to plan a query, or NULL to keep out of it. */
 static QsPlanning *
 choose_planning(Query *query, QsPlanning *ordinary)
@@ -98,18 +126,22 @@ choose_planning(Query *query, QsPlanning *ordinary)
 		return NULL;
 	if (qs_requested_planning(query) != NULL)
 		return qs_requested_planning(query);
-	if (!qs_enabled || !(qs_extension_exists() || qs_has_overrides()))
+	if (!qs_enabled || (!qs_has_overrides() && (!qs_extension_exists() || reads_only_other_tables(query))))
 		return NULL;
 	ordinary->learning = qs_feedback_wanted(query);
 	return ordinary;
 }
 
-/* Might the plan cache weigh this plan against custom ones?  EXPLAIN (GENERIC_PLAN) plans its own text. */
+/*
+ * Might the plan cache weigh this plan against custom ones?  EXPLAIN (GENERIC_PLAN)
+ * plans its own text.  In a client's own text, a parameter needs a dollar sign.
+ */
 static bool
 may_be_cached(const QsPlanning *planning, const char *text, int options, ParamListInfo parameters)
 {
 	return parameters == NULL && qs_enabled && !planning->passive && plan_cache_mode == PLAN_CACHE_MODE_AUTO &&
-		!(options & CURSOR_OPT_GENERIC_PLAN) && (ActivePortal == NULL || ActivePortal->sourceText != text);
+		!(options & CURSOR_OPT_GENERIC_PLAN) && (ActivePortal == NULL || ActivePortal->sourceText != text) &&
+		(text == NULL || text != debug_query_string || strchr(text, '$') != NULL);
 }
 
 static PlannedStmt *
@@ -117,13 +149,15 @@ on_planner(Query *query, const char *text, int options, ParamListInfo parameters
 {
 	QsPlanning *outer = qs_current_planning;
 	QsPlanning	ordinary = {0};
-	QsPlanning *planning = choose_planning(query, &ordinary);
-	Query	   *unplanned = planning != NULL && may_be_cached(planning, text, options, parameters) &&
-		qs_is_generic(query) ? copyObject(query) : NULL;
+	QsPlanning *planning;
+	Query	   *unplanned;
 	PlannedStmt *volatile statement = NULL;
 
 	if (depth == 0)
 		qs_tables_begin_round();
+	planning = choose_planning(query, &ordinary);
+	unplanned = planning != NULL && may_be_cached(planning, text, options, parameters) &&
+		qs_is_generic(query) ? copyObject(query) : NULL;
 	depth++;
 	qs_current_planning = planning;
 
