@@ -7,6 +7,10 @@
  */
 #include "postgres.h"
 
+#ifdef __GLIBC__
+#include <malloc.h>
+#endif
+
 #include "access/htup_details.h"
 #include "access/tupmacs.h"
 #include "catalog/pg_type.h"
@@ -162,6 +166,10 @@ qs_synopsis_load(QsStoreScan *row, const QsSynopsisKey *key, QsSharedHint *hint)
 	QsSynopsis *synopsis = message != NULL ? share(key, data, message, hint) : NULL;
 
 	pfree(data);
+#ifdef __GLIBC__
+	/* The copies that were made on the way would stay with this connection as free heap. */
+	malloc_trim(0);
+#endif
 	return synopsis;
 }
 
