@@ -134,31 +134,64 @@ is_joined_indirectly(const Pair *pair)
 		(root->join_info_list != NIL && bms_num_members(root->all_baserels) > 2);
 }
 
+/* Move an estimate from distinct counts towards a share that this many sampled pairs make up. */
+static double
+towards(double estimate, double sampled, double npairs)
+{
+	return estimate * pow(sampled / estimate, npairs / (npairs + EVEN_PAIRS));
+}
+
+/* Try all the other clauses on the pairs that the modelled equalities match. */
+static void
+measure_beside_keys(Pair *pair, QsScan *first, QsScan *second)
+{
+	QsPairs		pairs = qs_sample_pairs(first, second, pair->modelled,
+										list_concat_copy(pair->others, pair->equalities));
+
+	if (pairs.passing < 0)
+		return;
+	if (pair->others == NIL && pair->equal > 0)
+		pair->equal = towards(pair->equal, pairs.passing, Max(pair->equal, pairs.passing) * pairs.nequal);
+	else
+	{
+		pair->others = list_concat(pair->others, pair->equalities);
+		pair->equalities = NIL;
+		pair->passing = pairs.passing;
+	}
+}
+
 static void
 measure(void *arg)
 {
 	Pair	   *pair = arg;
 	QsScan	   *first = qs_scan_of(pair->level, pair->rels[0]->relid);
 	QsScan	   *second = qs_scan_of(pair->level, pair->rels[1]->relid);
-	List	   *keys = pair->modelled != NIL ? pair->modelled : pair->equalities;
-	bool		keys_are_ours = pair->modelled == NIL && keys != NIL;
+	List	   *keys = pair->equalities;
+	bool		keys_are_ours = keys != NIL;
 	QsPairs		pairs;
 
 	/* One equality of columns is estimated from their statistics, which we have improved. */
-	if (keys_are_ours && list_length(keys) == 1 && !is_notclause(linitial_node(RestrictInfo, keys)->clause))
+	if (list_length(keys) == 1 && !is_notclause(linitial_node(RestrictInfo, keys)->clause))
 		keys_are_ours = !IsA(qs_strip_relabel(linitial(sides_of(pair, linitial(keys)))), Var) ||
 			!IsA(qs_strip_relabel(lsecond(sides_of(pair, linitial(keys)))), Var);
 	if (keys_are_ours)
 		pair->equal = from_distinct_counts(pair);
 
+	if (!qs_is_candidate(first) || !qs_is_candidate(second))
+		return;
+	if (pair->modelled != NIL)
+	{
+		measure_beside_keys(pair, first, second);
+		return;
+	}
+
 	/* Rows that other joins pair up are no random pairs. */
-	if (!qs_is_candidate(first) || !qs_is_candidate(second) || (!keys_are_ours && pair->others == NIL) ||
-		(keys == NIL && is_joined_indirectly(pair)))
+	if ((!keys_are_ours && pair->others == NIL) || (keys == NIL && is_joined_indirectly(pair)))
 		return;
 	pairs = qs_sample_pairs(first, second, keys, pair->others);
 	pair->passing = pairs.passing;
 	if (pair->equal > 0 && pairs.nequal > 0)
-		pair->equal *= pow(pairs.equal / pair->equal, pairs.nequal / (pairs.nequal + EVEN_PAIRS));
+		pair->equal = towards(pair->equal, pairs.equal, pairs.nequal);
 }
 
 static void
@@ -223,11 +256,6 @@ correct_pair(QsLevel *level, RelOptInfo *first, RelOptInfo *second)
 			bms_is_subset(both, rinfo->clause_relids) && !contain_subplans((Node *) rinfo->clause))
 			*list = lappend(*list, rinfo);
 	}
-	if (pair.modelled != NIL)
-	{
-		pair.others = list_concat(pair.others, pair.equalities);
-		pair.equalities = NIL;
-	}
 	if ((pair.equalities == NIL && pair.others == NIL) || !qs_has_time(level->planning))
 		return;
 
@@ -242,9 +270,13 @@ correct_pair(QsLevel *level, RelOptInfo *first, RelOptInfo *second)
 	cache(&pair, pair.others, pair.passing);
 
 	/* The commuted equalities may be RestrictInfos of their own. */
-	if (pair.equal >= 0 && kind == JOIN_INNER && qs_clauses_within(root, both) == NIL)
-		cache(&pair, generate_join_implied_equalities_for_ecs(root, root->eq_classes, both, second->relids, first),
-			  pair.equal);
+	if (pair.equal < 0 || pair.equalities == NIL || kind != JOIN_INNER || qs_clauses_within(root, both) != NIL)
+		return;
+	clauses = generate_join_implied_equalities_for_ecs(root, root->eq_classes, both, second->relids, first);
+	foreach(cell, clauses)
+		if (qs_equates_candidates(level, lfirst(cell)))
+			clauses = foreach_delete_current(clauses, cell);
+	cache(&pair, clauses, pair.equal);
 }
 
 /* Correct what the clauses between these relations cache, before any join is sized. */

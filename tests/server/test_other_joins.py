@@ -100,3 +100,13 @@ def test_a_busy_machine_changes_no_estimate(both):
         finally:
             rival.kill()
     assert q_error(estimated, 239_827) < 1.8
+
+
+@pytest.mark.parametrize("rows", [25, 400, 40000])
+def test_a_cast_beside_a_key_is_right_however_few_rows_are_sampled(db, rows):
+    setup = """CREATE TABLE events AS SELECT i AS id, i % 997 AS day, (i % 12)::float8 AS month
+            FROM generate_series(1, 60000) i;
+        CREATE TABLE days AS SELECT *
+            FROM generate_series(0, 996) AS day, generate_series(0, 11) AS month"""
+    prepare(db, setup, "events", "days")
+    assert_mended(db, f"SELECT * FROM events JOIN days USING (day, month) WHERE id <= {rows}", 2)
