@@ -158,6 +158,10 @@ on_planner(Query *query, const char *text, int options, ParamListInfo parameters
 	planning = choose_planning(query, &ordinary);
 	unplanned = planning != NULL && may_be_cached(planning, text, options, parameters) &&
 		qs_is_generic(query) ? copyObject(query) : NULL;
+
+	/* Within a statement its answers are still reused, as they would be if it were new. */
+	if (depth == 0 && !qs_cache_answers)
+		qs_forget_replies();
 	depth++;
 	qs_current_planning = planning;
 

@@ -37,6 +37,8 @@ extern bool qs_joins;
 extern bool qs_startup_costs;
 extern bool qs_keep_custom_plans;
 extern bool qs_allow_leakproof;
+extern bool qs_cache_answers;
+extern bool qs_track_activity;
 extern bool qs_auto_refresh;
 extern bool qs_preload_python;
 extern int	qs_algorithm;

@@ -98,7 +98,7 @@ qs_counters_attach(void)
 void
 qs_count(QsEvent event, uint64 amount)
 {
-	if (events[event].kind != NULL)
+	if (qs_track_activity && events[event].kind != NULL)
 		pg_atomic_fetch_add_u64(&get_counts()[event], amount);
 }
 

@@ -17,6 +17,8 @@ bool		qs_enabled = true;
 bool		qs_joins = true;
 bool		qs_startup_costs = true;
 bool		qs_keep_custom_plans = true;
+bool		qs_cache_answers = true;
+bool		qs_track_activity = true;
 bool		qs_allow_leakproof = false;
 bool		qs_auto_refresh = true;
 bool		qs_preload_python = true;
@@ -96,6 +98,14 @@ qs_define_settings(void)
 							 "Keeps planning a prepared statement whose values can change its plan.",
 							 NULL, &qs_keep_custom_plans, qs_keep_custom_plans,
 							 PGC_USERSET, GUC_EXPLAIN, NULL, NULL, NULL);
+	DefineCustomBoolVariable("quotsel.cache_answers",
+							 "Reuses a statement's estimates in the connection's later statements.",
+							 NULL, &qs_cache_answers, qs_cache_answers,
+							 PGC_USERSET, 0, NULL, NULL, NULL);
+	DefineCustomBoolVariable("quotsel.track_activity",
+							 "Counts this connection's estimates in quotsel.activity.",
+							 NULL, &qs_track_activity, qs_track_activity,
+							 PGC_USERSET, 0, NULL, NULL, NULL);
 	DefineCustomEnumVariable("quotsel.method",
 							 "Sets how the planner repairs facts that contradict each other.",
 							 NULL, &method, method, methods,

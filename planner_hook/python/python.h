@@ -49,6 +49,7 @@ typedef struct QsReply
 
 extern void qs_request_begin(QsPlanning *planning, StringInfo request, QsRequestMessage header);
 extern QsReply *qs_request_send(QsPlanning *planning, StringInfo request, uint64 cache_key);
+extern void qs_forget_replies(void);
 extern bool qs_cached_reply(QsPlanning *planning, uint64 cache_key, QsReply **reply);
 extern void qs_cache_reply(QsPlanning *planning, uint64 cache_key, const bytea *message);
 extern void qs_cache_figures(QsPlanning *planning, uint64 cache_key, const double *figures, int count);

@@ -115,6 +115,13 @@ qs_reply_selectivity(const QsReply *reply, uint64 set)
 	return Min(Max(selectivity, 1e-200), 1);
 }
 
+/* The memory goes when the next reply is kept. */
+void
+qs_forget_replies(void)
+{
+	cache = NULL;
+}
+
 bool
 qs_cached_reply(QsPlanning *planning, uint64 cache_key, QsReply **reply)
 {
