@@ -136,6 +136,33 @@ BEGIN
     END LOOP;
 END $$;
 
+
+-- Enabling a whole schema.
+
+CREATE FUNCTION _own_tables(schema regnamespace)
+RETURNS TABLE (rel regclass, enabled boolean) LANGUAGE sql STABLE STRICT
+BEGIN ATOMIC
+    WITH own AS (
+        SELECT oid::regclass AS rel, relname FROM pg_class
+        WHERE relnamespace = schema AND relkind IN ('r', 'p', 'm') AND _owns(oid)
+    ), enabled AS (SELECT relation AS rel FROM enabled_tables)
+    SELECT rel, rel IN (TABLE enabled) FROM own
+    WHERE rel NOT IN (
+        SELECT below FROM (SELECT rel FROM own UNION TABLE enabled) AS above, _family(above.rel) AS below
+        WHERE below <> above.rel)
+    ORDER BY relname;
+END;
+COMMENT ON FUNCTION _own_tables IS
+    'The caller''s tables in a schema, except those that are enabled through a parent or will be.';
+
+CREATE FUNCTION enable_schema(schema regnamespace)
+RETURNS TABLE (relation regclass, was_enabled boolean, built text) LANGUAGE quotsel_python AS $$
+return GD["quotsel"]("tables").enable_schema(schema)
+$$;
+COMMENT ON FUNCTION enable_schema IS
+    'Enables every table in a schema that the caller owns.';
+
+
 -- How much has been written since a synopsis was built, whatever has happened to the counters.
 
 ALTER TABLE _synopses

@@ -26,11 +26,53 @@ def enable(
     rel: str, columns: list[str] | None, build: bool, budget_kb: int | None, sample_rows: int | None
 ) -> None:
     require(build=build, columns=columns or [])
-    options = {"columns": columns, "budget_kb": budget_kb, "sample_rows": sample_rows}
+    _enable(rel, build, columns=columns, budget_kb=budget_kb, sample_rows=sample_rows)
+    plpy.notice(f"enabled {rel}: {_built(rel)['built']}")
+    _warn_of_setup()
+
+
+def enable_schema(schema: str) -> list[dict[str, Any]]:
+    require(schema=schema)
+    if schema.isdigit() or schema == "-":  # how an OID that no schema has is written
+        plpy.error(f"schema with OID {schema} does not exist", sqlstate="3F000")
+    if schema in ("pg_catalog", "pg_toast", "information_schema", "quotsel"):
+        plpy.error(f"schema {schema} does not hold users' tables", sqlstate="42809")
+    tables = query("SELECT * FROM quotsel._own_tables($1)", "regnamespace", schema)
+    for table in tables:
+        # One that is enabled keeps its arguments, since build => false may be for privacy.
+        if not table["enabled"]:
+            _enable(table["rel"], True)
+    if tables:
+        _warn_of_setup()
+    else:
+        plpy.notice(f"schema {schema} has no table of yours to enable")
+    # Enabling one table may rebuild another, so they are described last.
+    return [{**_built(table["rel"]), "was_enabled": table["enabled"]} for table in tables]
+
+
+def _enable(rel: str, build: bool, **options: object) -> None:
     if _manage(rel, "needs_analyze", None, **options) and build:
         _manage(rel, "analyze")
     _manage(rel, "enable", None, build=build, **options)
 
+
+def _built(rel: str) -> dict[str, Any]:
+    statement = """SELECT relation, build, synopses, synopsis_bytes, sample_rows, pairs,
+        pg_catalog.pg_size_pretty(synopsis_bytes) AS size
+        FROM quotsel.enabled_tables WHERE relation OPERATOR(pg_catalog.=) $1"""
+    row = query(statement, "regclass", rel)[0]
+    if not row["synopses"]:
+        why = "until it has rows and is analyzed" if row["build"] else "as asked"
+        return {**row, "built": f"no synopsis, {why}"}
+    what = "a synopsis" if row["synopses"] == 1 else f"{row['synopses']} synopses"
+    rows, pairs = (
+        f"{row[name]} {noun}{'s' * (row[name] != 1)}"
+        for name, noun in (("sample_rows", "sampled row"), ("pairs", "dependent pair"))
+    )
+    return {**row, "built": f"{what} of {row['size']}, with {rows} and {pairs} of columns"}
+
+
+def _warn_of_setup() -> None:
     if not query("SELECT quotsel._is_preloaded() AS yes", "")[0]["yes"]:
         plpy.warning(
             "pg_quotsel is not preloaded, so other connections may plan without it",
