@@ -16,8 +16,8 @@ from benchmarks.workloads import (
     q_errors,
     server,
 )
-from pg_quotsel.experiment import datasets, generate
-from pg_quotsel.experiment.workload import Query, count_true_rows
+from pg_quotsel.experiment import datasets
+from pg_quotsel.experiment.workload import Query, count_true_rows, generate
 
 PLOT = Path(__file__).parent.parent / "docs" / "accuracy.svg"
 Comparison = tuple[list[float], list[float]]

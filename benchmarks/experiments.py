@@ -12,12 +12,12 @@ from pg_quotsel.cli.options import add_pg_config, add_settings, within
 from pg_quotsel.deploy.cluster import Settings
 from pg_quotsel.deploy.sandbox import Sandbox
 from pg_quotsel.errors import QuotselError
-from pg_quotsel.experiment import datasets, generate
-from pg_quotsel.experiment.arms import METHODS, ORACLE, parse_arm
-from pg_quotsel.experiment.export import check_folder
+from pg_quotsel.experiment import datasets
+from pg_quotsel.experiment.measure.arms import METHODS, ORACLE, parse_arm
+from pg_quotsel.experiment.measure.runner import Design
+from pg_quotsel.experiment.report.export import check_folder
 from pg_quotsel.experiment.run import run_and_report
-from pg_quotsel.experiment.runner import Design
-from pg_quotsel.experiment.workload import Query
+from pg_quotsel.experiment.workload import Query, Workload, generate
 
 # The data fits in memory. The planner's settings are PostgreSQL's defaults.
 SETTINGS: Settings = {"shared_buffers": "512MB", "fsync": False, "autovacuum": False}
@@ -75,7 +75,7 @@ def main() -> int:
                 "SELECT quotsel.enable(relid) FROM pg_stat_user_tables WHERE schemaname = 'public'"
             )
         analysis = run_and_report(
-            box.connect, name, queries, Design(arms, arguments.repeats), folder
+            box.connect, name, Workload(queries), Design(arms, arguments.repeats), folder
         )
     return 1 if analysis.results.failed or analysis.results.stopped else 0
 

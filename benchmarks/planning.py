@@ -16,7 +16,8 @@ from benchmarks.workloads import (
     server,
 )
 from pg_quotsel.deploy.sandbox import Sandbox
-from pg_quotsel.experiment import datasets, generate
+from pg_quotsel.experiment import datasets
+from pg_quotsel.experiment.workload import generate
 
 TABLES = 10
 _JOIN_TABLE = """

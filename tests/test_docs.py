@@ -28,7 +28,7 @@ def run_examples(server, database, examples):
     return done.stdout.split("NEXT\n")[:-1]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/sql.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/sql.md", "docs/method.md"])
 def test_examples(server, plain_db, page):
     examples = EXAMPLE.findall((ROOT / page).read_text())
     if "CREATE EXTENSION" not in examples[0][0]:

@@ -1,6 +1,7 @@
 """Imports run one way."""
 
 import ast
+import re
 from pathlib import Path
 
 PACKAGE = Path(__file__).parent.parent / "pg_quotsel"
@@ -29,3 +30,10 @@ def test_no_module_imports_a_higher_layer():
             (str(path), layer) for layer in imported_layers(path) if LAYERS.index(layer) < own
         ]
     assert upward == []
+
+
+def test_an_experiment_reads_then_measures_then_reports():
+    for job, later in {"workload": "measure|report", "measure": "report"}.items():
+        sources = [path.read_text() for path in (PACKAGE / "experiment" / job).glob("*.py")]
+        assert sources
+        assert not re.search(rf"pg_quotsel\.experiment\.({later})", "".join(sources))

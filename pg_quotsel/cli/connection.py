@@ -10,7 +10,7 @@ import psycopg
 from psycopg.conninfo import conninfo_to_dict
 
 from pg_quotsel.errors import InvalidInput
-from pg_quotsel.experiment.session import Connect
+from pg_quotsel.experiment.measure.session import Connect
 
 _URI_PREFIXES = ("postgresql://", "postgres://")
 

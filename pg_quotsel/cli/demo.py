@@ -1,4 +1,4 @@
-"""Show better estimates and plans on the flights data, in a throwaway cluster."""
+"""Show which queries get faster on real flights, in a throwaway cluster."""
 
 import argparse
 import logging
@@ -10,19 +10,26 @@ from rich.console import Console
 from pg_quotsel.cli.options import add_pg_config, within
 from pg_quotsel.deploy.cluster import Settings
 from pg_quotsel.deploy.sandbox import Sandbox
-from pg_quotsel.experiment.analysis import Analysis, Verdict
-from pg_quotsel.experiment.arms import POSTGRES, QUOTSEL
-from pg_quotsel.experiment.datasets import load_flights
-from pg_quotsel.experiment.export import check_folder
-from pg_quotsel.experiment.generate import JOINED_COLUMNS, flights_join_workload, flights_workload
+from pg_quotsel.experiment import showcase
+from pg_quotsel.experiment.measure.arms import POSTGRES, QUOTSEL
+from pg_quotsel.experiment.measure.runner import Design
+from pg_quotsel.experiment.report import wording
+from pg_quotsel.experiment.report.analysis import PERCENTILES, Analysis, Verdict
+from pg_quotsel.experiment.report.export import check_folder
+from pg_quotsel.experiment.report.terminal import print_plan, print_table, say
+from pg_quotsel.experiment.report.wording import duration, number, run_time
 from pg_quotsel.experiment.run import run_and_report
-from pg_quotsel.experiment.runner import Design
-from pg_quotsel.experiment.terminal import print_plan, print_table, say
-from pg_quotsel.experiment.wording import number, run_time
+from pg_quotsel.experiment.workload import Workload
 from pg_quotsel.solvers.methods import PDHGMP
 
 _SETTINGS: Settings = {"shared_buffers": "256MB", "fsync": False, "autovacuum": False}
-_DESIGN = Design(arms=[QUOTSEL], repeats=3)
+# The timeout keeps the demo short, and can only understate a gain or a loss.
+_DESIGN = Design(arms=[QUOTSEL], repeats=3, timeout_s=2)
+_CHOICE = (
+    "These kinds of query were chosen because PostgreSQL often plans them badly, so this is no "
+    "average workload. Their constants are random, and no query was dropped for its outcome. "
+    "Random filters show the cost where there is little to win."
+)
 _DESTINATION = "dest = 'LAX'"
 _FIGURES = ("given", "repaired", "quotient")
 
@@ -34,9 +41,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--count",
         type=within(int, 2, 10_000),
-        default=120,
+        default=96,
         metavar="N",
-        help="queries to draw, half of them joins (default: %(default)s)",
+        help="queries to draw, as many of each kind (default: %(default)s)",
     )
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="(default: 0)")
     parser.add_argument(
@@ -54,27 +61,46 @@ def run(arguments: argparse.Namespace) -> int:
     logger.info("Starting a throwaway PostgreSQL")
     with Sandbox(_SETTINGS, pg_config=arguments.pg_config) as box:
         with box.connect() as connection:
-            logger.info("Loading the 336,776 flights that left New York in 2013")
-            load_flights(connection, indexes=True)
-            connection.execute("CREATE EXTENSION pg_quotsel CASCADE")
-            for table in ("flights", *JOINED_COLUMNS):
-                logger.info("SELECT quotsel.enable('%s')", table)
-                connection.execute("SELECT quotsel.enable(%s)", [table])
-            logger.info("Drawing %d random queries", arguments.count)
-            joins, seed = arguments.count // 2, arguments.seed
-            queries = flights_workload(connection, count=arguments.count - joins, seed=seed)
-            queries += flights_join_workload(connection, count=joins, seed=seed)
+            logger.info("Loading and enabling the 336,776 flights that left New York in 2013")
+            showcase.load_application(connection)
+            logger.info("Drawing %d queries", arguments.count)
+            queries = showcase.draw_queries(connection, arguments.count, arguments.seed)
 
-        analysis = run_and_report(
-            box.connect, "New York flights", queries, _DESIGN, arguments.output
-        )
-        console = Console()
-        with box.connect() as connection:
-            _show_repair(console, connection)
-    _show_new_plan(console, analysis)
-    say(console, f"\nThe report has every new plan: {arguments.output / 'report.html'}")
-    say(console, "To measure your own workload: pg-quotsel experiment --help")
-    return 1 if analysis.results.failed or analysis.results.stopped else 0
+        def summarize(console: Console, analysis: Analysis) -> None:
+            if not analysis.results.stopped:
+                with box.connect() as connection:
+                    _show_repair(console, connection)
+            _show_new_plan(console, analysis)
+            _show_kinds(console, analysis)
+
+        workload = Workload(queries, [_CHOICE])
+        results = run_and_report(
+            box.connect, "New York flights", workload, _DESIGN, arguments.output, summarize
+        ).results
+    say(Console(), "To measure your own server's log: pg-quotsel experiment --help")
+    return 1 if results.failed or results.stopped else 0
+
+
+def _show_kinds(console: Console, analysis: Analysis) -> None:
+    if not analysis.results.measured:
+        return
+    rows = ([arm.name, *map(number, arm.q_errors.values())] for arm in analysis.arms)
+    print_table(console, ["q-error", *PERCENTILES], rows)
+    say(console, "\nTime by kind of query, planning included", "bold")
+    rows = (
+        [
+            kind,
+            str(len(part.results.measured)),
+            *(duration(arm.total_ms) for arm in part.arms),
+            wording.outcome(part),
+            *(str(len(each)) for each in (part.arms[1].wins, part.arms[1].regressions)),
+        ]
+        for kind, part in {**analysis.kinds, "all": analysis}.items()
+    )
+    print_table(console, ["kind", "queries", *analysis.results.arms, "", "gain", "lose"], rows)
+    say(console, "\n" + "\n".join(wording.remarks(analysis)))
+    say(console, f"\n{wording.conclusion(analysis, analysis.rivals[0])}", "bold")
+    say(console, wording.breakdown(analysis, analysis.rivals[0]))
 
 
 def _show_repair(console: Console, connection: psycopg.Connection) -> None:
@@ -110,7 +136,11 @@ def _show_new_plan(console: Console, analysis: Analysis) -> None:
         say(console, "\nNo plan changed. Try a larger --count.")
         return
     best = max(changed, key=lambda c: (c.verdict is Verdict.FASTER, c.saved_ms))
-    say(console, f"\nThe new plan that gains most: {best.query.origin}, {best.verdict}", "bold")
+    say(
+        console,
+        f"\nThe new plan that gains most: {best.query.origin} ({best.query.kind}), {best.verdict}",
+        "bold",
+    )
     say(console, best.query.text)
     for arm in (POSTGRES.name, QUOTSEL.name):
         say(console, f"\n{arm}: {run_time(best.query.arms[arm])}", "bold")

@@ -1,6 +1,8 @@
 """Compare estimates, plans and run times without and with pg_quotsel, on your own workload."""
 
 import argparse
+import errno
+import os
 from contextlib import closing
 from datetime import datetime
 from pathlib import Path
@@ -8,13 +10,19 @@ from pathlib import Path
 from pg_quotsel.cli.connection import add_connection_options, connector, is_connection_string
 from pg_quotsel.cli.options import add_settings, within
 from pg_quotsel.errors import InvalidInput
-from pg_quotsel.experiment.arms import POSTGRES, parse_arm
-from pg_quotsel.experiment.export import check_folder
-from pg_quotsel.experiment.generate import generate_workload
+from pg_quotsel.experiment.measure.arms import POSTGRES, parse_arm
+from pg_quotsel.experiment.measure.runner import Design
+from pg_quotsel.experiment.measure.session import Session
+from pg_quotsel.experiment.report.export import check_folder
 from pg_quotsel.experiment.run import run_and_report
-from pg_quotsel.experiment.runner import Design
-from pg_quotsel.experiment.session import Connect, Session
-from pg_quotsel.experiment.workload import Query, read_workload
+from pg_quotsel.experiment.workload import Workload, read_workloads, stat_statements
+from pg_quotsel.experiment.workload.generate import generate_workload
+from pg_quotsel.experiment.workload.recording import (
+    DEFAULT_SAMPLES,
+    DEFAULT_TOP,
+    MOST_SAMPLES,
+    Recording,
+)
 
 SOME_QUERIES_FAILED = 3
 _GENERATED_QUERIES = 100
@@ -22,12 +30,13 @@ _LONGEST_TIMEOUT_S = 86400
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "%(prog)s [options] (WORKLOAD ... | --generate TABLE)"
+    parser.usage = "%(prog)s [options] (WORKLOAD ... | --pg-stat-statements | --generate TABLE)"
     parser.add_argument(
         "workloads",
         nargs="*",
         metavar="WORKLOAD",
-        help="a .sql file, a folder of them, or a .tsv or .csv with the columns rows and query",
+        help="a server log, an export of pg_stat_statements, a .sql file, a folder of them, "
+        "or a .tsv or .csv with the columns rows and query; any may be gzipped",
     )
     parser.add_argument(
         "--arm",
@@ -60,6 +69,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="for the report, JSON and CSV (default: experiment-DATE-TIME)",
     )
 
+    group = parser.add_argument_group("a log, or pg_stat_statements")
+    group.add_argument(
+        "--pg-stat-statements", action="store_true", help="read that view in the database"
+    )
+    group.add_argument(
+        "--top",
+        type=within(int, 1, 1_000_000),
+        default=DEFAULT_TOP,
+        metavar="N",
+        help="statements to measure, those that took longest first (default: %(default)s)",
+    )
+    group.add_argument(
+        "--samples",
+        type=within(int, 1, MOST_SAMPLES),
+        default=DEFAULT_SAMPLES,
+        metavar="N",
+        help="calls of each statement to measure (default: %(default)s)",
+    )
+    group.add_argument(
+        "--any-database",
+        action="store_true",
+        help="measure the statements of other databases too, as on a copy with another name",
+    )
+
     group = parser.add_argument_group("a generated workload")
     group.add_argument("--generate", metavar="TABLE", help="draw random filters on this table")
     group.add_argument(
@@ -86,16 +119,16 @@ def run(arguments: argparse.Namespace) -> int:
     )
     folder = arguments.output or Path(f"experiment-{datetime.now():%Y%m%d-%H%M%S}")
     check_folder(folder)
-    queries = [
-        query
-        for workload in arguments.workloads
-        for query in read_workload(Path(workload), arguments.encoding)
-    ]
     connect = connector(arguments)
-    queries = queries or _generate(connect, design, arguments)
-    title = ", ".join(arguments.workloads) or f"Random filters on {arguments.generate}"
+    with closing(Session(connect, design.session_settings)) as session:
+        workload = _find_workload(session, arguments)
+    title = ", ".join(arguments.workloads) or (
+        stat_statements.VIEW
+        if arguments.pg_stat_statements
+        else f"Random filters on {arguments.generate}"
+    )
 
-    results = run_and_report(connect, title, queries, design, folder).results
+    results = run_and_report(connect, title, workload, design, folder).results
     if results.stopped or not results.measured:
         return 1
     return SOME_QUERIES_FAILED if results.failed else 0
@@ -104,22 +137,39 @@ def run(arguments: argparse.Namespace) -> int:
 def _check_workload_options(arguments: argparse.Namespace) -> None:
     if any(is_connection_string(name) and not Path(name).exists() for name in arguments.workloads):
         raise InvalidInput("a workload does not exist, and looks like a connection string: use -d")
-    if bool(arguments.workloads) == (arguments.generate is not None):
-        raise InvalidInput("name either a workload, or a table with --generate")
+    if (
+        bool(arguments.workloads) + arguments.pg_stat_statements + (arguments.generate is not None)
+        != 1
+    ):
+        raise InvalidInput(
+            "name either a workload, --pg-stat-statements, or a table with --generate"
+        )
+    for name in arguments.workloads:
+        if not Path(name).exists():
+            raise InvalidInput(f"cannot read {name}: {os.strerror(errno.ENOENT)}")
     for option in ("column", "count", "seed"):
-        if arguments.workloads and getattr(arguments, option) is not None:
+        if arguments.generate is None and getattr(arguments, option) is not None:
             raise InvalidInput(f"--{option} goes with --generate")
 
 
-def _generate(connect: Connect, design: Design, arguments: argparse.Namespace) -> list[Query]:
-    with (
-        closing(Session(connect, design.session_settings)) as session,
-        session.transaction(POSTGRES.settings),
-    ):
-        return generate_workload(
-            session.connection,
-            arguments.generate,
-            arguments.column,
-            count=arguments.count or _GENERATED_QUERIES,
-            seed=arguments.seed or 0,
+def _find_workload(session: Session, arguments: argparse.Namespace) -> Workload:
+    if arguments.generate is not None:
+        count, seed = arguments.count or _GENERATED_QUERIES, arguments.seed or 0
+        with session.transaction(POSTGRES.settings):
+            table, columns = arguments.generate, arguments.column
+            return Workload(
+                generate_workload(session.connection, table, columns, count=count, seed=seed)
+            )
+
+    # This is no measurement, so a short --timeout must not end it.
+    session.settings = {}
+    with session.transaction(POSTGRES.settings):
+        [names] = session.connection.execute(
+            "SELECT datname::text, oid::text FROM pg_database WHERE datname = current_database()"
         )
+        recording = Recording(
+            () if arguments.any_database else names, arguments.top, arguments.samples
+        )
+        if arguments.pg_stat_statements:
+            return stat_statements.read_view(session.connection, recording)
+    return read_workloads(list(map(Path, arguments.workloads)), arguments.encoding, recording)

@@ -4,10 +4,10 @@ import random
 
 import pytest
 
-from pg_quotsel.experiment.analysis import Verdict, analyze, judge
-from pg_quotsel.experiment.plans import Plan
-from pg_quotsel.experiment.report import render_report
-from pg_quotsel.experiment.results import Measurement, QueryResult, Results
+from pg_quotsel.experiment.measure.plans import Node, Plan
+from pg_quotsel.experiment.measure.results import Measurement, QueryResult, Results
+from pg_quotsel.experiment.report.analysis import Cause, Verdict, analyze, by_statement, judge
+from pg_quotsel.experiment.report.page import render_report
 
 
 def timed(*execution_ms, planning_ms=0.0, timed_out=False):
@@ -64,7 +64,8 @@ def test_wins_regressions_and_share_of_the_oracle():
     assert [c.query.number for c in quotsel.severe] == [2]
     assert analysis.share_of_oracle(quotsel) == pytest.approx(0.5)
     report = render_report(analysis)
-    assert report.index("Slower: 2 queries, 200 ms") < report.index("Faster: 1 query, 600 ms")
+    assert report.index("by 400 ms") < report.index("Faster: 1 query, 600 ms")
+    assert "Slower: 2 queries, 200 ms" in report
 
 
 def test_there_is_no_share_of_a_win_within_the_noise():
@@ -75,3 +76,31 @@ def test_there_is_no_share_of_a_win_within_the_noise():
     }
     analysis = analysis_of(runs)
     assert analysis.share_of_oracle(analysis.rivals[0]) is None
+
+
+def test_calls_weigh_the_total_and_what_was_only_planned_stands_apart():
+    analysis = analysis_of(
+        {"postgres": timed(99, 100, 101), "quotsel": timed(9, 10, 11)},
+        {"postgres": timed(1, 1, 1), "quotsel": timed(1, 1, 1, planning_ms=1)},
+        {"postgres": timed(), "quotsel": timed(planning_ms=2)},
+    )
+    for query, calls in zip(analysis.results.queries, (2, 1000, 50), strict=True):
+        query.calls = calls
+    weighted = analyze(analysis.results)
+    assert (weighted.rivals[0].saved_ms, weighted.rivals[0].verdict) == (-820, Verdict.SLOWER)
+    report = render_report(weighted)
+    assert "Execution takes 180 ms less, and planning 1 s more." in report
+    assert "only planned, 1 query: 0 new plans, and 100 ms more planning" in report
+
+
+def test_planning_cost_is_told_from_a_worse_plan():
+    def other_plan(*times, **more):
+        measurement = timed(*times, **more)
+        measurement.plan = Plan((Node(0, "Sort", "", 1, 1, 1),), False, 0, 0)
+        return measurement
+
+    before = timed(10, 10, 10)
+    ours = [other_plan(10, 10, 10, planning_ms=5), other_plan(30, 30, 30, planning_ms=5)]
+    analysis = analysis_of(*({"postgres": before, "quotsel": each} for each in ours))
+    causes = [each.first.cause for each in by_statement(analysis.rivals[0].regressions)]
+    assert causes == [Cause.WORSE_PLAN, Cause.PLANNING]

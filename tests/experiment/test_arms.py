@@ -35,16 +35,33 @@ def test_default_arms_are_compared(shop, experiment):
         assert shown in outcome.report
 
 
-def test_every_timed_plan_pays_for_its_estimate(shop, experiment):
-    def cache_hits():
-        return shop.execute(
-            "SELECT count FROM quotsel.activity WHERE name = 'cache_hits'"
-        ).fetchone()
+def activity(db):
+    return dict(db.execute("SELECT name, count FROM quotsel.activity WHERE name !~ 'background'"))
 
-    before = cache_hits()
-    outcome = experiment(shop, SCAN, "--plan-only", "--arm=quotsel", "--arm=qinf")
-    assert len(outcome.queries[0]["arms"]["qinf"]["planning_ms"]) == 3
-    assert cache_hits() == before
+
+def test_every_timed_plan_pays_for_its_estimate(shop, experiment):
+    before = activity(shop)
+    outcome = experiment(shop, SCAN, "--plan-only", "--set=quotsel.track_activity=on")
+    after = activity(shop)
+    assert len(outcome.queries[0]["arms"]["quotsel"]["planning_ms"]) == 3
+    assert after["cache_hits"] == before["cache_hits"]
+    assert after["python_calls"] >= before["python_calls"] + 3
+
+
+def test_no_arm_moves_the_servers_counters(shop, experiment):
+    before = activity(shop)
+    assert experiment(shop, f"{JOIN}; {SCAN} LIMIT 1").results["arms"][-1] == "oracle"
+    assert activity(shop) == before
+
+
+def test_worst_node_is_found_below_a_top_that_is_right(shop, experiment):
+    stopped = "SELECT * FROM customers LIMIT 3"
+    outcome = experiment(shop, f"SELECT (SELECT count(*) FROM ({SCAN}) s); {stopped}")
+    hidden, _, _, limited, *_ = outcome.table("results.csv")
+    assert (hidden["q_error"], hidden["worst_q_error"]) == ("1.0", "200.0")
+    assert hidden["worst_node"] == "Seq Scan on orders"
+    assert limited["worst_q_error"] == "1.0"
+    assert "worst node: Seq Scan on orders, 2 rows expected, 400 found" in outcome.report
 
 
 def test_estimate_is_judged_below_an_aggregate(shop, experiment):
@@ -141,6 +158,21 @@ def test_tables_that_are_not_enabled_are_named_and_left_so(shop, experiment):
     assert outcome.estimates()["oracle"] == 400
     enabled = shop.execute("SELECT relation::text FROM quotsel.enabled_tables").fetchall()
     assert enabled == [("customers",)]
+
+
+def test_advice_names_the_root_of_a_partition_and_spares_a_table_that_is_estimated_well(
+    db, experiment
+):
+    db.execute("""CREATE SCHEMA "My s"; CREATE TABLE "My s".p (a int, b int) PARTITION BY HASH (a);
+        CREATE TABLE part PARTITION OF "My s".p FOR VALUES WITH (MODULUS 1, REMAINDER 0);
+        INSERT INTO part SELECT i % 50, i % 50 FROM generate_series(1, 5000) i;
+        CREATE TABLE even AS TABLE part; ANALYZE""")
+    script = """SET search_path = "My s", public;
+        SELECT * FROM p WHERE a = 1 AND b = 1; SELECT * FROM even WHERE a = 1; TABLE pg_class"""
+    outcome = experiment(db, script)
+    assert outcome.results["advice"] == {'"My s".p': "enable", "even": "leave as it is"}
+    db.execute(re.search(r"SELECT quotsel.enable.*", outcome.out)[0])
+    assert experiment(db, script).results["enabled"] == {'"My s".p': True, "even": False}
 
 
 def test_ordinary_user_gets_the_oracle_by_the_grant_it_suggests(shop, experiment):

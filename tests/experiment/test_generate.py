@@ -5,14 +5,14 @@ from statistics import mean
 import pytest
 
 from pg_quotsel.errors import InvalidInput
-from pg_quotsel.experiment.generate import (
+from pg_quotsel.experiment.workload import count_true_rows
+from pg_quotsel.experiment.workload.generate import (
     FLIGHTS_COLUMNS,
     JOINED_COLUMNS,
     flights_join_workload,
     flights_workload,
     generate_workload,
 )
-from pg_quotsel.experiment.workload import count_true_rows
 
 
 @pytest.fixture

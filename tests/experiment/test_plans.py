@@ -1,6 +1,6 @@
 from contextlib import closing
 
-from pg_quotsel.experiment.session import Session
+from pg_quotsel.experiment.measure.session import Session
 
 BY_KEY = "SELECT * FROM customers WHERE id = {}"
 

@@ -17,8 +17,8 @@ def test_failing_queries_are_reported_with_their_lines(plain_db, experiment):
         "SELECT 1,\n  absent;": (3, 'column "absent" does not exist'),
         "SELECT 1\nSELECT 2;": (5, "is a semicolon missing"),
         "SELECT 1 / (n - n) FROM generate_series(1, 2) n;": (6, "division by zero"),
-        "SELECT $1;": (7, "parameter $1 has no value"),
-        "SET search_path = x;": (8, "--set"),
+        "EXECUTE absent (1);": (7, 'no PREPARE of "absent"'),
+        "CREATE TABLE t ();": (8, "not a query"),
         "SELECT pg_terminate_backend(pg_backend_pid());": (9, "terminating connection"),
     }
     outcome = experiment(plain_db, "\n".join(["SELECT 1;", *failures, "SELECT 'a%s' -- last"]))
@@ -38,6 +38,9 @@ def test_nothing_is_written(plain_db, experiment):
     """)
     writes = [
         "DELETE FROM t",
+        "INSERT INTO t VALUES (nextval('s'))",
+        "EXPLAIN ANALYZE UPDATE t SET n = 2",
+        "MERGE INTO t USING t AS u ON true WHEN MATCHED THEN DELETE",
         "EXPLAIN ANALYZE CREATE TABLE copy AS SELECT nextval('s')",
         "SELECT nextval('s') INTO copy UNION SELECT 1",
         "WITH gone AS (DELETE FROM t RETURNING n) TABLE gone",
@@ -47,8 +50,9 @@ def test_nothing_is_written(plain_db, experiment):
     ]
     table = "".join(f"1\t{statement}\n" for statement in writes)
     outcome = experiment(plain_db, table, "--set=default_transaction_read_only=off", name="w.tsv")
-    assert outcome.status == 1
-    assert [bool(query["error"]) for query in outcome.queries] == [True] * len(writes)
+    assert outcome.status == 3
+    assert [query["not_run"] for query in outcome.queries[:-3]] == ["it writes"] * 7
+    assert all(query["error"] for query in outcome.queries[-3:])
     state = "SELECT n, is_called, to_regclass('copy') FROM t, s"
     assert plain_db.execute(state).fetchall() == [(1, False, None)]
 

@@ -1,8 +1,8 @@
 import pytest
 
 from pg_quotsel.errors import InvalidInput
-from pg_quotsel.experiment.injections import read_injections
-from pg_quotsel.experiment.workload import Query, read_workload
+from pg_quotsel.experiment.workload import Query, read_workloads
+from pg_quotsel.experiment.workload.injections import read_injections
 
 SCRIPT = (
     "-- Städte; one\nSELECT 'Zürich;';\n\n/* ; /* ; */ */ SELECT $x$;$x$,\n \";\";;\nSELECT 3 -- ;"
@@ -14,7 +14,7 @@ STATEMENTS = [(2, "SELECT 'Zürich;'"), (4, 'SELECT $x$;$x$,\n ";"'), (6, "SELEC
 def read(tmp_path):
     def read(content, name="queries.sql", encoding=None):
         (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_workload(tmp_path / name, encoding)
+        return read_workloads([tmp_path / name], encoding).queries
 
     return read
 
@@ -83,7 +83,7 @@ def test_folder_is_read_in_natural_order(tmp_path):
     (tmp_path / "more").mkdir()
     for name in ["10.sql", "2.SQL", "more/1.sql", "._2.sql", "notes.txt"]:
         (tmp_path / name).write_text(f"SELECT '{name}'")
-    names = [query.text.split("'")[1] for query in read_workload(tmp_path)]
+    names = [query.text.split("'")[1] for query in read_workloads([tmp_path]).queries]
     assert names == ["2.SQL", "10.sql", "more/1.sql"]
 
 

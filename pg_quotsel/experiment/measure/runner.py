@@ -1,0 +1,141 @@
+"""Running a workload: connect, check the arms, and measure one query after another."""
+
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Self
+
+import psycopg
+
+from pg_quotsel.errors import InvalidInput
+from pg_quotsel.experiment.measure.arms import Arm
+from pg_quotsel.experiment.measure.bench import Bench
+from pg_quotsel.experiment.measure.catalog import Catalog
+from pg_quotsel.experiment.measure.preflight import check_settings, choose_arms, describe_server
+from pg_quotsel.experiment.measure.results import QueryResult, Results
+from pg_quotsel.experiment.measure.session import Connect, Session, describe_error
+from pg_quotsel.experiment.measure.statement import QueryFailed
+from pg_quotsel.experiment.workload import Query, Workload
+from pg_quotsel.experiment.workload.textfile import printable
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Design:
+    """With no `arms`, those of postgres, quotsel and oracle that the server can run."""
+
+    arms: Sequence[Arm] | None = None
+    repeats: int = 5
+    timeout_s: float = 30
+    plan_only: bool = False
+    settings: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def timeout_ms(self) -> int:
+        return max(round(self.timeout_s * 1000), 1)
+
+    @property
+    def session_settings(self) -> dict[str, str]:
+        return {**self.settings, "statement_timeout": str(self.timeout_ms)}
+
+
+class Experiment:
+    """Use it in a `with` block. `results` has every finished query, even after Ctrl-C."""
+
+    def __init__(self, connect: Connect, title: str, workload: Workload, design: Design) -> None:
+        self._queries = queries = workload.queries
+        self._shapes: dict[str, int] = {}
+        for arm in design.arms or ():
+            if (last := max(arm.injections, default=0)) > len(queries):
+                raise InvalidInput(f"{arm.name} names query {last}, but there are {len(queries)}")
+
+        self._session = session = Session(connect, design.session_settings)
+        with ExitStack() as on_error:
+            on_error.push(self)
+            server = describe_server(session)
+            has_extension = "pg_quotsel" in server
+            arms, notes = choose_arms(session, design.arms, design.plan_only, has_extension)
+            check_settings(session, queries)
+            on_error.pop_all()
+
+        repeats = 0 if design.plan_only else design.repeats
+        catalog = Catalog(session, has_extension)
+        self._bench = Bench(session, catalog, arms, repeats, design.timeout_ms)
+        self.results = Results(
+            title=title,
+            started_at=datetime.now(UTC).isoformat(timespec="seconds"),
+            server=server,
+            arms=[arm.name for arm in arms],
+            repeats=repeats,
+            timeout_s=design.timeout_s,
+            plan_only=design.plan_only,
+            workload_size=len(queries),
+            notes=[*workload.notes, *notes],
+            enabled=catalog.enabled,
+        )
+        self._catalog = catalog
+        for note in self.results.notes:
+            logger.warning("%s", printable(note))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._session.close()
+
+    def run(self, on_result: Callable[[QueryResult], None] = lambda result: None) -> Results:
+        try:
+            for number, query in enumerate(self._queries, start=1):
+                if not self._reconnect():
+                    break
+                result = self._measure(number, query)
+                self.results.queries.append(result)
+                on_result(result)
+        except KeyboardInterrupt:
+            self.results.stopped = "interrupted"
+            raise
+        finally:
+            self.results.notes += self._catalog.doubts.values()
+        return self.results
+
+    def _reconnect(self) -> bool:
+        try:
+            if self._session.connection.closed:
+                self._session.open()
+        except psycopg.OperationalError as error:
+            self.results.stopped = f"the connection was lost: {describe_error(error)}"
+            return False
+        return True
+
+    def _measure(self, number: int, query: Query) -> QueryResult:
+        def blank(offset: int = 0, error: str | None = None) -> QueryResult:
+            line = query.line + query.text.count("\n", 0, offset)
+            return QueryResult(
+                number,
+                f"{query.file}:{line}" if query.file else f"query {number}",
+                query.text,
+                None if error else query.true_rows,
+                error=error,
+                calls=query.calls,
+                shape=self._shapes[query.shape] if query.shape else None,
+                kind=query.kind,
+                values=query.values,
+                settings={setting.name: setting.value for setting in query.settings},
+                recorded_ms=query.recorded_ms,
+            )
+
+        if query.shape:
+            self._shapes.setdefault(query.shape, len(self._shapes) + 1)
+        result = blank()
+        try:
+            self._bench.measure(query, result)
+        except QueryFailed as error:
+            return blank(0 if query.recorded else error.offset, str(error))
+        except psycopg.Error as error:
+            return blank(error=describe_error(error))
+        except UnicodeEncodeError as error:
+            return blank(error=f"the connection's encoding has no {error.object[error.start]!r}")
+        return result

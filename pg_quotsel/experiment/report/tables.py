@@ -1,0 +1,66 @@
+"""Which of a workload's tables are worth enabling."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from pg_quotsel.experiment.measure.arms import METHODS, QUOTSEL
+from pg_quotsel.experiment.report.analysis import Analysis, ArmSummary, Verdict
+
+# A plan seldom changes for a smaller error.
+_LARGE_Q_ERROR = 10
+
+
+class Advice(StrEnum):
+    ENABLE = "enable"
+    DISABLE = "disable"
+    KEEP = "keep enabled"
+    NO_GAIN = "enabled, with no gain here"
+    LEAVE = "leave as it is"
+
+
+@dataclass(frozen=True)
+class Table:
+    """The figures are of all statements that read it, so a join counts for each of its tables.
+
+    `arm` is pg_quotsel's if it is enabled, or else the oracle's, which shows what could be won.
+    """
+
+    name: str
+    advice: Advice
+    statements: int
+    calls: int
+    worst_q_error: float | None
+    arm: ArmSummary | None
+
+
+def advise(analysis: Analysis) -> list[Table]:
+    """Return the tables that call for action first, and then by the time at stake."""
+    names = {name for query in analysis.results.measured for name in query.tables}
+    return sorted(
+        (_judge(name, analysis) for name in names),
+        key=lambda t: (list(Advice).index(t.advice), -(t.arm.saved_ms if t.arm else 0), t.name),
+    )
+
+
+def _judge(name: str, analysis: Analysis) -> Table:
+    part = analysis.of_queries([q for q in analysis.results.measured if name in q.tables])
+    ours = next((arm for arm in part.rivals if arm.name in (QUOTSEL.name, *METHODS)), None)
+    baseline = part.arms[0]
+    q_errors = [q for c in baseline.comparisons for q in (c.q_error, c.worst_q_error) if q]
+    worst = max(q_errors, default=None)
+
+    if analysis.results.enabled[name]:
+        arm, advice = ours, Advice.KEEP
+        if arm and arm.verdict is Verdict.SLOWER and not arm.only_planned:
+            advice = Advice.DISABLE
+        elif arm and arm.verdict is Verdict.WITHIN_NOISE and not arm.wins:
+            advice = Advice.NO_GAIN
+    else:
+        arm = part.oracle
+        # Without a run, or after a timeout, only enabling it shows whether plans change.
+        unknown = worst is None or baseline.timeouts
+        promising = (arm and arm.wins and arm.saved_ms > 0) or (worst or 0) >= _LARGE_Q_ERROR
+        advice = Advice.ENABLE if promising or unknown else Advice.LEAVE
+    queries = part.results.measured
+    statements = len({query.statement for query in queries})
+    return Table(name, advice, statements, sum(query.calls for query in queries), worst, arm)

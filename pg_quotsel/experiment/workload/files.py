@@ -1,0 +1,107 @@
+"""Telling what kind of workload a file is, by its contents, and reading it."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
+from pathlib import Path
+
+from pg_quotsel.errors import InvalidInput
+from pg_quotsel.experiment.workload import log_formats, stat_statements
+from pg_quotsel.experiment.workload.logs import Logs
+from pg_quotsel.experiment.workload.query import Query, Workload
+from pg_quotsel.experiment.workload.recording import Recording
+from pg_quotsel.experiment.workload.script import Scripts
+from pg_quotsel.experiment.workload.state import ConnectionState
+from pg_quotsel.experiment.workload.tabular import Row, find_header, parse_count, read_table
+from pg_quotsel.experiment.workload.textfile import read_lines
+
+_LINES_TO_RECOGNISE = 500
+_TABLE_SUFFIXES = {".tsv", ".csv", ".json", ".jsonl"}
+_SCRIPT_START = re.compile(r"(?i)\\|/\*|--\s|(select|with|set|prepare|begin|explain)\s")
+_NOTHING_LOGGED = (
+    " Statements are logged with log_min_duration_statement or log_statement, "
+    "and are read only with lc_messages in English."
+)
+
+
+def read_workloads(
+    paths: Sequence[Path], encoding: str | None = None, recording: Recording | None = None
+) -> Workload:
+    """Read scripts, folders of them, tables of queries, logs and exports of pg_stat_statements.
+
+    The scripts are one psql's, so a SET in one holds in the next.
+    """
+    scripts, state, recording = Scripts(encoding), ConnectionState(), recording or Recording()
+    logs = Logs(recording)
+    queries: list[Query] = []
+    hint = ""
+    for path in chain.from_iterable(map(_files_in, paths)):
+        head = list(islice(read_lines(path, encoding), _LINES_TO_RECOGNISE))
+        # A script may quote a log in its comments.
+        if not _starts_as_script(head) and (reader := log_formats.recognise(head)):
+            logs.read(str(path), reader(read_lines(path, encoding)))
+            hint = _NOTHING_LOGGED
+        elif _is_table(path, head):
+            rows = _read_rows(path, encoding)
+            if rows and stat_statements.COLUMNS & rows[0][1].keys():
+                stat_statements.read_rows(str(path), rows, recording)
+            else:
+                queries += filter(None, map(state.follow, _counted_queries(path, rows)))
+        else:
+            queries += filter(None, map(state.follow, scripts.read(path)))
+
+    queries += state.never_executed()
+    recorded = recording.workload()
+    if not queries and not recorded.queries:
+        named = ", ".join(map(str, paths))
+        raise InvalidInput("\n".join([f"{named} has no queries.{hint}", *recorded.notes]))
+    return Workload(queries + recorded.queries, recorded.notes)
+
+
+def read_tsv(path: Path, encoding: str | None = None) -> list[Query]:
+    """Read the columns `rows` and `query`. The header is optional, and a count may be empty."""
+    return list(_counted_queries(path, _read_rows(path, encoding)))
+
+
+def _read_rows(path: Path, encoding: str | None) -> list[tuple[int, Row]]:
+    return list(read_table(path, ("rows", "query"), encoding, key="query"))
+
+
+def _starts_as_script(head: Sequence[str]) -> bool:
+    first = next((line for line in head if line.strip()), "")
+    return bool(_SCRIPT_START.match(first))
+
+
+def _is_table(path: Path, head: Sequence[str]) -> bool:
+    if _TABLE_SUFFIXES & {suffix.lower() for suffix in path.suffixes[-2:]}:
+        return True
+    header = find_header(head, ["query"])
+    # A script that reads pg_stat_statements can have a line like its header.
+    if header and ".sql" not in path.suffixes and {"rows", *stat_statements.COLUMNS} & {*header[2]}:
+        return all(re.fullmatch(r"\w*", name) for name in header[2])
+    return any(re.match(r'\s*(-\[ RECORD 1 \]|\[?\s*\{\s*")', line) for line in head[:1])
+
+
+def _counted_queries(path: Path, rows: Iterable[tuple[int, Row]]) -> Iterator[Query]:
+    for line, row in rows:
+        place = f"{path}, line {line}"
+        if not row.get("query"):
+            raise InvalidInput(f"{place}: expected a row count, a tab and a query")
+        count = parse_count(row["rows"], place, "rows") if row.get("rows") else None
+        yield Query(row["query"], count, str(path), line)
+
+
+def _files_in(path: Path) -> list[Path]:
+    """List a folder's scripts as a person would, with 2.sql before 10.sql, and no hidden ones."""
+    if not path.is_dir():
+        return [path]
+    scripts = [
+        file
+        for file in path.rglob("*.[sS][qQ][lL]")
+        if file.is_file() and not any(p.startswith(".") for p in file.relative_to(path).parts)
+    ]
+    if not scripts:
+        raise InvalidInput(
+            f"{path} has no queries in .sql files. Name logs one by one, as in *.log"
+        )
+    return sorted(scripts, key=lambda file: re.sub(r"\d+", lambda n: n[0].zfill(20), str(file)))

@@ -1,0 +1,166 @@
+"""The calls in a server log: each connection's statements, with their values and settings."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+
+import pglast
+
+from pg_quotsel.errors import InvalidInput
+from pg_quotsel.experiment.workload.log_formats import Entry
+from pg_quotsel.experiment.workload.query import Query, Values
+from pg_quotsel.experiment.workload.recording import Recording
+from pg_quotsel.experiment.workload.state import CannotFollow, ConnectionState
+from pg_quotsel.experiment.workload.textfile import ENCODING_HINT
+
+_MESSAGE = re.compile(
+    r"(?:duration: (?P<ms>\d+[.,]?\d*) ms\s*)?"
+    r"(?:(?:statement|execute (?!fetch from )(?P<name>[^\n]+?)):\s(?P<text>.*))?",
+    re.DOTALL,
+)
+_VALUE = re.compile(r"\$\d+ = (NULL|'(?:[^']|'')*')(?:, |$)")
+_NEW_CONNECTION = re.compile(r"connection authorized: .*?\bdatabase=(\S+)|disconnection: ")
+_UNDECODED = re.compile("[\udc80-\udcff]")
+_UNNAMED = "<unnamed>"
+_CANCELLED = "canceling statement due to statement timeout"
+
+
+@dataclass
+class _Connection:
+    """`pending` is its last statement, which counts unless an error follows."""
+
+    state: ConnectionState = field(default_factory=ConnectionState)
+    database: str = ""
+    pending: Query | None = None
+    name: str | None = None
+    detail: str = ""
+    lost: str | None = None
+
+
+@dataclass
+class Logs:
+    """Reads logs one after another, since a connection may outlast a file."""
+
+    recording: Recording
+    _connections: dict[str, _Connection] = field(default_factory=dict)
+
+    def read(self, file: str, entries: Iterable[Entry]) -> None:
+        for entry in entries:
+            if not entry.severity:
+                self.recording.leave_out("could not be read", f"{file}, line {entry.line}", "line")
+                continue
+            connection = self._connections.get(entry.connection) or _Connection()
+            self._connections[entry.connection] = connection
+            if entry.severity in ("ERROR", "FATAL"):
+                self._fail(connection, entry, file)
+            elif boundary := _NEW_CONNECTION.match(entry.message):
+                self._settle(self._connections.pop(entry.connection))
+                if boundary[1]:
+                    self._connections[entry.connection] = _Connection(database=boundary[1])
+            elif entry.severity == "LOG" and (message := _MESSAGE.fullmatch(entry.message)):
+                self._log(connection, entry, file, message)
+        for connection in self._connections.values():
+            self._settle(connection)
+
+    def _log(
+        self, connection: _Connection, entry: Entry, file: str, message: re.Match[str]
+    ) -> None:
+        milliseconds = float(message["ms"].replace(",", ".")) if message["ms"] else None
+        if message["text"] is None:
+            # With log_statement, the duration has an entry of its own.
+            if connection.pending and connection.pending.recorded_ms is None:
+                connection.pending = replace(connection.pending, recorded_ms=milliseconds)
+                self._settle(connection)
+            return
+        self._settle(connection)
+        name = (message["name"] or _UNNAMED).partition("/")[0]
+        connection.name, connection.detail = None if name == _UNNAMED else name, entry.detail
+        connection.database = entry.database or connection.database
+        connection.pending = Query(
+            message["text"], None, file, entry.line, _values(entry.detail), recorded_ms=milliseconds
+        )
+        if milliseconds is not None:
+            self._settle(connection)
+
+    def _fail(self, connection: _Connection, entry: Entry, file: str) -> None:
+        pending = connection.pending
+        # A syntax error comes before its statement is logged.
+        failed = entry.statement or (pending.text if pending and entry.severity == "ERROR" else "")
+        if not pending or pending.text.strip() != failed.strip():
+            self._settle(connection)
+            connection.name, connection.detail = None, ""
+            pending = Query(entry.statement, None, file, entry.line) if entry.statement else None
+        connection.database = entry.database or connection.database
+        # What ran out of time is what a DBA most wants to see.
+        connection.pending = pending if entry.message == _CANCELLED else None
+        if (
+            pending
+            and not connection.pending
+            and self.recording.is_wanted(connection.database, pending)
+        ):
+            self.recording.leave_out("failed on the server", pending.place)
+        self._settle(connection)
+        connection.state.fail()
+
+    def _settle(self, connection: _Connection) -> None:
+        message, connection.pending = connection.pending, None
+        if message is None or not self.recording.is_wanted(connection.database, message):
+            return
+        if _UNDECODED.search(message.text + connection.detail):
+            raise InvalidInput(f"{message.place}: the statement is not UTF-8.\n{ENCODING_HINT}")
+        if connection.lost:
+            self.recording.leave_out(f"came after {connection.lost}", message.place)
+            return
+        try:
+            texts = pglast.split(message.text)
+        except pglast.Error:
+            self.recording.leave_out("could not be parsed, and may be cut short", message.place)
+            return
+        if len(texts) > 1:
+            message = replace(message, recorded_ms=(message.recorded_ms or 0) / len(texts) or None)
+        try:
+            self._follow(connection, message, texts)
+        except CannotFollow as error:
+            connection.lost = error.message
+
+    def _follow(self, connection: _Connection, message: Query, texts: tuple[str, ...]) -> None:
+        state = connection.state
+        _recall_prepare(state, message, connection.detail)
+        implicit = len(texts) > 1 and not re.search(r"(?im)^(begin|start)\b", "\n".join(texts))
+        opened = implicit and state.begin_message()
+        for text in texts:
+            query = state.follow(replace(message, text=text), connection.name)
+            if query is None:
+                continue
+            if query.settings and connection is self._connections.get(""):
+                self.recording.assume(
+                    f"The log does not tell connections apart, so the SET at "
+                    f"{query.settings[0].place} is taken to hold for all of them. "
+                    "Put %p in log_line_prefix."
+                )
+            self.recording.add(query)
+        if opened:
+            state.commit()
+
+
+def _values(detail: str) -> Values | None:
+    """Return None if the values are missing, or log_parameter_max_length has cut one short."""
+    label, _, listed = detail.partition(": ")
+    if label.lower() != "parameters" or _VALUE.sub("", listed):
+        return None
+    values = tuple(_VALUE.findall(listed))
+    return None if any(value.endswith("...'") for value in values) else values
+
+
+def _recall_prepare(state: ConnectionState, message: Query, detail: str) -> None:
+    """An EXECUTE's entry quotes its PREPARE, which the log may not have."""
+    label, _, source = detail.partition(": ")
+    if label.lower() != "prepare":
+        return
+    try:
+        for text in pglast.split(source):
+            node = pglast.parse_sql(text)[0].stmt
+            if isinstance(node, pglast.ast.PrepareStmt) and not state.knows(str(node.name)):
+                state.follow(replace(message, text=text))
+    except pglast.Error:
+        return

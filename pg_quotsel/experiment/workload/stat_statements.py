@@ -1,0 +1,117 @@
+"""The calls that pg_stat_statements has counted, from the view or from an export of it."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import pglast
+import psycopg
+from pglast.stream import RawStream
+from psycopg import sql
+
+from pg_quotsel.errors import InvalidInput
+from pg_quotsel.experiment.workload.query import Query, Workload
+from pg_quotsel.experiment.workload.recording import Recording
+from pg_quotsel.experiment.workload.state import unprepared
+from pg_quotsel.experiment.workload.tabular import parse_count
+from pg_quotsel.experiment.workload.tokens import count_parameters, words
+
+VIEW = "pg_stat_statements"
+# Any of these marks a table as an export, whose `rows` is a total over all calls.
+COLUMNS = frozenset(
+    (
+        *("calls", "queryid", "userid", "dbid", "toplevel", "shared_blks_hit", "shared_blks_read"),
+        *("total_exec_time", "mean_exec_time", "max_exec_time", "total_time", "mean_time"),
+    )
+)
+_HIDDEN = ("", "<insufficient privilege>")
+_SQUASHED_LIST = "/*, ... */"
+
+
+def read_view(connection: psycopg.Connection[Any], recording: Recording) -> Workload:
+    schema = connection.execute(
+        "SELECT nspname FROM pg_extension JOIN pg_namespace n ON n.oid = extnamespace"
+        " WHERE extname = %s",
+        [VIEW],
+    ).fetchone()
+    if schema is None:
+        raise InvalidInput(
+            f"{VIEW} is not in this database. Add it to shared_preload_libraries, restart, "
+            f"and run: CREATE EXTENSION {VIEW}"
+        )
+    statement = sql.SQL("SELECT to_json(s) FROM {} s ORDER BY total_exec_time DESC")
+    rows = connection.execute(statement.format(sql.Identifier(schema[0], VIEW)))
+    read_rows(VIEW, enumerate((row for (row,) in rows), start=1), recording)
+    workload = recording.workload()
+    if not workload.queries:
+        raise InvalidInput("\n".join([f"{VIEW} has no queries.", *workload.notes]))
+    return workload
+
+
+def read_rows(file: str, rows: Iterable[tuple[int, Mapping[str, Any]]], into: Recording) -> None:
+    for line, row in rows:
+        cells = {name: "" if value is None else str(value).strip() for name, value in row.items()}
+        query = Query(cells.get("query", ""), file=file, line=line)
+        if "calls" not in cells:
+            raise InvalidInput(
+                f"{file} is from {VIEW}, but lacks the column calls. Export that too."
+            )
+        query = replace(query, calls=parse_count(cells["calls"], query.place, "calls"))
+        if not query.calls or not into.is_wanted(
+            cells.get("datname") or cells.get("dbid", ""), query
+        ):
+            continue
+        query = replace(query, recorded_ms=_mean_ms(cells, query.calls))
+        if query.text in _HIDDEN:
+            into.leave_out("only pg_read_all_stats may read", query.place, calls=query.calls)
+        elif cells.get("toplevel", "").lower() in ("f", "false", "0"):
+            into.leave_out("ran within another", query.place, calls=query.calls)
+        else:
+            _add(query, into)
+
+
+def _add(query: Query, into: Recording) -> None:
+    try:
+        (statement,) = pglast.parse_sql(query.text)
+    except (pglast.Error, ValueError):
+        into.leave_out("could not be parsed, and may be cut short", query.place, calls=query.calls)
+        return
+    if isinstance(statement.stmt, pglast.ast.PrepareStmt):
+        query = unprepared(query, statement.stmt)
+    if _SQUASHED_LIST in query.text:
+        into.assume(f"A list's length is not recorded, so it has one item. See {query.place}.")
+    if re.search(r"search_path", query.text, re.IGNORECASE):
+        into.assume(
+            f"{VIEW} does not say which statements the search_path at {query.place} was for."
+        )
+    into.add(replace(query, text=_plannable(query.text)))
+
+
+def _plannable(text: str) -> str:
+    """The view writes `interval $1` for a constant. Only pglast reads that, and prints a cast."""
+    tokens = words(text)
+    typed = (
+        "IDENT",
+        "INTERVAL",
+        "TIME",
+        "TIMESTAMP",
+        "ZONE",
+        "NUMERIC",
+        "TEXT_P",
+        "VARCHAR",
+        "JSON",
+    )
+    if not any(a.name in typed and b.name == "PARAM" for a, b in pairwise(tokens)):
+        return text
+    printed = str(RawStream()(text))
+    return printed if count_parameters(printed) == count_parameters(text) else text
+
+
+def _mean_ms(cells: Mapping[str, str], calls: int) -> float | None:
+    """The time only ranks statements, so one that a spreadsheet has reformatted is dropped."""
+    for name in ("total_exec_time", "total_time", "mean_exec_time", "mean_time"):
+        if re.fullmatch(r"\d+(\.\d*)?([eE][+-]?\d\d?)?", cells.get(name, "")):
+            return float(cells[name]) / (calls if name.startswith("total") else 1)
+    return None
