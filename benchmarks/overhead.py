@@ -1,6 +1,12 @@
-"""The CPU time of statements that need no correction, beside a server without the library."""
+"""The work of statements that need no correction, beside a server without the library.
 
+Instructions are counted by valgrind, in a single-user server.
+"""
+
+import os
 import random
+import re
+import subprocess
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -8,6 +14,7 @@ from contextlib import ExitStack
 import numpy as np
 
 from benchmarks.workloads import Connection, parse_options, print_row, server
+from pg_quotsel.deploy.account import server_account
 from pg_quotsel.deploy.sandbox import Sandbox
 
 ROWS = 100_000
@@ -38,6 +45,26 @@ def cpu_nanoseconds(db: Connection, statements: list[str]) -> int:
     return time.clock_gettime_ns(clock) - start
 
 
+def instructions(box: Sandbox, library: str, make: Callable[[int], str]) -> int:
+    """Return those of a thousand statements, without the server's start. It must be stopped."""
+    command = ["valgrind", "--tool=callgrind", "--callgrind-out-file=/dev/null"]
+    command += [box.prefix.pg_config.with_name("postgres"), "--single", "-D", box.data_folder]
+    command += ["-c", f"shared_preload_libraries={library}", "-c", "quotsel.preload_python=off"]
+    counts = []
+    for statements in (20, 1020):
+        done = subprocess.run(
+            [*command, "postgres"],
+            input="".join(f"{make(n)}\n" for n in range(statements)),
+            cwd="/",
+            capture_output=True,
+            text=True,
+            check=True,
+            **server_account().process_options(),
+        )
+        counts.append(int(re.findall(r"Collected : (\d+)", done.stderr)[0]))
+    return counts[1] - counts[0]
+
+
 def restart(box: Sandbox, library: str) -> Connection:
     with box.connect() as admin:
         admin.execute(f"ALTER SYSTEM SET shared_preload_libraries = {library}")
@@ -58,6 +85,8 @@ def measure(plain: Connection, ours: Connection, make: Callable[[int], str], see
 
 def main() -> None:
     options = parse_options(__doc__, needs_data=False)
+    # A backend that is woken on another core finds its caches cold, whatever it has loaded.
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     ratios: dict[str, list[float]] = {name: [] for name in CASES}
     with ExitStack() as stack:
         boxes = []
@@ -78,12 +107,20 @@ def main() -> None:
                 [(calls,)] = ours.execute(
                     "SELECT count FROM quotsel.activity WHERE name = 'python_calls'"
                 )
+        boxes[0].stop()
+        counted = {
+            name: instructions(boxes[0], "pg_quotsel", make)
+            / instructions(boxes[0], "plpgsql", make)
+            for name, make in CASES.items()
+        }
 
-    print_row("case", "CPU time over plain PostgreSQL's", "95% interval")
+    print_row("over plain PostgreSQL's", "instructions", "CPU time", "its 95% interval")
     for name, taken in ratios.items():
         medians = np.median(np.random.default_rng(0).choice(taken, (10_000, STARTS)), axis=1)
         low, high = np.percentile(medians, [2.5, 97.5])
-        print_row(name, f"{np.median(taken):.3f}", f"{low:.3f} to {high:.3f}")
+        print_row(
+            name, f"{counted[name]:.3f}", f"{np.median(taken):.3f}", f"{low:.3f} to {high:.3f}"
+        )
     print(f"Calls of Python: {calls}")
 
 

@@ -160,19 +160,25 @@ def test_tables_that_are_not_enabled_are_named_and_left_so(shop, experiment):
     assert enabled == [("customers",)]
 
 
-def test_advice_names_the_root_of_a_partition_and_spares_a_table_that_is_estimated_well(
-    db, experiment
-):
+def test_advice_names_a_partitions_root_and_spares_a_table_with_nothing_to_win(db, experiment):
     db.execute("""CREATE SCHEMA "My s"; CREATE TABLE "My s".p (a int, b int) PARTITION BY HASH (a);
         CREATE TABLE part PARTITION OF "My s".p FOR VALUES WITH (MODULUS 1, REMAINDER 0);
         INSERT INTO part SELECT i % 50, i % 50 FROM generate_series(1, 5000) i;
         CREATE TABLE even AS TABLE part; ANALYZE""")
     script = """SET search_path = "My s", public;
-        SELECT * FROM p WHERE a = 1 AND b = 1; SELECT * FROM even WHERE a = 1; TABLE pg_class"""
+        SELECT * FROM p JOIN p q USING (a, b) WHERE a = 1 AND b = 1;
+        SELECT * FROM even WHERE a = 1 AND b = 1; TABLE pg_class"""
     outcome = experiment(db, script)
     assert outcome.results["advice"] == {'"My s".p': "enable", "even": "leave as it is"}
     db.execute(re.search(r"SELECT quotsel.enable.*", outcome.out)[0])
     assert experiment(db, script).results["enabled"] == {'"My s".p': True, "even": False}
+
+
+def test_advice_sees_a_limit_that_starts_late_though_its_rows_are_right(db, experiment):
+    db.execute("""CREATE TABLE log AS SELECT i AS id, i / 1000 AS batch
+        FROM generate_series(1, 30000) i; CREATE INDEX ON log (id); ANALYZE""")
+    outcome = experiment(db, "SELECT * FROM log WHERE batch = 28 ORDER BY id LIMIT 1")
+    assert outcome.results["advice"] == {"log": "enable"}
 
 
 def test_ordinary_user_gets_the_oracle_by_the_grant_it_suggests(shop, experiment):

@@ -25,6 +25,7 @@ class Node:
     actual_rows: float | None
     loops: int | None
     filter: str = ""
+    removed_rows: float = 0
     may_stop_early: bool = False
 
     @property
@@ -78,7 +79,8 @@ def _flatten(node: Mapping[str, Any], depth: int, may_stop: bool) -> Iterator[No
     loops = node.get("Actual Loops")
     condition = " AND ".join(node[key] for key in _CONDITIONS if key in node)
     rows = node["Plan Rows"], node["Actual Rows"] if loops else None
-    yield Node(depth, _operation(node), condition, *rows, loops, node.get("Filter", ""), may_stop)
+    filtered = node.get("Filter", ""), node.get("Rows Removed by Filter", 0)
+    yield Node(depth, _operation(node), condition, *rows, loops, *filtered, may_stop)
     for child in node.get("Plans", ()):
         yield from _flatten(child, depth + 1, _may_stop(child, node, may_stop))
 

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 from pg_quotsel.experiment.measure.arms import METHODS, QUOTSEL
-from pg_quotsel.experiment.report.analysis import Analysis, ArmSummary, Verdict
+from pg_quotsel.experiment.report.analysis import Analysis, ArmSummary, Comparison, Verdict
 
 # A plan seldom changes for a smaller error.
 _LARGE_Q_ERROR = 10
+# A scan under a LIMIT that passes over this many rows takes milliseconds to start.
+_LONG_SEARCH = 10_000
 
 
 class Advice(StrEnum):
@@ -59,8 +61,21 @@ def _judge(name: str, analysis: Analysis) -> Table:
         arm = part.oracle
         # Without a run, or after a timeout, only enabling it shows whether plans change.
         unknown = worst is None or baseline.timeouts
-        promising = (arm and arm.wins and arm.saved_ms > 0) or (worst or 0) >= _LARGE_Q_ERROR
+        promising = any(_could_gain(c, arm) for c in baseline.comparisons)
         advice = Advice.ENABLE if promising or unknown else Advice.LEAVE
     queries = part.results.measured
     statements = len({query.statement for query in queries})
     return Table(name, advice, statements, sum(query.calls for query in queries), worst, arm)
+
+
+def _could_gain(plain: Comparison, oracle: ArmSummary | None) -> bool:
+    nodes = plain.baseline.plan.nodes
+    if any(node.may_stop_early and node.removed_rows >= _LONG_SEARCH for node in nodes):
+        return True
+    is_wrong = max(plain.q_error or 0, plain.worst_q_error or 0) >= _LARGE_Q_ERROR
+    if oracle is None:
+        return is_wrong
+    best = next(c for c in oracle.comparisons if c.query is plain.query)
+    # An error that is left in the oracle's plan is one that it has no count for.
+    undecided = best.plan_changed or (best.worst_q_error or 0) >= _LARGE_Q_ERROR
+    return (best.verdict is Verdict.FASTER and best.plan_changed) or (is_wrong and undecided)

@@ -74,7 +74,7 @@ def is_notable(node: Node) -> bool:
 
 
 def misestimate(node: Node) -> str:
-    return f"{number(node.estimated_rows)} rows expected, {number(node.actual_rows)} found"
+    return f"{plural(round(node.estimated_rows), 'row')} expected, {number(node.actual_rows)} found"
 
 
 def _extent(queries: Sequence[QueryResult]) -> str:
@@ -134,6 +134,8 @@ def outcome(analysis: Analysis) -> str:
 
 def breakdown(analysis: Analysis, arm: ArmSummary) -> str:
     """Tell the cost of planning from what the plans do, and cover what was only planned."""
+    if arm is analysis.oracle and arm.verdict is Verdict.NOT_RUN:
+        return "It has no counts for statements that are not run."
     if arm is analysis.oracle:
         return "It plans with true row counts, and shows what better estimates could win."
     baseline = analysis.arms[0]

@@ -85,7 +85,9 @@ def _is_table(path: Path, head: Sequence[str]) -> bool:
 def _counted_queries(path: Path, rows: Iterable[tuple[int, Row]]) -> Iterator[Query]:
     for line, row in rows:
         place = f"{path}, line {line}"
-        if not row.get("query"):
+        if "query" not in row:
+            raise InvalidInput(f"{place}: this is no entry of a server log, and has no key 'query'")
+        if not row["query"]:
             raise InvalidInput(f"{place}: expected a row count, a tab and a query")
         count = parse_count(row["rows"], place, "rows") if row.get("rows") else None
         yield Query(row["query"], count, str(path), line)

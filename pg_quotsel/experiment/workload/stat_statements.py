@@ -78,6 +78,8 @@ def _add(query: Query, into: Recording) -> None:
     except (pglast.Error, ValueError):
         into.leave_out("could not be parsed, and may be cut short", query.place, calls=query.calls)
         return
+    if isinstance(statement.stmt, pglast.ast.TransactionStmt):
+        return
     if isinstance(statement.stmt, pglast.ast.PrepareStmt):
         query = unprepared(query, statement.stmt)
     if _SQUASHED_LIST in query.text:
