@@ -34,6 +34,7 @@ on_rel_pathlist(PlannerInfo *root, RelOptInfo *rel, Index rti, RangeTblEntry *rt
 			level = qs_begin_level(qs_current_planning, root, rel);
 		if (qs_scan_of(level, rti) != NULL)
 			qs_correct_paths(qs_scan_of(level, rti), first);
+		qs_price_probes(level, rel);
 	}
 
 	/* Other extensions come after us, so that they see the corrected paths. */

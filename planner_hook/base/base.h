@@ -37,6 +37,7 @@ extern bool qs_joins;
 extern bool qs_startup_costs;
 extern bool qs_keep_custom_plans;
 extern bool qs_allow_leakproof;
+extern double qs_probe_page_cost;
 extern bool qs_cache_answers;
 extern bool qs_track_activity;
 extern bool qs_auto_refresh;
@@ -152,6 +153,7 @@ typedef struct QsLevel
 	List	   *known_joins;	/* the built QsJoins with known_rows */
 	uint64	   *labels;			/* join/signature.c's, by range table index */
 	List	   *measured;		/* the join clauses that join/unmodelled.c has cached a figure in */
+	double	   *raised;			/* by range table index, the most that we raised rows without it; or NULL */
 
 	bool		informed;		/* does it, or a subquery of it, read an enabled table? */
 	List	   *late_scans;		/* the QsScans whose start-up costs were raised */

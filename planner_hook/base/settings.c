@@ -28,6 +28,7 @@ int			qs_cache_size = 4 * 1024;
 int			qs_shared_cache_size = 1024 * 1024;
 int			qs_fact_lifetime = 7 * 24 * 60 * 60;
 double		qs_max_planning_time = 100;
+double		qs_probe_page_cost = 1.1;
 double		qs_feedback_rate = 0;
 double		qs_background_share = 0.05;
 char	   *qs_estimator = NULL;
@@ -124,6 +125,11 @@ qs_define_settings(void)
 							 "Sets the time after which one statement gets no more corrections.",
 							 NULL, &qs_max_planning_time, qs_max_planning_time, 0, DBL_MAX,
 							 PGC_USERSET, GUC_UNIT_MS | GUC_EXPLAIN, NULL, NULL, NULL);
+	DefineCustomRealVariable("quotsel.probe_page_cost",
+							 "Sets the cost of a page for the index probes that a raised estimate adds.",
+							 "It is a multiple of seq_page_cost, and applies only below random_page_cost.",
+							 &qs_probe_page_cost, qs_probe_page_cost, 0, DBL_MAX,
+							 PGC_USERSET, GUC_EXPLAIN, NULL, NULL, NULL);
 	DefineCustomIntVariable("quotsel.cache_size",
 							"Sets the memory that a connection keeps for facts and for rows that it has sampled.",
 							NULL, &qs_cache_size, qs_cache_size, 0, MAX_KILOBYTES,

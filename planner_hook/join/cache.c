@@ -10,6 +10,21 @@
 
 #include "join/join.h"
 
+/* Record that these relations give this many times PostgreSQL's rows, for the probes of the others. */
+void
+qs_note_raise(QsLevel *level, Relids relids, double factor)
+{
+	int			count = level->root->simple_rel_array_size;
+
+	if (factor <= 1)
+		return;
+	if (level->raised == NULL)
+		level->raised = MemoryContextAllocZero(level->root->planner_cxt, count * sizeof(double));
+	for (int rti = 0; rti < count; rti++)
+		if (!bms_is_member(rti, relids))
+			level->raised[rti] = Max(level->raised[rti], factor);
+}
+
 /*
  * Share a selectivity among these clauses, keeping PostgreSQL's proportions.
  *
@@ -20,7 +35,7 @@
  * it cannot change which rows are returned.
  */
 void
-qs_cache_selectivity(PlannerInfo *root, List *clauses, Relids outer, Relids inner, double selectivity)
+qs_cache_selectivity(QsLevel *level, List *clauses, Relids outer, Relids inner, double selectivity)
 {
 	SpecialJoinInfo plain = {
 		.type = T_SpecialJoinInfo, .jointype = JOIN_INNER,
@@ -30,7 +45,9 @@ qs_cache_selectivity(PlannerInfo *root, List *clauses, Relids outer, Relids inne
 	ListCell   *cell;
 
 	foreach(cell, clauses)
-		product *= clause_selectivity(root, lfirst(cell), 0, JOIN_INNER, &plain);
+		product *= clause_selectivity(level->root, lfirst(cell), 0, JOIN_INNER, &plain);
+	if (product > 0)
+		qs_note_raise(level, bms_union(outer, inner), selectivity / product);
 
 	foreach(cell, clauses)
 	{

@@ -31,7 +31,8 @@ extern QsJoin *qs_enter_join(QsLevel *level, Relids relids);
 extern QsJoin *qs_built_join(QsLevel *level, Relids relids);
 
 /* cache.c */
-extern void qs_cache_selectivity(PlannerInfo *root, List *clauses, Relids outer, Relids inner,
+extern void qs_note_raise(QsLevel *level, Relids relids, double factor);
+extern void qs_cache_selectivity(QsLevel *level, List *clauses, Relids outer, Relids inner,
 								 double selectivity);
 
 /* unmodelled.c */

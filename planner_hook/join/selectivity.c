@@ -159,7 +159,7 @@ correct_pair(QsLevel *level, RelOptInfo *outer, RelOptInfo *inner)
 			return;
 		selectivity = step_selectivity(level->model, outer->relids, inner->relids);
 	}
-	qs_cache_selectivity(root, clauses, outer->relids, inner->relids, selectivity);
+	qs_cache_selectivity(level, clauses, outer->relids, inner->relids, selectivity);
 }
 
 /*
@@ -281,7 +281,7 @@ pin_modelled(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, RelOptInfo 
 		selectivity = step_selectivity(model, outer->relids, inner->relids);
 	else
 	{
-		qs_cache_selectivity(level->root, modelled, outer->relids, inner->relids,
+		qs_cache_selectivity(level, modelled, outer->relids, inner->relids,
 						 qs_reply_selectivity(model->reply, 3));
 		selectivity = special_selectivity(model, type, inner,
 										  list_length(matching) == list_length(modelled));

@@ -201,7 +201,7 @@ cache(Pair *pair, List *clauses, double selectivity)
 
 	if (clauses == NIL || selectivity < 0)
 		return;
-	qs_cache_selectivity(pair->level->root, clauses, pair->rels[0]->relids, pair->rels[1]->relids, selectivity);
+	qs_cache_selectivity(pair->level, clauses, pair->rels[0]->relids, pair->rels[1]->relids, selectivity);
 
 	/* A left or full join has the same selectivity as an inner one, in a field of its own. */
 	foreach(cell, clauses)

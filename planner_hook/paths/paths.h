@@ -16,6 +16,10 @@ extern double qs_loop_count(const QsScan *scan, const IndexPath *path);
 extern bool qs_may_combine_bitmaps(const QsScan *scan);
 extern Path *qs_recost_bitmap_path(QsScan *scan, BitmapHeapPath *path);
 
+/* probe_cost.c */
+extern void qs_note_raised_inputs(QsLevel *level);
+extern void qs_price_probes(QsLevel *level, RelOptInfo *rel);
+
 /* startup_cost.c */
 extern double qs_late_share(QsScan *scan, Path *path);
 extern void qs_move_startup_cost(QsScan *scan, Path *path);

@@ -238,6 +238,7 @@ qs_begin_level(QsPlanning *planning, PlannerInfo *root, RelOptInfo *first)
 	planning->levels = lappend(planning->levels, level);
 	qs_correct_scans(level);
 	qs_correct_outputs(level);
+	qs_note_raised_inputs(level);
 	qs_prepare_joins(level);
 	steer_scans(level);
 

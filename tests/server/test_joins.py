@@ -282,3 +282,25 @@ def test_a_filter_on_a_unique_side_that_is_mostly_not_sampled(db):
     for model in range(0, 20, 4):
         where = f"model = {model} AND firm = {model + 100}"
         assert_mended(db, f"SELECT * FROM trip JOIN van ON id = van_id WHERE {where}", within=1.6)
+
+
+@pytest.mark.parametrize("enabled", [("kinds", "items"), ("kinds",)])
+def test_index_probes_are_given_up_only_if_they_lose_when_cached_too(db, enabled):
+    setup = """CREATE TABLE kinds AS
+            SELECT i AS id, i % 90 AS a, i % 90 AS b, i % 2 AS c, i % 2 AS d
+            FROM generate_series(1, 9000) i;
+        CREATE TABLE items AS SELECT i % 9000 AS kind, repeat('x', 200) AS pad
+            FROM generate_series(1, 63000) i;
+        CREATE INDEX ON items (kind); ANALYZE; SET max_parallel_workers_per_gather = 0"""
+    prepare(db, setup, *enabled)
+
+    def probes(db, where):
+        return bool(
+            nodes(plan(db, f"SELECT * FROM kinds JOIN items ON kind = id WHERE {where}"), "Index")
+        )
+
+    few, many = "a IN (1, 2) AND b IN (1, 2)", "c = 1 AND d = 1"
+    assert uncorrected(db, probes, few)
+    assert (probes(db, few), probes(db, many)) == (True, False)
+    db.execute("SET quotsel.probe_page_cost = 4")
+    assert not probes(db, few)
