@@ -45,8 +45,12 @@ def create_environment(folder, *requirement):
     return folder
 
 
-def install_then_use(environment, checkout, prefix, public_folder):
+def install_then_use(environment, checkout, prefix, public_folder, server):
     shutil.rmtree(checkout)
+    (checkout.parent / "a.log").write_text("[1] LOG:  statement: SELECT 42")
+    experiment = ["experiment", "-d", server.url(), "-o", "out", "a.log"]
+    run_program(environment / "bin/pg-quotsel", *experiment, cwd=checkout.parent)
+    assert "SELECT 42" in (checkout.parent / "out/report.html").read_text()
     run_program(environment / "bin/pg-quotsel", "install", "--pg-config", prefix.pg_config)
     shutil.rmtree(environment)
 
@@ -61,18 +65,18 @@ def install_then_use(environment, checkout, prefix, public_folder):
     return selectivity
 
 
-def test_wheel(checkout, prefix, public_folder, tmp_path):
+def test_wheel(checkout, prefix, public_folder, server, tmp_path):
     wheel = build_distributions(checkout)["wheel"]
     environment = create_environment(tmp_path / "an environment", "--no-deps", "--no-index", wheel)
     # Borrowing the dependencies saves a download. It does not put the checkout on the path.
     site_packages = Path(sysconfig.get_path("purelib", vars={"base": environment}))
     (site_packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
-    assert install_then_use(environment, checkout, prefix, public_folder) == 0.25
+    assert install_then_use(environment, checkout, prefix, public_folder, server) == 0.25
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("origin", ["wheel", "sdist", "git"])
-def test_with_downloaded_dependencies(checkout, prefix, public_folder, tmp_path, origin):
+def test_with_downloaded_dependencies(checkout, prefix, public_folder, server, tmp_path, origin):
     if origin == "git":
         git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
         for arguments in (["init"], ["add", "."], ["commit", "--message=Test"]):
@@ -81,4 +85,4 @@ def test_with_downloaded_dependencies(checkout, prefix, public_folder, tmp_path,
     else:
         requirement = build_distributions(checkout)[origin]
     environment = create_environment(tmp_path / "environment", requirement)
-    assert install_then_use(environment, checkout, prefix, public_folder) == 0.25
+    assert install_then_use(environment, checkout, prefix, public_folder, server) == 0.25

@@ -161,12 +161,13 @@ def test_tables_that_are_not_enabled_are_named_and_left_so(shop, experiment):
 
 
 def test_advice_names_a_partitions_root_and_spares_a_table_with_nothing_to_win(db, experiment):
-    db.execute("""CREATE SCHEMA "My s"; CREATE TABLE "My s".p (a int, b int) PARTITION BY HASH (a);
+    db.execute("""CREATE SCHEMA "My s"; CREATE TABLE "My s".p (a int, b int, n int)
+            PARTITION BY HASH (a);
         CREATE TABLE part PARTITION OF "My s".p FOR VALUES WITH (MODULUS 1, REMAINDER 0);
-        INSERT INTO part SELECT i % 50, i % 50 FROM generate_series(1, 5000) i;
+        INSERT INTO part SELECT i % 70, i % 70, i FROM generate_series(1, 5000) i;
         CREATE TABLE even AS TABLE part; ANALYZE""")
     script = """SET search_path = "My s", public;
-        SELECT * FROM p JOIN p q USING (a, b) WHERE a = 1 AND b = 1;
+        SELECT * FROM p JOIN p q USING (n, a, b) WHERE a = 1 AND b = 1;
         SELECT * FROM even WHERE a = 1 AND b = 1; TABLE pg_class"""
     outcome = experiment(db, script)
     assert outcome.results["advice"] == {'"My s".p': "enable", "even": "leave as it is"}

@@ -2,10 +2,12 @@
 
 import gzip
 import json
+import os
 import random
 import subprocess
 import time
 from contextlib import suppress
+from pathlib import Path
 
 import psycopg
 import pytest
@@ -229,6 +231,7 @@ def read(tmp_path):
     ("content", "message"),
     [
         ("queryid,query,rows\n1,SELECT 1,5", "lacks the column calls"),
+        ("query,ncalls,rows\nSELECT 1,1,5", "lacks the column calls"),
         ("query,calls\nSELECT 1,many", "line 2: 'many' is not a call count"),
         ("-[ RECORD 1 ]---\nquery | SELECT 1", "expanded output"),
         ("2026-01-01 [1] LOG:  checkpoint starting", "log_min_duration_statement"),
@@ -318,3 +321,36 @@ def test_a_long_log_keeps_its_counts_in_bounded_memory():
     queries = recording.workload().queries
     assert sum(query.calls for query in queries) == 2500
     assert [query.calls for query in queries if query.text == "SELECT 7"] == [1]
+
+
+def test_a_pipe_is_read_whole():
+    reading, writing = os.pipe()
+    os.write(writing, b"LOG:  statement: TABLE t\n" * 2000)
+    os.close(writing)
+    assert read_workloads([Path(f"/dev/fd/{reading}")]).queries[0].calls == 2000
+    os.close(reading)
+
+
+def test_later_fetches_add_to_their_call(read):
+    prefix = "2026-01-01 00:00:00 [7] Bob's report LOG:  duration:"
+    log = f"{prefix} 1 ms  execute S/C: TABLE t\n{prefix} 900 ms  execute fetch from S/C: TABLE t"
+    assert [(query.calls, query.recorded_ms) for query in read(log).queries] == [(1, 901)]
+
+
+def test_an_export_in_copys_text_format_has_its_lines_back(read):
+    [query] = read("calls\tquery\n3\tSELECT 1 -- note\\nWHERE $1").queries
+    assert query.text == "SELECT 1 -- note\nWHERE $1"
+
+
+def test_a_recorded_call_has_no_effect_through_a_view_or_an_argument(box, experiment, tmp_path):
+    with box.connect() as db:
+        db.execute("CREATE VIEW resetting AS SELECT pg_stat_reset_shared('bgwriter')::text")
+        state = "SELECT stats_reset FROM pg_stat_bgwriter"
+        before = db.execute(state).fetchone()
+        (tmp_path / "a.log").write_text("""[1] LOG:  statement: TABLE resetting
+[1] LOG:  statement: PREPARE p (text) AS SELECT $1
+[1] LOG:  statement: EXECUTE p (pg_stat_reset_shared('bgwriter')::text)""")
+        outcome = experiment(tmp_path / "a.log")
+        assert db.execute(state).fetchone() == before
+    assert all("may have effects" in (q["not_run"] or q["error"]) for q in outcome.queries)
+    assert len(outcome.queries) == 2

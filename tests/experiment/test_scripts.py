@@ -38,6 +38,9 @@ TABLE t;
 RESET ALL;
 SELECT 'dropped' \r
 TABLE t;
+\echo 'it''s' /* no SQL
+\set AUTOCOMMIT off
+SET LOCAL search_path = "App"; TABLE t; COMMIT;
 PREPARE p (int) AS SELECT generate_series(1, $1) WHERE $2 = 'ab'::char(2);
 EXECUTE p (2.6, 'ab');
 \q
@@ -63,7 +66,7 @@ def test_it_measures_what_psql_runs(server, plain_db, experiment, tmp_path):
     printed = subprocess.check_output(command, env=server.environment(), text=True)
     by_psql = [int(line[1:].split()[0]) for line in printed.splitlines() if line.startswith("(")]
     assert [query["true_rows"] for query in outcome.queries] == by_psql
-    assert by_psql == [20, 4, 1, 7, 1, 7, 1, 7, 1, 3]
+    assert by_psql == [20, 4, 1, 7, 1, 7, 1, 7, 1, 7, 3]
     assert outcome.queries[2]["origin"].endswith("inner.sql:1")
 
 
@@ -91,6 +94,7 @@ def test_a_role_is_taken_and_does_not_lose_the_oracle(shop, experiment):
         ("SELECT 1 AS n \\gset", r"\\gset is not run"),
         ("\\! true", r"\\! is not run"),
         ("\\set n `date`", "backquotes"),
+        ("\\set n random(1, 9)", "pgbench"),
         ("\\i absent.sql", "finds no file"),
         ("\\ir main.sql", "includes itself"),
         ("\\if :unset\n\\endif", "neither true nor false"),
@@ -108,7 +112,11 @@ def test_what_cannot_be_honoured_stops_at_its_line(read, script, message):
 
 @pytest.mark.parametrize(
     ("setting", "message"),
-    [("work_mem = 'lots'", "invalid value"), ("quotsel.enabled = off", "the arms set")],
+    [
+        ("work_mem = 'lots'", "invalid value"),
+        ("quotsel.enabled = off", "the arms set"),
+        ("quotsel.feedback_rate = 1", "the arms set"),
+    ],
 )
 def test_a_setting_that_cannot_hold_stops_before_measuring(db, experiment, setting, message):
     outcome = experiment(db, f"SELECT 1;\nSET {setting};\nSELECT 2")
@@ -149,3 +157,19 @@ def test_a_prepared_statement_gets_the_plan_that_its_earlier_calls_lead_to(db, e
     assert "t_id_idx" in scans[0]["postgres"]
     assert "t_tenant_idx" in scans[5]["postgres"]
     assert "t_id_idx" in scans[5]["quotsel"]
+
+
+def test_statements_with_no_plan_or_a_deep_one_end_nothing(plain_db, experiment):
+    plain_db.execute("CREATE TABLE t (n int); CREATE RULE r AS ON DELETE TO t DO INSTEAD NOTHING")
+    deep = f"SELECT count(*) FROM ({' UNION ALL '.join(['SELECT 1'] * 1000)}) x"
+    outcome = experiment(
+        plain_db, f"CREATE TABLE IF NOT EXISTS t AS SELECT 1; DELETE FROM t; {deep}"
+    )
+    errors = [query["error"] for query in outcome.queries]
+    assert errors == [*["it does nothing in this database, and has no plan"] * 2, None]
+
+
+def test_a_query_beside_set_config_is_kept(read):
+    first, second = read("SELECT set_config('a.b', '1', false), (TABLE t); SELECT 2")
+    assert "TABLE t" in first.text
+    assert [setting.name for setting in second.settings] == ["a.b"]

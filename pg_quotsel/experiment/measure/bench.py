@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import chain
 
 import psycopg
 from psycopg.errors import QueryCanceled
@@ -97,22 +98,29 @@ class Bench:
             if statement.parameters:
                 self._bind(trial)
             with self._as(trial, POSTGRES) as session:
-                scanned, pruned = session.survey(trial.sent)
+                survey = session.survey(trial.sent)
         except psycopg.Error as error:
             offset = 0 if trial.types else self._session.offset_of(error)
             raise QueryFailed(describe_error(error), offset) from error
 
-        result.tables, result.not_run = self._catalog.tables(scanned), statement.not_run
-        if pruned and trial.is_generic:
+        result.tables, result.not_run = self._catalog.tables(survey.tables), statement.not_run
+        if survey.pruned and trial.is_generic:
             result.warnings.append("with no values, its plans show none of the partitions")
         if query.recorded:
             self._catalog.check_names(query, statement.tables)
-            if not result.not_run and (name := self._catalog.volatile(statement.functions)):
+            # A plan does not show the calls in a LIMIT or a list of VALUES.
+            functions = statement.functions | survey.functions
+            if not result.not_run and (name := self._catalog.volatile(functions)):
                 result.not_run = f"it calls {name}(), which may have effects"
         return trial
 
     def _bind(self, trial: _Trial) -> None:
         query, text = trial.query, trial.statement.text
+        if query.recorded and query.values:
+            # EXPLAIN EXECUTE works out its arguments.
+            values = ", ".join(chain(query.values, *query.earlier))
+            if name := self._catalog.volatile(parse_statement(Query(f"SELECT {values}")).functions):
+                raise QueryFailed(f"one of its values calls {name}(), which may have effects")
         count = max(trial.statement.parameters, len(query.values or ()))
         with self._as(trial, POSTGRES) as session:
             trial.types = session.parameter_types(text, query.types, count)

@@ -1,5 +1,6 @@
 """A plan as EXPLAIN gives it, reduced to what an experiment compares and shows."""
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,7 @@ _CONDITIONS = ("Index Cond", "Hash Cond", "Merge Cond", "Join Filter")
 _BLOCKING = ("Sort", "Hash", "Bitmap Heap Scan")
 _BLOCKING_STRATEGIES = ("Plain", "Hashed")
 _STOPPING = ("Limit", "Merge Join", "WindowAgg")
+_CALL = re.compile(r'(?:"([^"]+)"|\b(\w+))\(')
 _UNCOUNTED = ("BitmapAnd", "BitmapOr")
 
 
@@ -69,10 +71,33 @@ def read_plan(explained: Mapping[str, Any]) -> Plan:
     )
 
 
-def walk(node: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
+@dataclass(frozen=True)
+class Survey:
+    """What a plan reads and calls, behind views too, and whether it pruned at its start."""
+
+    tables: set[tuple[str, str]]
+    functions: set[str]
+    pruned: bool
+
+
+def read_survey(explained: Mapping[str, Any]) -> Survey:
+    """Read the result of EXPLAIN (VERBOSE, FORMAT JSON)."""
+    nodes = list(_walk(explained["Plan"]))
+    scans = (node for node in nodes if "Relation Name" in node and "Operation" not in node)
+    details = " ".join(
+        str(value) for node in nodes for key, value in node.items() if key != "Plans"
+    )
+    return Survey(
+        {(node["Schema"], node["Relation Name"]) for node in scans},
+        {quoted or plain for quoted, plain in _CALL.findall(details)},
+        any(node.get("Subplans Removed") for node in nodes),
+    )
+
+
+def _walk(node: Mapping[str, Any]) -> Iterator[Mapping[str, Any]]:
     yield node
     for child in node.get("Plans", ()):
-        yield from walk(child)
+        yield from _walk(child)
 
 
 def _flatten(node: Mapping[str, Any], depth: int, may_stop: bool) -> Iterator[Node]:

@@ -46,8 +46,8 @@ def check_settings(session: Session, queries: Sequence[Query]) -> None:
     accepted: set[Setting] = set()
     for query in queries:
         for count, setting in enumerate(query.settings, start=1):
-            if setting.name == "quotsel.enabled":
-                raise InvalidInput(f"{setting.place}: the arms set quotsel.enabled. Take this out.")
+            if setting.name in (*POSTGRES.settings, *_NEUTRAL_SETTINGS):
+                raise InvalidInput(f"{setting.place}: the arms set {setting.name}. Take this out.")
             try:
                 if setting not in accepted:
                     with session.transaction(workloads=query.settings[:count]):

@@ -136,6 +136,8 @@ class Experiment:
             return blank(0 if query.recorded else error.offset, str(error))
         except psycopg.Error as error:
             return blank(error=describe_error(error))
+        except RecursionError:
+            return blank(error="it is nested too deeply to be read")
         except UnicodeEncodeError as error:
             return blank(error=f"the connection's encoding has no {error.object[error.start]!r}")
         return result

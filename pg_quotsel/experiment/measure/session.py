@@ -9,8 +9,9 @@ import psycopg
 from psycopg import sql
 from psycopg.rows import dict_row
 
-from pg_quotsel.experiment.measure.plans import Plan, read_plan, walk
+from pg_quotsel.experiment.measure.plans import Plan, Survey, read_plan, read_survey
 from pg_quotsel.experiment.measure.results import Relation
+from pg_quotsel.experiment.measure.statement import QueryFailed
 from pg_quotsel.experiment.workload.injections import Injections
 from pg_quotsel.experiment.workload.query import Setting, Values
 from pg_quotsel.experiment.workload.recording import OWN_MARK
@@ -81,18 +82,13 @@ class Session:
                 self.close()
 
     def plan(self, query: str) -> Plan:
-        return read_plan(self._send(_PLAN, query).fetchall()[0][0][0])
+        return read_plan(self._explain(_PLAN, query))
 
     def run(self, query: str) -> Plan:
-        return read_plan(self._send(_RUN, query).fetchall()[0][0][0])
+        return read_plan(self._explain(_RUN, query))
 
-    def survey(self, query: str) -> tuple[set[tuple[str, str]], bool]:
-        """Return a plan's tables with their schemas, and whether it pruned any at its start."""
-        explained = self._send("EXPLAIN (VERBOSE, FORMAT JSON)\n", query).fetchall()[0][0][0]
-        nodes = list(walk(explained["Plan"]))
-        scans = (node for node in nodes if "Relation Name" in node and "Operation" not in node)
-        pruned = any(node.get("Subplans Removed") for node in nodes)
-        return {(node["Schema"], node["Relation Name"]) for node in scans}, pruned
+    def survey(self, query: str) -> Survey:
+        return read_survey(self._explain("EXPLAIN (VERBOSE, FORMAT JSON)\n", query))
 
     def prepare(self, query: str, types: Sequence[str]) -> None:
         """Prepare the one statement that `execution` calls."""
@@ -136,6 +132,12 @@ class Session:
         """
         rows = self.connection.cursor(row_factory=dict_row).execute(statement, [query, all_joins])
         return [Relation.from_row(row) for row in rows]
+
+    def _explain(self, command: str, query: str) -> Any:
+        [(plans,)] = self._send(command, query)
+        if not plans or not isinstance(plans[0], dict):
+            raise QueryFailed("it does nothing in this database, and has no plan")
+        return plans[0]
 
     def _send(self, wrapper: str, query: str) -> psycopg.Cursor[Any]:
         self._wrapper = wrapper

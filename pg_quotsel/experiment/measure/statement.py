@@ -89,7 +89,10 @@ def subject_of(text: str, is_counted: bool) -> str:
     if is_counted and not _only_counts(node):
         return text
     parts = ("withClause", "fromClause", "whereClause", "op")
-    return str(RawStream()(ast.SelectStmt(**{part: getattr(node, part) for part in parts})))
+    try:
+        return str(RawStream()(ast.SelectStmt(**{part: getattr(node, part) for part in parts})))
+    except RecursionError:
+        return text
 
 
 class _Contents(Visitor):

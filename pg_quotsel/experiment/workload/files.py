@@ -43,7 +43,7 @@ def read_workloads(
             hint = _NOTHING_LOGGED
         elif _is_table(path, head):
             rows = _read_rows(path, encoding)
-            if rows and stat_statements.COLUMNS & rows[0][1].keys():
+            if rows and stat_statements.is_export(rows[0][1]):
                 stat_statements.read_rows(str(path), rows, recording)
             else:
                 queries += filter(None, map(state.follow, _counted_queries(path, rows)))
@@ -77,7 +77,11 @@ def _is_table(path: Path, head: Sequence[str]) -> bool:
         return True
     header = find_header(head, ["query"])
     # A script that reads pg_stat_statements can have a line like its header.
-    if header and ".sql" not in path.suffixes and {"rows", *stat_statements.COLUMNS} & {*header[2]}:
+    if (
+        header
+        and ".sql" not in path.suffixes
+        and ("rows" in header[2] or stat_statements.is_export(header[2]))
+    ):
         return all(re.fullmatch(r"\w*", name) for name in header[2])
     return any(re.match(r'\s*(-\[ RECORD 1 \]|\[?\s*\{\s*")', line) for line in head[:1])
 
@@ -87,9 +91,11 @@ def _counted_queries(path: Path, rows: Iterable[tuple[int, Row]]) -> Iterator[Qu
         place = f"{path}, line {line}"
         if "query" not in row:
             raise InvalidInput(f"{place}: this is no entry of a server log, and has no key 'query'")
+        if "rows" not in row:
+            raise InvalidInput(f"{path} needs the column rows or calls, beside query")
         if not row["query"]:
             raise InvalidInput(f"{place}: expected a row count, a tab and a query")
-        count = parse_count(row["rows"], place, "rows") if row.get("rows") else None
+        count = parse_count(row["rows"], place, "rows") if row["rows"] else None
         yield Query(row["query"], count, str(path), line)
 
 

@@ -65,7 +65,7 @@ def read_stderr(lines: Iterable[str]) -> Iterator[Entry]:
     part: list[str] = []
     for number, line in enumerate(lines, start=1):
         match = _LINE.match(line)
-        if not match or "'" in match[1]:
+        if not match or ("'" in match[1] and not _TIME.match(line)):
             # The server indents a message's later lines, but an editor may have undone that.
             part.append(line.removeprefix("\t"))
             continue
@@ -83,7 +83,7 @@ def read_stderr(lines: Iterable[str]) -> Iterator[Entry]:
 
 
 def _is_prefix(text: str) -> bool:
-    return not _NOT_A_PREFIX.search(text)
+    return bool(_TIME.match(text)) or not _NOT_A_PREFIX.search(text)
 
 
 def _completed(entry: Entry, parts: dict[str, list[str]]) -> Entry:

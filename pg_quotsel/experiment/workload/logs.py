@@ -15,12 +15,13 @@ from pg_quotsel.experiment.workload.textfile import ENCODING_HINT
 
 _MESSAGE = re.compile(
     r"(?:duration: (?P<ms>\d+[.,]?\d*) ms\s*)?"
-    r"(?:(?:statement|execute (?!fetch from )(?P<name>[^\n]+?)):\s(?P<text>.*))?",
+    r"(?:(?:statement|execute (?P<fetch>fetch from )?(?P<name>[^\n]+?)):\s(?P<text>.*))?",
     re.DOTALL,
 )
 _VALUE = re.compile(r"\$\d+ = (NULL|'(?:[^']|'')*')(?:, |$)")
 _NEW_CONNECTION = re.compile(r"connection authorized: .*?\bdatabase=(\S+)|disconnection: ")
 _UNDECODED = re.compile("[\udc80-\udcff]")
+_AUTO_EXPLAIN = re.compile(r"duration: \S+ ms\s+plan:")
 _UNNAMED = "<unnamed>"
 _CANCELLED = "canceling statement due to statement timeout"
 
@@ -33,6 +34,7 @@ class _Connection:
     database: str = ""
     pending: Query | None = None
     name: str | None = None
+    has_portal: bool = False
     detail: str = ""
     lost: str | None = None
 
@@ -59,6 +61,10 @@ class Logs:
                     self._connections[entry.connection] = _Connection(database=boundary[1])
             elif entry.severity == "LOG" and (message := _MESSAGE.fullmatch(entry.message)):
                 self._log(connection, entry, file, message)
+            elif _AUTO_EXPLAIN.match(entry.message):
+                self.recording.leave_out(
+                    "auto_explain logged", f"{file}, line {entry.line}", "plan"
+                )
         for connection in self._connections.values():
             self._settle(connection)
 
@@ -66,21 +72,39 @@ class Logs:
         self, connection: _Connection, entry: Entry, file: str, message: re.Match[str]
     ) -> None:
         milliseconds = float(message["ms"].replace(",", ".")) if message["ms"] else None
-        if message["text"] is None:
-            # With log_statement, the duration has an entry of its own.
-            if connection.pending and connection.pending.recorded_ms is None:
-                connection.pending = replace(connection.pending, recorded_ms=milliseconds)
-                self._settle(connection)
-            return
-        self._settle(connection)
-        name = (message["name"] or _UNNAMED).partition("/")[0]
-        connection.name, connection.detail = None if name == _UNNAMED else name, entry.detail
-        connection.database = entry.database or connection.database
-        connection.pending = Query(
-            message["text"], None, file, entry.line, _values(entry.detail), recorded_ms=milliseconds
-        )
-        if milliseconds is not None:
+        pending = connection.pending
+        # With log_statement, the duration has an entry of its own. So has each later fetch.
+        if message["text"] is None or (
+            message["fetch"] and pending and pending.text == message["text"]
+        ):
+            if pending and milliseconds is not None:
+                total_ms = (pending.recorded_ms or 0) + milliseconds
+                connection.pending = replace(pending, recorded_ms=total_ms)
+        else:
+            self._begin(
+                connection,
+                entry,
+                message,
+                Query(
+                    message["text"],
+                    None,
+                    file,
+                    entry.line,
+                    _values(entry.detail),
+                    recorded_ms=milliseconds,
+                ),
+            )
+        if milliseconds is not None and not connection.has_portal:
             self._settle(connection)
+
+    def _begin(
+        self, connection: _Connection, entry: Entry, message: re.Match[str], query: Query
+    ) -> None:
+        self._settle(connection)
+        name, _, portal = (message["name"] or _UNNAMED).partition("/")
+        connection.name, connection.detail = None if name == _UNNAMED else name, entry.detail
+        connection.pending, connection.has_portal = query, bool(portal)
+        connection.database = entry.database or connection.database
 
     def _fail(self, connection: _Connection, entry: Entry, file: str) -> None:
         pending = connection.pending

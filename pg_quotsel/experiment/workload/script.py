@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from psycopg import sql
@@ -75,6 +75,8 @@ class Scripts:
         for query in self._statements(_decode(path, self.encoding), path):
             if _COPY_IN.match(query.text):
                 raise InvalidInput(f"{query.place}: COPY is not run: load the data beforehand")
+            if not _BOOLEANS.get(self._variables.get("AUTOCOMMIT", "on").lower(), True):
+                yield replace(query, text="BEGIN")
             yield query
         self._open.pop()
 
@@ -150,6 +152,10 @@ class Scripts:
                 "Do what it does beforehand, and take it out."
             )
         first, *rest = self._expand(arguments, place) or [""]
+        if name == "set" and re.search(r"\brandom\w*\s*\(", _PART.sub("", arguments)):
+            raise InvalidInput(
+                f"{place}: this is pgbench's \\set. Run the script, and use its log."
+            )
         if name == "set":
             self._variables[first] = "".join(rest)
         elif name == "unset":
@@ -199,6 +205,9 @@ def _tokens(text: str, path: Path) -> Iterator[Token]:
     while position < len(text):
         tokens, fault, stop = scan(text, position)
         for token in tokens:
+            # A command's arguments are not SQL, and may have opened a string or a comment.
+            if token.start < position < token.stop:
+                break
             if token.start < position or token.name in COMMENTS:
                 continue
             if token.name == COLON and (variable := _VARIABLE.match(text, token.start)):
@@ -207,11 +216,11 @@ def _tokens(text: str, path: Path) -> Iterator[Token]:
             elif token.name != BACKSLASH:
                 yield token
             elif text[token.stop : token.stop + 1] != ";":
-                # Its arguments are not SQL, so the scan starts afresh after them.
                 position = next(_COMMAND.finditer(text, token.start)).end()
                 yield Token(_COMMAND_TOKEN, token.start, position)
-                break
         else:
+            if stop < position:
+                continue
             if fault.startswith("unterminated"):
                 line = text.count("\n", 0, stop) + 1
                 raise InvalidInput(

@@ -16,18 +16,18 @@ from pg_quotsel.experiment.workload.query import Query, Workload
 from pg_quotsel.experiment.workload.recording import Recording
 from pg_quotsel.experiment.workload.state import unprepared
 from pg_quotsel.experiment.workload.tabular import parse_count
-from pg_quotsel.experiment.workload.tokens import count_parameters, words
+from pg_quotsel.experiment.workload.tokens import words
 
 VIEW = "pg_stat_statements"
 # Any of these marks a table as an export, whose `rows` is a total over all calls.
-COLUMNS = frozenset(
-    (
-        *("calls", "queryid", "userid", "dbid", "toplevel", "shared_blks_hit", "shared_blks_read"),
-        *("total_exec_time", "mean_exec_time", "max_exec_time", "total_time", "mean_time"),
-    )
-)
+_COLUMN = re.compile(r"calls|^(queryid|userid|dbid|toplevel)$|^(total|mean|shared_blks)_")
+_COPY_ESCAPES = {"\\n": "\n", "\\r": "\r", "\\t": "\t", "\\\\": "\\"}
 _HIDDEN = ("", "<insufficient privilege>")
 _SQUASHED_LIST = "/*, ... */"
+
+
+def is_export(columns: Iterable[str]) -> bool:
+    return any(map(_COLUMN.search, columns))
 
 
 def read_view(connection: psycopg.Connection[Any], recording: Recording) -> Workload:
@@ -53,7 +53,7 @@ def read_view(connection: psycopg.Connection[Any], recording: Recording) -> Work
 def read_rows(file: str, rows: Iterable[tuple[int, Mapping[str, Any]]], into: Recording) -> None:
     for line, row in rows:
         cells = {name: "" if value is None else str(value).strip() for name, value in row.items()}
-        query = Query(cells.get("query", ""), file=file, line=line)
+        query = Query(_unescaped(cells.get("query", "")), file=file, line=line)
         if "calls" not in cells:
             raise InvalidInput(
                 f"{file} is from {VIEW}, but lacks the column calls. Export that too."
@@ -70,6 +70,11 @@ def read_rows(file: str, rows: Iterable[tuple[int, Mapping[str, Any]]], into: Re
             into.leave_out("ran within another", query.place, calls=query.calls)
         else:
             _add(query, into)
+
+
+def _unescaped(text: str) -> str:
+    """Undo COPY's text format. The view's own texts have no strings to hold a backslash."""
+    return re.sub(r"\\[nrt\\]", lambda escape: _COPY_ESCAPES[escape[0]], text)
 
 
 def _add(query: Query, into: Recording) -> None:
@@ -107,8 +112,10 @@ def _plannable(text: str) -> str:
     )
     if not any(a.name in typed and b.name == "PARAM" for a, b in pairwise(tokens)):
         return text
-    printed = str(RawStream()(text))
-    return printed if count_parameters(printed) == count_parameters(text) else text
+    try:
+        return str(RawStream()(text))
+    except RecursionError:
+        return text
 
 
 def _mean_ms(cells: Mapping[str, str], calls: int) -> float | None:

@@ -151,7 +151,7 @@ class ConnectionState:
                 settings[name] = Setting(name, value, query.place)
 
     def _configure(self, query: Query) -> bool:
-        """Follow a SELECT of nothing but set_config() calls on constants."""
+        """Follow a SELECT's set_config() calls on constants. Tell whether it has nothing else."""
         select, calls = _parse(_with_values(query)), _ConfigCalls()
         if select is None:
             return False
@@ -169,7 +169,7 @@ class ConnectionState:
             raise CannotFollow(f"{query.place}: what set_config() sets here is not known: use SET")
         for name, value, is_local in arguments:
             self._set(str(name).lower(), value, str(is_local).lower() not in _FALSE, query)
-        return True
+        return len(calls.found) == len(at_top)
 
     def _transact(self, node: Any) -> None:
         kinds, names = TransactionStmtKind, [each.name for each in self._savepoints]

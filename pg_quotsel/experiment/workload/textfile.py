@@ -9,6 +9,7 @@ import re
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import lru_cache
 from pathlib import Path
 from typing import IO, Any
 
@@ -79,7 +80,8 @@ def _open(path: Path, encoding: str | None) -> Iterator[tuple[IO[bytes], str]]:
         raise InvalidInput(f"there is no encoding {encoding!r}") from None
     try:
         with ExitStack() as stack:
-            file = stack.enter_context(path.open("rb"))
+            raw: Any = path.open("rb", 0) if path.is_file() else io.BytesIO(_drained(path))
+            file = stack.enter_context(io.BufferedReader(raw))
             for magic, decompressor in _COMPRESSIONS.items():
                 if file.peek().startswith(magic):
                     file = stack.enter_context(io.BufferedReader(decompressor(file)))
@@ -87,6 +89,12 @@ def _open(path: Path, encoding: str | None) -> Iterator[tuple[IO[bytes], str]]:
     except (OSError, EOFError, UnicodeDecodeError, zlib.error, lzma.LZMAError) as error:
         cause = getattr(error, "strerror", None) or error
         raise InvalidInput(f"cannot read {path}: {cause}") from error
+
+
+@lru_cache(maxsize=1)
+def _drained(pipe: Path) -> bytes:
+    """A file is read once to tell its kind and once more, which a pipe does not allow."""
+    return pipe.read_bytes()
 
 
 def _evident_encoding(data: bytes) -> str | None:

@@ -28,6 +28,8 @@ class Token(NamedTuple):
 def scan(text: str, start: int = 0) -> tuple[list[Token], str, int]:
     """Return the tokens before the first lexical error, its message, and its position."""
     fault, stop = "", len(text)
+    # Any other character is a letter to the scanner, and pglast is slow to count its bytes.
+    text = text if text.isascii() else re.sub(r"[^\0-\x7f]", "_", text)
     while True:
         try:
             scanned = parser.scan(text[start:stop])
