@@ -41,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--count",
         type=within(int, 2, 10_000),
-        default=96,
+        default=80,
         metavar="N",
         help="queries to draw, as many of each kind (default: %(default)s)",
     )
