@@ -168,6 +168,7 @@ def test_serializable_and_read_only_analyzes_leave_the_rebuild_to_the_worker(
     correlated, connect, notices
 ):
     prepare(correlated, "CREATE TABLE u AS TABLE t", "u")
+    notices.clear()
     correlated.execute(f"{SHIFT}; SELECT pg_stat_force_next_flush()")
     other = connect()
     correlated.execute("BEGIN ISOLATION LEVEL SERIALIZABLE READ ONLY; ANALYZE t")

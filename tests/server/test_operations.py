@@ -161,7 +161,7 @@ def test_drop_extension_leaves_a_working_database(correlated, connect, notices):
     other.execute("ANALYZE t; ALTER TABLE t DROP c")
     db.execute("CREATE EXTENSION pg_quotsel; SELECT quotsel.enable('t')")
     assert estimate(other, PAIR) == ABOUT_500
-    assert notices == []
+    assert [notice.partition(":")[0] for notice in notices] == ["enabled t"]
 
 
 @pytest.mark.parametrize(

@@ -142,7 +142,7 @@ def test_an_owner_manages_a_table_and_lends_nobodys_privileges(db, stranger):
     runs = []
     db.add_notice_handler(lambda notice: runs.append(notice.message_primary))
     db.execute("SELECT quotsel.enable('t'), quotsel.set_rows('t', 'a = who(6)', 9)")
-    assert set(runs) == {f"run by {stranger.info.user}"}
+    assert {run for run in runs if run.startswith("run by")} == {f"run by {stranger.info.user}"}
     runs.clear()
     db.execute("SELECT quotsel.enable('t')")
     assert runs == []
