@@ -145,7 +145,7 @@ def test_an_owner_manages_a_table_and_lends_nobodys_privileges(db, stranger):
     assert {run for run in runs if run.startswith("run by")} == {f"run by {stranger.info.user}"}
     runs.clear()
     db.execute("SELECT quotsel.enable('t')")
-    assert runs == []
+    assert [run.partition(":")[0] for run in runs] == ["enabled t"]
 
 
 def test_search_path_is_not_trusted(stranger):
