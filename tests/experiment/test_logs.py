@@ -236,7 +236,7 @@ def read(tmp_path):
         ("-[ RECORD 1 ]---\nquery | SELECT 1", "expanded output"),
         ("2026-01-01 [1] LOG:  checkpoint starting", "log_min_duration_statement"),
         (b"[1] LOG:  statement: SELECT '\xe9'", r"(?s)line 1: .*--encoding"),
-        (gzip.compress(b"[1] LOG:  statement: SELECT 1\n" * 9)[:-9], "cannot read"),
+        (gzip.compress(b"[1] LOG:  statement: SELECT 1\n" * 9, mtime=0)[:-9], "cannot read"),
         ("[1] me@other LOG:  statement: SELECT 1", r"(?s)They are of: other \(1\).*--any-database"),
     ],
 )
