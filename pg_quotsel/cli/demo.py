@@ -14,9 +14,9 @@ from pg_quotsel.experiment import showcase
 from pg_quotsel.experiment.measure.arms import POSTGRES, QUOTSEL
 from pg_quotsel.experiment.measure.runner import Design
 from pg_quotsel.experiment.report import wording
-from pg_quotsel.experiment.report.analysis import PERCENTILES, Analysis, Verdict
+from pg_quotsel.experiment.report.analysis import Analysis, Verdict
 from pg_quotsel.experiment.report.export import check_folder
-from pg_quotsel.experiment.report.terminal import print_plan, print_table, say
+from pg_quotsel.experiment.report.terminal import print_plan, print_q_errors, print_table, say
 from pg_quotsel.experiment.report.wording import duration, number, run_time
 from pg_quotsel.experiment.run import run_and_report
 from pg_quotsel.experiment.workload import Workload
@@ -84,8 +84,7 @@ def run(arguments: argparse.Namespace) -> int:
 def _show_kinds(console: Console, analysis: Analysis) -> None:
     if not analysis.results.measured:
         return
-    rows = ([arm.name, *map(number, arm.q_errors.values())] for arm in analysis.arms)
-    print_table(console, ["q-error", *PERCENTILES], rows)
+    print_q_errors(console, analysis)
     say(console, "\nTime by kind of query, planning included", "bold")
     rows = (
         [

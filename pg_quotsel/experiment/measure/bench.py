@@ -45,10 +45,6 @@ class _Trial:
     types: Sequence[str] = ()
     injections: dict[str, Injections] = field(default_factory=dict)
 
-    @property
-    def is_generic(self) -> bool:
-        return bool(self.statement.parameters) and self.query.values is None
-
 
 class Bench:
     """Runs queries on one connection, one statement at a time."""
@@ -104,7 +100,7 @@ class Bench:
             raise QueryFailed(describe_error(error), offset) from error
 
         result.tables, result.not_run = self._catalog.tables(survey.tables), statement.not_run
-        if survey.pruned and trial.is_generic:
+        if survey.pruned and trial.statement.is_generic:
             result.warnings.append("with no values, its plans show none of the partitions")
         if query.recorded:
             self._catalog.check_names(query, statement.tables)
@@ -133,7 +129,7 @@ class Bench:
     def _as(self, trial: _Trial, arm: Arm) -> Iterator[Session]:
         """Give the session an arm's settings, and the query's prepared statement as it then was."""
         session, query = self._session, trial.query
-        settings = {**arm.settings, **(_GENERIC if trial.is_generic else {})}
+        settings = {**arm.settings, **(_GENERIC if trial.statement.is_generic else {})}
         with session.transaction(settings, trial.injections.get(arm.name), query.settings):
             if trial.types:
                 session.prepare(trial.statement.text, trial.types)

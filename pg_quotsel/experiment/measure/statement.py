@@ -21,7 +21,7 @@ _NOT_RUN = {
     ast.LockingClause: "it locks rows",
     ast.DeclareCursorStmt: "it opens a cursor",
 }
-NO_VALUES = "its parameters have no values, so its plan is the generic one"
+_NO_VALUES = "its parameters have no values, so its plan is the generic one"
 
 
 class QueryFailed(InvalidInput):
@@ -38,6 +38,7 @@ class Statement:
 
     text: str
     parameters: int
+    is_generic: bool
     not_run: str | None
     functions: frozenset[str]
     tables: frozenset[str]
@@ -68,15 +69,20 @@ def parse_statement(query: Query) -> Statement:
     parameters = max(count_parameters(text), len(query.types))
     if query.values is not None and len(query.values) < parameters:
         raise QueryFailed(f"it has {parameters} parameters, but values for {len(query.values)}")
-    generic = parameters and query.values is None
+    generic = parameters > 0 and query.values is None
     if generic and query.true_rows is not None:
         raise QueryFailed(
             "its rows depend on its parameters, so it cannot have a count. "
             "An export of pg_stat_statements needs its header, with the column calls"
         )
-    not_run = contents.not_run or (NO_VALUES if generic else None)
+    not_run = contents.not_run or (_NO_VALUES if generic else None)
     return Statement(
-        text, parameters, not_run, frozenset(contents.functions), frozenset(contents.tables)
+        text,
+        parameters,
+        generic,
+        not_run,
+        frozenset(contents.functions),
+        frozenset(contents.tables),
     )
 
 

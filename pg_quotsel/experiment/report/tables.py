@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
+from itertools import starmap, zip_longest
 
 from pg_quotsel.experiment.measure.arms import METHODS, QUOTSEL
 from pg_quotsel.experiment.report.analysis import Analysis, ArmSummary, Comparison, Verdict
@@ -61,21 +62,22 @@ def _judge(name: str, analysis: Analysis) -> Table:
         arm = part.oracle
         # Without a run, or after a timeout, only enabling it shows whether plans change.
         unknown = worst is None or baseline.timeouts
-        promising = any(_could_gain(c, arm) for c in baseline.comparisons)
+        with_oracle = zip_longest(baseline.comparisons, arm.comparisons if arm else ())
+        promising = any(starmap(_could_gain, with_oracle))
         advice = Advice.ENABLE if promising or unknown else Advice.LEAVE
     queries = part.results.measured
     statements = len({query.statement for query in queries})
     return Table(name, advice, statements, sum(query.calls for query in queries), worst, arm)
 
 
-def _could_gain(plain: Comparison, oracle: ArmSummary | None) -> bool:
+def _could_gain(plain: Comparison, best: Comparison | None) -> bool:
+    """`best` is the same query with the oracle, if that ran."""
     nodes = plain.baseline.plan.nodes
     if any(node.may_stop_early and node.removed_rows >= _LONG_SEARCH for node in nodes):
         return True
     is_wrong = max(plain.q_error or 0, plain.worst_q_error or 0) >= _LARGE_Q_ERROR
-    if oracle is None:
+    if best is None:
         return is_wrong
-    best = next(c for c in oracle.comparisons if c.query is plain.query)
     # An error that is left in the oracle's plan is one that it has no count for.
     undecided = best.plan_changed or (best.worst_q_error or 0) >= _LARGE_Q_ERROR
     return (best.verdict is Verdict.FASTER and best.plan_changed) or (is_wrong and undecided)

@@ -49,6 +49,11 @@ def print_table(console: Console, headers: Sequence[str], rows: Iterable[Sequenc
     console.print(table)
 
 
+def print_q_errors(console: Console, analysis: Analysis) -> None:
+    rows = ([arm.name, *map(number, arm.q_errors.values())] for arm in analysis.arms)
+    print_table(console, ["q-error", *PERCENTILES], rows)
+
+
 def print_plan(console: Console, plan: Plan) -> None:
     for node in plan.nodes:
         actual = "" if node.actual_rows is None else f", actual {number(node.actual_rows)}"
@@ -86,8 +91,7 @@ def print_summary(console: Console, analysis: Analysis) -> None:
         _print_advice(console, analysis)
         _print_times(console, analysis)
     if analysis.arms[0].q_errors:
-        rows = ([arm.name, *map(number, arm.q_errors.values())] for arm in analysis.arms)
-        print_table(console, ["q-error", *PERCENTILES], rows)
+        print_q_errors(console, analysis)
 
     warnings = [f"{q.origin}: {warning}" for q in results.queries for warning in q.warnings]
     if len(warnings) > _PROBLEMS_LISTED:

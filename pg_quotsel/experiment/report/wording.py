@@ -1,7 +1,6 @@
 """The numbers and sentences that the terminal summary and the report share."""
 
 import re
-from collections import Counter
 from collections.abc import Iterable, Sequence
 
 from psycopg import sql
@@ -189,7 +188,7 @@ def remarks(analysis: Analysis) -> list[str]:
     """Return what a reader must know before trusting the figures."""
     results = analysis.results
     notes = list(results.notes)
-    reasons = Counter(query.not_run for query in results.measured if query.not_run)
+    reasons = dict.fromkeys(query.not_run for query in results.measured if query.not_run)
     for reason in () if results.plan_only else reasons:
         extent = _extent([query for query in results.measured if query.not_run == reason])
         notes.append(f"Planned and not run, since {reason}: {extent}.")

@@ -9,8 +9,8 @@ from functools import lru_cache
 
 _SEVERITIES = "LOG|ERROR|FATAL|PANIC|WARNING|NOTICE|INFO|DEBUG[1-5]?"
 _PARTS = "DETAIL|STATEMENT|HINT|CONTEXT|QUERY|LOCATION|BACKTRACE"
-# The code is there with log_error_verbosity = verbose.
-_LINE = re.compile(rf"(?!\t)(.*?)({_SEVERITIES}|{_PARTS}):\s+(?:(\d[0-9A-Z]{{4}}): )?(.*)")
+# A SQLSTATE comes before the text with log_error_verbosity = verbose.
+_LINE = re.compile(rf"(?!\t)(.*?)({_SEVERITIES}|{_PARTS}):\s+(?:\d[0-9A-Z]{{4}}: )?(.*)")
 # A comment in a script may quote a log, and a string may imitate one.
 _NOT_A_PREFIX = re.compile(r"--\s|/\*|'|^\s*[*#]")
 _TIME = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(\.\d+)?( ?[+-][\d:]+|Z| [A-Z]{2,5}\b)?")
@@ -23,11 +23,10 @@ _CONNECTION = (
 )
 _DATABASE = re.compile(r"(?:\b(?:db|dbname|database)=|[\w\]]@)(\w[\w$-]*)(?![\w$.@(-])")
 _CSV_START = re.compile(rf'"?{_TIME.pattern}"? *(?P<delimiter>[,;\t|])')
-_CSV_COLUMNS = {"database": 2, "connection": 5, "severity": 11, "code": 12, "message": 13}
+_CSV_COLUMNS = {"database": 2, "connection": 5, "severity": 11, "message": 13}
 _CSV_COLUMNS |= {"detail": 14, "statement": 19}
 _JSON_KEYS = {"database": "dbname", "connection": "session_id", "severity": "error_severity"}
-_JSON_KEYS |= {"code": "state_code", "message": "message", "detail": "detail"}
-_JSON_KEYS |= {"statement": "statement"}
+_JSON_KEYS |= {"message": "message", "detail": "detail", "statement": "statement"}
 _LONGEST_MESSAGE = 1 << 30
 
 
@@ -40,7 +39,6 @@ class Entry:
     message: str = ""
     connection: str = ""
     database: str = ""
-    code: str = ""
     detail: str = ""
     statement: str = ""
 
@@ -69,14 +67,14 @@ def read_stderr(lines: Iterable[str]) -> Iterator[Entry]:
             # The server indents a message's later lines, but an editor may have undone that.
             part.append(line.removeprefix("\t"))
             continue
-        prefix, label, code, text = match.groups()
+        prefix, label, text = match.groups()
         part = [text]
         if re.fullmatch(_PARTS, label):
             parts[label] = part
             continue
         if entry:
             yield _completed(entry, parts)
-        entry = Entry(number, label, "", *_read_prefix(_TIME.sub("", prefix)), code or "")
+        entry = Entry(number, label, "", *_read_prefix(_TIME.sub("", prefix)))
         parts = {"": part}
     if entry:
         yield _completed(entry, parts)

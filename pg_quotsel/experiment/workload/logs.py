@@ -81,30 +81,17 @@ class Logs:
                 total_ms = (pending.recorded_ms or 0) + milliseconds
                 connection.pending = replace(pending, recorded_ms=total_ms)
         else:
-            self._begin(
-                connection,
-                entry,
-                message,
-                Query(
-                    message["text"],
-                    None,
-                    file,
-                    entry.line,
-                    _values(entry.detail),
-                    recorded_ms=milliseconds,
-                ),
+            self._settle(connection)
+            name, _, portal = (message["name"] or _UNNAMED).partition("/")
+            connection.name, connection.detail = None if name == _UNNAMED else name, entry.detail
+            connection.database = entry.database or connection.database
+            connection.has_portal = bool(portal)
+            text, values = message["text"], _values(entry.detail)
+            connection.pending = Query(
+                text, None, file, entry.line, values, recorded_ms=milliseconds
             )
         if milliseconds is not None and not connection.has_portal:
             self._settle(connection)
-
-    def _begin(
-        self, connection: _Connection, entry: Entry, message: re.Match[str], query: Query
-    ) -> None:
-        self._settle(connection)
-        name, _, portal = (message["name"] or _UNNAMED).partition("/")
-        connection.name, connection.detail = None if name == _UNNAMED else name, entry.detail
-        connection.pending, connection.has_portal = query, bool(portal)
-        connection.database = entry.database or connection.database
 
     def _fail(self, connection: _Connection, entry: Entry, file: str) -> None:
         pending = connection.pending
@@ -158,9 +145,9 @@ class Logs:
                 continue
             if query.settings and connection is self._connections.get(""):
                 self.recording.assume(
-                    f"The log does not tell connections apart, so the SET at "
-                    f"{query.settings[0].place} is taken to hold for all of them. "
-                    "Put %p in log_line_prefix."
+                    "The log does not tell connections apart, so the SET at {} is taken to hold "
+                    "for all of them. Put %p in log_line_prefix.",
+                    query.settings[0].place,
                 )
             self.recording.add(query)
         if opened:

@@ -41,7 +41,7 @@ class Recording:
     _shapes: dict[str, dict[Hashable, Query]] = field(default_factory=lambda: defaultdict(dict))
     _databases: Counter[str] = field(default_factory=Counter)
     _left_out: dict[tuple[str, str], tuple[int, str]] = field(default_factory=dict)
-    _assumptions: list[str] = field(default_factory=list)
+    _assumptions: dict[str, str] = field(default_factory=dict)
     _quickest_ms: float = math.inf
 
     def is_wanted(self, database: str, query: Query) -> bool:
@@ -76,10 +76,9 @@ class Recording:
         count, first = self._left_out.get((reason, noun), (0, place))
         self._left_out[reason, noun] = count + calls, first
 
-    def assume(self, note: str) -> None:
-        """Keep the first note of each kind."""
-        if not any(other[:30] == note[:30] for other in self._assumptions):
-            self._assumptions.append(note)
+    def assume(self, note: str, place: str) -> None:
+        """Keep a note once, with the first place that it applies to written in its braces."""
+        self._assumptions.setdefault(note, note.format(place))
 
     def workload(self) -> Workload:
         """Return samples of the shapes that took most time, or else were called most."""
@@ -117,7 +116,7 @@ class Recording:
             for shape, calls in ranked[: self.top]
             for query in representatives(calls, self.samples)
         ]
-        return Workload(queries, notes + self._assumptions)
+        return Workload(queries, [*notes, *self._assumptions.values()])
 
 
 def representatives(calls: list[Query], count: int) -> list[Query]:

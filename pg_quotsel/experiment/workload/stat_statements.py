@@ -88,10 +88,10 @@ def _add(query: Query, into: Recording) -> None:
     if isinstance(statement.stmt, pglast.ast.PrepareStmt):
         query = unprepared(query, statement.stmt)
     if _SQUASHED_LIST in query.text:
-        into.assume(f"A list's length is not recorded, so it has one item. See {query.place}.")
+        into.assume("A list's length is not recorded, so it has one item. See {}.", query.place)
     if re.search(r"search_path", query.text, re.IGNORECASE):
         into.assume(
-            f"{VIEW} does not say which statements the search_path at {query.place} was for."
+            VIEW + " does not say which statements the search_path at {} was for.", query.place
         )
     into.add(replace(query, text=_plannable(query.text)))
 

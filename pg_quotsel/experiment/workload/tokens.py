@@ -8,7 +8,6 @@ from typing import NamedTuple
 from pglast import parser
 
 SEMICOLON, COLON, BACKSLASH = "ASCII_59", "ASCII_58", "ASCII_92"
-OPENING, CLOSING = "ASCII_40", "ASCII_41"
 COMMENTS = ("SQL_COMMENT", "C_COMMENT")
 _CONSTANTS = frozenset(
     ("ICONST", "FCONST", "SCONST", "BCONST", "XCONST", "USCONST", "PARAM", "TRUE_P", "FALSE_P")
