@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from pg_quotsel.solvers.quotient_repair import repair_quotients, repair_quotients_batch
     from pg_quotsel.solvers.repair import repair, repair_batch
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 __all__ = [
     "ConvexFunction",
     "DeviceUnavailable",

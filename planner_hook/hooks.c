@@ -156,6 +156,7 @@ on_planner(Query *query, const char *text, int options, ParamListInfo parameters
 
 	if (depth == 0)
 		qs_tables_begin_round();
+	qs_reconsider_generic_plans();
 	planning = choose_planning(query, &ordinary);
 	unplanned = planning != NULL && may_be_cached(planning, text, options, parameters) &&
 		qs_is_generic(query) ? copyObject(query) : NULL;
@@ -174,6 +175,8 @@ on_planner(Query *query, const char *text, int options, ParamListInfo parameters
 			qs_watch_plan(planning, statement);
 		if (unplanned != NULL)
 			qs_judge_generic_plan(planning, statement, unplanned, text, options);
+		if (parameters == NULL && (planning != NULL || !qs_enabled))
+			qs_depend_on_switches(statement, qs_enabled);
 	}
 	PG_FINALLY();
 	{

@@ -30,7 +30,7 @@ request_shared_memory(void)
 	if (previous_shmem_request)
 		previous_shmem_request();
 
-	RequestAddinShmemSpace(qs_counters_size() + qs_mailboxes_size() + qs_tallies_size());
+	RequestAddinShmemSpace(qs_counters_size() + qs_mailboxes_size() + qs_budgets_size() + qs_tallies_size());
 	RequestNamedLWLockTranche("pg_quotsel", QS_NUM_LOCKS);
 }
 
@@ -43,6 +43,7 @@ attach_shared_memory(void)
 	LWLockAcquire(AddinShmemInitLock, LW_EXCLUSIVE);
 	qs_counters_attach();
 	qs_mailboxes_attach();
+	qs_budgets_attach();
 	qs_tallies_attach();
 	qs_shared_attach();
 	LWLockRelease(AddinShmemInitLock);

@@ -4,7 +4,12 @@ import pytest
 
 pytest.register_assert_rewrite("tests.server.plans")
 
-pytest_plugins = ["tests.fixtures.server", "tests.fixtures.database", "tests.fixtures.sanitizer"]
+pytest_plugins = [
+    "tests.fixtures.server",
+    "tests.fixtures.database",
+    "tests.fixtures.sanitizer",
+    "tests.fixtures.internal_errors",
+]
 
 
 def pytest_configure():

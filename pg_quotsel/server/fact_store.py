@@ -3,7 +3,8 @@
 from typing import Any
 
 from pg_quotsel.errors import TooLarge
-from pg_quotsel.server.locks import FACTS, lock
+from pg_quotsel.server.families import root_of
+from pg_quotsel.server.locks import FACTS, ROWS, lock
 from pg_quotsel.server.runtime import query
 
 # Bounds the size of a fact, as quotsel.max_facts bounds their number.
@@ -57,7 +58,7 @@ def declare(count: Count, *, restored: bool) -> None:
     """
     if len(_conjunct(count)) > MAX_CONJUNCT_LENGTH:
         raise TooLarge(f"a stored predicate has at most {MAX_CONJUNCT_LENGTH} characters")
-    lock(count["rel"], FACTS)
+    lock(count["rel"], ROWS, FACTS)
     _store(count, declared=True)
     statement = """SELECT count(*) AS stored, current_setting('quotsel.max_facts')::int AS most
         FROM quotsel._facts WHERE rel = $1 AND declared"""
@@ -72,14 +73,13 @@ def _tables(count: Count) -> list[int]:
 
 
 def _still_enabled(tables: list[int]) -> set[int]:
-    statement = "SELECT rel::oid FROM quotsel._members WHERE rel = ANY ($1::regclass[])"
-    return {row["rel"] for row in query(statement, "oid[]", tables)}
+    return {table for table in tables if root_of(table) is not None}
 
 
 def learn(counts: list[Count], *, wait: bool) -> list[Count]:
     """Store observed counts, the oldest giving way. Return a row for each that was stored."""
     tables = sorted({table for count in counts for table in _tables(count)})
-    usable = _still_enabled([table for table in tables if lock(table, FACTS, wait=wait)])
+    usable = _still_enabled([table for table in tables if lock(table, ROWS, FACTS, wait=wait)])
     stored = []
     for count in {repr(_identity(count)): count for count in counts}.values():
         if usable.issuperset(_tables(count)) and len(_conjunct(count)) <= MAX_CONJUNCT_LENGTH:

@@ -7,7 +7,7 @@ from typing import Any
 
 import plpy
 
-from pg_quotsel.server.runtime import is_updated, query, require
+from pg_quotsel.server.runtime import query, require, version
 from pg_quotsel.server.solve import quotient
 
 Row = dict[str, Any]
@@ -45,7 +45,7 @@ def _facts_of(relation: Row) -> list[Row]:
 def estimate(rel: str, predicate: str) -> float:
     statement = _filter_query(rel, predicate)
     # PL/Python converts arguments to the database's encoding, but sends a query's text as UTF-8.
-    if is_updated():
+    if version() >= (1, 1):
         return float(query("SELECT quotsel._planned_rows($1) AS n", "text", statement)[0]["n"])
     plan = plpy.execute(f"EXPLAIN (FORMAT JSON) {statement}")[0]["QUERY PLAN"]
     return float(json.loads(plan)[0]["Plan"]["Plan Rows"])

@@ -3,13 +3,30 @@
 Upkeep never queues for one, so it cannot deadlock with a user.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import plpy
+
 from pg_quotsel.server.runtime import query
 
-# ROWS only keeps the table from being altered, as each of the others does too.
+# ROWS keeps the table from being altered. The others keep out only writers of that part.
 ROWS, SYNOPSIS, FACTS = range(-1, 2)
 
 
-def lock(rel: int, part: int, *, wait: bool = True) -> bool:
-    """Lock part of a table's state for the transaction. False means gone, or busy."""
+def lock(rel: int, *parts: int, wait: bool = True) -> bool:
+    """Lock parts of a table's state for the transaction. False means gone, or busy."""
     statement = "SELECT quotsel._lock($1, $2, $3) AS held"
-    return bool(query(statement, "regclass int4 bool", rel, part, wait)[0]["held"])
+    return all(query(statement, "regclass int4 bool", rel, p, wait)[0]["held"] for p in parts)
+
+
+class _Release(Exception):
+    """Rolls a subtransaction back."""
+
+
+@contextmanager
+def released_afterwards() -> Iterator[None]:
+    """Let go of the locks that a block takes. Whatever it writes is undone too."""
+    with suppress(_Release), plpy.subtransaction():
+        yield
+        raise _Release

@@ -67,13 +67,16 @@ def query(text: str, types: str, *arguments: object) -> Any:
     """Run SQL with parameters of these space-separated types, preparing it only once."""
     plan = _plans.get(text)
     if plan is None:
-        plan = _plans[text] = plpy.prepare(text, [f"pg_catalog.{name}" for name in types.split()])
+        qualified = [name if "." in name else f"pg_catalog.{name}" for name in types.split()]
+        plan = _plans[text] = plpy.prepare(text, qualified)
     return plan.execute(arguments)
 
 
-def is_updated() -> bool:
-    """Tell whether this database's extension is past version 1.0."""
-    return bool(query("SELECT pg_catalog.to_regproc('quotsel._mark') AS mark", "")[0]["mark"])
+def version() -> tuple[int, ...]:
+    """Return the version of this database's extension, which may be older than the package."""
+    statement = """SELECT extversion FROM pg_catalog.pg_extension
+        WHERE extname OPERATOR(pg_catalog.=) 'pg_quotsel'"""
+    return tuple(map(int, query(statement, "")[0]["extversion"].split(".")))
 
 
 def require(**arguments: object) -> None:

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import json
+import time
 from typing import Any
 
 import plpy
 
 from pg_quotsel.server import publications
-from pg_quotsel.server.runtime import query, require
+from pg_quotsel.server.runtime import query, require, version
 
-DUMP_FORMAT = 1
+# The formats of a dump's entry. Before version 1.2, a materialized view's had the first.
+OF_TABLE, OF_VIEW = 1, 2
+# enable_schema() reports after so many tables or seconds, whichever comes first.
+PROGRESS_TABLES, PROGRESS_SECONDS = 100, 10
 
 
 def _manage(rel: str, action: str, predicate: str | None = None, **arguments: object) -> Any:
@@ -26,7 +30,7 @@ def enable(
     rel: str, columns: list[str] | None, build: bool, budget_kb: int | None, sample_rows: int | None
 ) -> None:
     require(build=build, columns=columns or [])
-    _enable(rel, build, columns=columns, budget_kb=budget_kb, sample_rows=sample_rows)
+    _enable(rel, build, columns=columns, budget_kb=budget_kb, sample_rows=sample_rows, purge=True)
     plpy.notice(f"enabled {rel}: {_built(rel)['built']}")
     _warn_of_setup()
 
@@ -38,16 +42,24 @@ def enable_schema(schema: str) -> list[dict[str, Any]]:
     if schema in ("pg_catalog", "pg_toast", "information_schema", "quotsel"):
         plpy.error(f"schema {schema} does not hold users' tables", sqlstate="42809")
     tables = query("SELECT * FROM quotsel._own_tables($1)", "regnamespace", schema)
-    for table in tables:
-        # One that is enabled keeps its arguments, since build => false may be for privacy.
-        if not table["enabled"]:
-            _enable(table["rel"], True)
+    # One that is enabled keeps its arguments, since build => false may be for privacy.
+    _enable_all([table["rel"] for table in tables if not table["enabled"]])
     if tables:
         _warn_of_setup()
     else:
         plpy.notice(f"schema {schema} has no table of yours to enable")
     # Enabling one table may rebuild another, so they are described last.
     return [{**_built(table["rel"]), "was_enabled": table["enabled"]} for table in tables]
+
+
+def _enable_all(tables: list[str]) -> None:
+    reported_at = time.monotonic()
+    for done, rel in enumerate(tables, 1):
+        # The search for orphans goes through every enabled table, so it is made once.
+        _enable(rel, True, purge=done == 1)
+        if done % PROGRESS_TABLES == 0 or time.monotonic() - reported_at > PROGRESS_SECONDS:
+            plpy.notice(f"enabled {done} of {len(tables)} tables")
+            reported_at = time.monotonic()
 
 
 def _enable(rel: str, build: bool, **options: object) -> None:
@@ -83,7 +95,8 @@ def _warn_of_setup() -> None:
 
 
 def disable(rel: str) -> None:
-    _manage(rel, "disable")
+    if not _manage(rel, "disable"):
+        plpy.notice("the table is not enabled")
 
 
 def set_rows(rel: str, predicate: str, rows: float) -> None:
@@ -97,9 +110,17 @@ def forget(rel: str, predicate: str | None) -> int:
 
 def learn(statement: str) -> list[dict[str, Any]]:
     require(query=statement)
-    counts = json.loads(
-        query("SELECT quotsel._learn($1) AS counts", "text", statement)[0]["counts"]
-    )
+    return _named(query("SELECT quotsel._learn($1) AS counts", "text", statement))
+
+
+def relearn(rel: str, statement: str) -> list[dict[str, Any]]:
+    require(rel=rel, query=statement)
+    call = "SELECT quotsel._relearn($1, $2) AS counts"
+    return _named(query(call, "regclass text", rel, statement))
+
+
+def _named(learnt: Any) -> list[dict[str, Any]]:
+    counts = json.loads(learnt[0]["counts"])
     for count in counts:
         names = query("SELECT $1::pg_catalog.regclass[] AS names", "oid[]", count["tables"])
         count["relation"] = ", ".join(names[0]["names"])
@@ -108,7 +129,7 @@ def learn(statement: str) -> list[dict[str, Any]]:
 
 def restore(row: dict[str, Any]) -> str:
     """Act on one row of a dump, and keep it out of the table that it was copied to."""
-    if row["format"] != DUMP_FORMAT:
+    if row["format"] not in (OF_TABLE, OF_VIEW):
         plpy.error(f"this dump of pg_quotsel has unknown format {row['format']}", sqlstate="0A000")
     try:
         with plpy.subtransaction():
@@ -123,5 +144,16 @@ def restore(row: dict[str, Any]) -> str:
         raise
     except plpy.SPIError as error:
         # A partial restore lacks some tables, and must keep what concerns the others.
-        plpy.warning(f"pg_quotsel did not restore an entry for {row['relation']}: {error}")
+        message = f"pg_quotsel did not restore an entry for {row['relation']}: {error}"
+        if error.sqlstate != "42P01" or not _postpone(row):
+            plpy.warning(message)
+        elif row["format"] == OF_VIEW:
+            plpy.notice(f"pg_quotsel keeps an entry until {row['relation']} is created")
+        else:
+            plpy.warning(message, detail="A materialized view of that name will still get it.")
     return "SKIP"
+
+
+def _postpone(row: dict[str, Any]) -> bool:
+    statement = "SELECT quotsel._postpone($1) AS kept"
+    return version() >= (1, 2) and bool(query(statement, "text", json.dumps(row))[0]["kept"])

@@ -13,9 +13,10 @@ from typing import Any
 import plpy
 
 from pg_quotsel.errors import InvalidInput
-from pg_quotsel.server import fact_store, synopsis_store
+from pg_quotsel.server import fact_store, postponed, rebuild, synopsis_store
+from pg_quotsel.server.families import parts_of, root_of
 from pg_quotsel.server.locks import FACTS, ROWS, SYNOPSIS, lock
-from pg_quotsel.server.runtime import query, sql_function
+from pg_quotsel.server.runtime import query, sql_function, version
 
 DEFAULT_BUDGET_KB, BUDGET_RANGE = 1900, (32, 256 * 1024)
 DEFAULT_SAMPLE_ROWS, SAMPLE_RANGE = 10_000, (1, 50_000)
@@ -66,36 +67,30 @@ def _enable(rel: int, options: Options, _: Any) -> None:
         *(rel, _attnums(rel, options.get("columns")), options["build"], *_checked_limits(options)),
     )
     if options.get("columns"):
-        for member in _family(rel):
+        for member in parts_of(rel):
             fact_store.delete_learnt_outside(member, options["columns"])
-    if not options.get("later"):
+    if options.get("purge"):
         _purge_orphans()
-        for member in _family(rel):
-            synopsis_store.rebuild(member, wait=True)
+    if not options.get("later"):
+        rebuild.rebuild_family(rel)
         if options["build"]:
-            synopsis_store.rebuild_referenced(rel)
+            rebuild.rebuild_referenced(rel)
 
 
-def _family(rel: int) -> list[int]:
-    """Return an enabled table and the descendants that are enabled through it."""
-    statement = """SELECT $1 AS member UNION SELECT rel::oid FROM quotsel._members WHERE root = $1
-        ORDER BY 1"""
-    return [row["member"] for row in query(statement, "oid", rel)]
-
-
-def _disable(rel: int, _options: Options, _: Any) -> None:
-    family = _family(rel)
+def _disable(rel: int, _options: Options, _: Any) -> bool:
+    """Return whether the table was enabled."""
+    family = parts_of(rel)
     for member in family:
-        lock(member, SYNOPSIS)
-        lock(member, FACTS)
+        lock(member, ROWS, SYNOPSIS, FACTS)
     if query("DELETE FROM quotsel._tables WHERE rel = $1", "oid", rel).nrows():
         for member in family:
             _erase(member)
-        return
-    for row in query("SELECT root::text FROM quotsel._members WHERE rel = $1 LIMIT 1", "oid", rel):
-        message, hint = f"the table is enabled through {row['root']}", "Disable that table."
+        return True
+    if (root := root_of(rel)) is not None:
+        name = query("SELECT $1::text AS name", "regclass", root)[0]["name"]
+        message, hint = f"the table is enabled through {name}", "Disable that table."
         plpy.error(message, hint=hint, sqlstate="55000")
-    plpy.notice("the table is not enabled")
+    return False
 
 
 def _erase(rel: int) -> None:
@@ -110,10 +105,13 @@ def _purge_orphans() -> None:
         WHERE NOT EXISTS (SELECT FROM pg_class WHERE oid = rel) FOR UPDATE SKIP LOCKED)""",
         "",
     )
-    statement = """SELECT rel::oid FROM quotsel._synopses UNION SELECT rel::oid FROM quotsel._facts
+    stores = ["quotsel._facts", *synopsis_store.tables()]
+    statement = f"""{" UNION ".join(f"SELECT rel::oid FROM {store}" for store in stores)}
         EXCEPT SELECT rel::oid FROM quotsel._members EXCEPT SELECT rel::oid FROM quotsel._tables"""
     for row in query(statement, ""):
         _erase(row["rel"])
+    if version() >= (1, 2):
+        postponed.expire()
 
 
 def _set_rows(rel: int, options: Options, conjunct: Options) -> None:
@@ -127,27 +125,22 @@ def _set_rows(rel: int, options: Options, conjunct: Options) -> None:
 
 
 def _forget(rel: int, _options: Options, conjunct: Options | None) -> int:
-    lock(rel, FACTS)
+    lock(rel, ROWS, FACTS)
     return fact_store.delete(rel) if conjunct is None else fact_store.delete_one(conjunct)
 
 
-def _refresh(rel: int, _options: Options, _: Any) -> bool | None:
-    """No answer asks for a sweep, which will try again."""
-    return synopsis_store.rebuild(rel, wait=False) or None
-
-
-def _refresh_in_turn(rel: int, options: Options, _: Any) -> bool | None:
+def _refresh_in_turn(rel: int, _options: Options, _: Any) -> bool:
     # The worker may be rebuilding it from older rows. Polling, unlike waiting, cannot deadlock.
     for _attempt in range(_REFRESH_ATTEMPTS):
-        if not lock(rel, ROWS, wait=False) or lock(rel, SYNOPSIS, wait=False):
+        if lock(rel, SYNOPSIS, wait=False):
             break
         query("SELECT pg_sleep(0.05)", "")
-    return _refresh(rel, options, None)
+    return rebuild.rebuild_if_free(rel, must_log=True)
 
 
 def _sweep(_rel: int, _options: Options, _: Any) -> list[int]:
     _purge_orphans()
-    return synopsis_store.due()
+    return rebuild.due()
 
 
 _ACTIONS: dict[str, Callable[[int, Options, Any], object]] = {
@@ -160,9 +153,12 @@ _ACTIONS: dict[str, Callable[[int, Options, Any], object]] = {
     "feedback": lambda _rel, _options, batches: fact_store.learn(
         [count for counts in batches for count in counts], wait=False
     ),
-    "refresh": _refresh,
+    "refresh": lambda rel, _options, _: rebuild.rebuild_if_free(rel, must_log=True),
     "refresh_in_turn": _refresh_in_turn,
+    "renew": lambda rel, _options, _: rebuild.rebuild_if_free(rel, must_log=False),
     "sweep": _sweep,
+    "postpone": lambda _rel, entry, role: postponed.postpone(entry, role),
+    "resume": lambda rel, _options, with_facts: postponed.resume(rel, with_facts),
 }
 
 

@@ -19,7 +19,7 @@
 /* The locks of our tranche. */
 enum
 {
-	QS_MAILBOX_LOCK, QS_TALLY_LOCK, QS_SHARED_LOCK, QS_NUM_LOCKS
+	QS_MAILBOX_LOCK, QS_BUDGET_LOCK, QS_TALLY_LOCK, QS_SHARED_LOCK, QS_NUM_LOCKS
 };
 
 #define QS_BIT(i) (UINT64CONST(1) << (i))
@@ -54,6 +54,7 @@ extern char *qs_estimator;
 
 extern void qs_define_settings(void);
 extern const char *qs_method_name(void);
+extern bool qs_is_enabled_by_default(void);
 
 /* counters.c */
 typedef enum QsEvent
@@ -76,6 +77,7 @@ typedef enum QsEvent
 	QS_PREDICATE_FAILED,
 	QS_PREDICATE_COSTLY,
 	QS_PREDICATE_UNSAFE,
+	QS_PREDICATE_UNREACHED,
 	/* Only counted */
 	QS_JOIN_CORRECTED,
 	QS_GROUPS_CORRECTED,
@@ -108,12 +110,23 @@ typedef struct QsIdentity
 } QsIdentity;
 
 extern char *qs_guard(QsWork work, void *arg);
+extern bool qs_is_cancellation(const ErrorData *error);
 extern QsEvent qs_failure(void);
 extern QsIdentity qs_become(Oid user, int more_flags);
 extern void qs_resume(QsIdentity before);
 
+/* silence.c */
+extern void qs_silently(QsWork work, void *arg);
+
 /* confine.c */
+extern bool qs_is_confining(void);
 extern void qs_confine(QsWork work, void *arg, double allowance, double limit, bool *timed_out);
+
+/* plan_cache.c */
+extern void qs_depend_on_switches(PlannedStmt *statement, bool enabled);
+extern void qs_before_switching(bool on, bool was_enabled);
+extern void qs_set_plan_aside(PlannedStmt *generic);
+extern void qs_reconsider_generic_plans(void);
 
 /* planning.c */
 

@@ -5,6 +5,9 @@
 #ifndef QS_COMPAT_H
 #define QS_COMPAT_H
 
+#include "catalog/pg_class_d.h"
+#include "catalog/pg_database_d.h"
+
 /* These minor releases are the first to export all_rows_selectable(). */
 #if PG_VERSION_NUM < 150014 || \
 	(PG_VERSION_NUM >= 160000 && PG_VERSION_NUM < 160010) || \
@@ -56,7 +59,13 @@
 /* find_tabstat_entry() has already added the open subtransactions' counts. */
 #define qs_open_transactions(status) NULL
 #define qs_in_autovacuum() AmAutoVacuumWorkerProcess()
+#define qs_holds_lock(tag, mode) LockHeldByMe(tag, mode, false)
+#define qs_replaces_column(command) ((command)->subtype == AT_AlterColumnType || (command)->subtype == AT_SetExpression)
+#define qs_may_analyze(relid, role) (pg_class_aclcheck(relid, role, ACL_MAINTAIN) == ACLCHECK_OK || qs_owns_database(role))
 #else
+#define qs_holds_lock(tag, mode) LockHeldByMe(tag, mode)
+#define qs_replaces_column(command) ((command)->subtype == AT_AlterColumnType)
+#define qs_may_analyze(relid, role) (qs_owns_table(relid, role) || qs_owns_database(role))
 #define qs_in_autovacuum() IsAutoVacuumWorkerProcess()
 #define qs_open_transactions(status) ((status)->trans)
 #endif

@@ -13,7 +13,6 @@
 #include "access/xact.h"
 #include "miscadmin.h"
 #include "storage/latch.h"
-#include "utils/guc.h"
 #include "utils/resowner.h"
 #include "utils/timeout.h"
 #include "utils/timestamp.h"
@@ -23,26 +22,14 @@
 /* A function may catch the cancel, so it is repeated. */
 #define REPEAT_MILLISECONDS 5
 
-static int	usual_log_level;
-static emit_log_hook_type usual_log_hook;
 static struct sigaction usual_cancel;
 
 static bool confining = false;
-static bool hooked = false;
 static double allowed_cpu;		/* the process's milliseconds by which the work must end */
 static long sleeps_before;
 static TimestampTz deadline;
 static volatile sig_atomic_t time_is_up;
 static volatile sig_atomic_t really_cancelled;
-
-static void
-report_only_errors(ErrorData *report)
-{
-	if (confining && report->elevel < ERROR)
-		report->output_to_server = report->output_to_client = false;
-	else if (usual_log_hook != NULL)
-		usual_log_hook(report);
-}
 
 /* Return the process's CPU time.  These are bare system calls, which a signal handler may make. */
 static double
@@ -87,16 +74,7 @@ release(TimeoutId timer)
 	sigaction(SIGINT, &usual_cancel, NULL);
 	if (time_is_up && really_cancelled)
 		QueryCancelPending = InterruptPending = true;
-
-	log_min_messages = usual_log_level;
-
-	/* A library that was loaded meanwhile calls on our hook, which must then let all pass. */
 	confining = false;
-	if (emit_log_hook == report_only_errors)
-	{
-		emit_log_hook = usual_log_hook;
-		hooked = false;
-	}
 }
 
 static TimestampTz
@@ -105,10 +83,16 @@ in_milliseconds(double milliseconds)
 	return GetCurrentTimestamp() + (int64) (Min(Max(milliseconds, 0), PG_INT32_MAX) * 1000);
 }
 
+bool
+qs_is_confining(void)
+{
+	return confining;
+}
+
 /*
  * Run work silently and read-only, and raise an error once it has taken its
  * allowance of milliseconds, or the limit has passed on the wall clock.  It may
- * keep only memory, and this must not nest.
+ * keep only memory.  The error has no text of the work's, which could show a value.
  *
  * The only way to stop a running function is the flag that cancels a query.  A
  * real cancel sets the same flag, so its signal is watched meanwhile, and ours
@@ -123,7 +107,12 @@ qs_confine(QsWork work, void *arg, double allowance, double limit, bool *timed_o
 	ErrorData  *volatile error = NULL;
 	struct sigaction watchful;
 
-	Assert(!confining);
+
+	/* There is one timer and one saved handler, so this cannot nest. */
+	if (confining)
+		ereport(ERROR,
+				(errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
+				 errmsg("pg_quotsel is already running a function for an estimate")));
 	if (timer == MAX_TIMEOUTS)
 		timer = RegisterTimeout(USER_TIMEOUT, on_time_up);
 
@@ -139,22 +128,14 @@ qs_confine(QsWork work, void *arg, double allowance, double limit, bool *timed_o
 	if (QueryCancelPending)
 		really_cancelled = true;
 
-	/* No setting keeps INFO from the client, but the hook sees whatever is bound for the log. */
-	usual_log_level = log_min_messages;
-	log_min_messages = DEBUG5;
-	if (!hooked)
-	{
-		usual_log_hook = emit_log_hook;
-		emit_log_hook = report_only_errors;
-	}
-	XactReadOnly = confining = hooked = true;
+	XactReadOnly = confining = true;
 
 	PG_TRY();
 	{
 		allowed_cpu = cpu_milliseconds(&sleeps_before) + allowance;
 		deadline = in_milliseconds(limit);
 		enable_timeout_every(timer, Min(in_milliseconds(allowance), deadline), REPEAT_MILLISECONDS);
-		work(arg);
+		qs_silently(work, arg);
 	}
 	PG_CATCH();
 	{
@@ -172,7 +153,16 @@ qs_confine(QsWork work, void *arg, double allowance, double limit, bool *timed_o
 		return;
 
 	*timed_out = time_is_up;
-	if (error->sqlerrcode != ERRCODE_QUERY_CANCELED || really_cancelled)
-		ReThrowError(error);
-	ereport(ERROR, (errcode(ERRCODE_PROGRAM_LIMIT_EXCEEDED), errmsg("a function took too long")));
+	if (error->sqlerrcode == ERRCODE_QUERY_CANCELED && !really_cancelled)
+		ereport(ERROR, (errcode(ERRCODE_PROGRAM_LIMIT_EXCEEDED), errmsg("a function took too long")));
+
+	/* The server's own words for a cancel, a recovery conflict or a fault are kept.  A function can raise these codes too. */
+	if ((qs_is_cancellation(error) || error->sqlerrcode == ERRCODE_INTERNAL_ERROR) &&
+		strcmp(error->domain, PG_TEXTDOMAIN("postgres")) == 0)
+		ereport(ERROR, (errcode(error->sqlerrcode), errmsg_internal("%s", error->message)));
+	if (really_cancelled && error->sqlerrcode == ERRCODE_QUERY_CANCELED)
+		ereport(ERROR, (errcode(ERRCODE_QUERY_CANCELED), errmsg("canceling statement due to user request")));
+	ereport(ERROR,
+			(errcode(error->sqlerrcode == ERRCODE_PROGRAM_LIMIT_EXCEEDED ? error->sqlerrcode : ERRCODE_DATA_EXCEPTION),
+			 errmsg("a function raised an error with SQLSTATE %s", unpack_sql_state(error->sqlerrcode))));
 }

@@ -45,6 +45,8 @@ static const struct
 	"a predicate would cost more to test on the sample than that could save"},
 	[QS_PREDICATE_UNSAFE] = {"fallback", "predicate_unsafe",
 	"a predicate calls a function that is not immutable, or that cannot be interrupted"},
+	[QS_PREDICATE_UNREACHED] = {"fallback", "predicate_unreached",
+	"a predicate calls a function that is run only on the rows that the query gives it, and the sample has none"},
 	[QS_SYNOPSIS_UNUSABLE] = {"fallback", "synopsis_unusable",
 	"the synopsis is damaged or of an unknown version"},
 	[QS_CACHE_HIT] = {"work", "cache_hits", "estimates that were remembered"},

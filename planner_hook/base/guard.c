@@ -9,6 +9,7 @@
 
 #include "access/xact.h"
 #include "access/xlog.h"
+#include "common/hashfn.h"
 #include "miscadmin.h"
 #include "storage/latch.h"
 #include "storage/proc.h"
@@ -68,12 +69,26 @@ end_deferring(void)
 }
 
 /* Does this error ask the whole statement to stop?  On a standby, class 40 is a conflict with recovery. */
-static bool
-is_cancellation(const ErrorData *error)
+bool
+qs_is_cancellation(const ErrorData *error)
 {
 	return error->sqlerrcode == ERRCODE_QUERY_CANCELED ||
 		(ERRCODE_TO_CATEGORY(error->sqlerrcode) == ERRCODE_TRANSACTION_ROLLBACK &&
 		 RecoveryInProgress());
+}
+
+/* An elog() or a Python exception is a fault of ours, which falling back must not hide. */
+static void
+log_if_internal(const ErrorData *error)
+{
+	static uint32 last_logged = 0;
+	uint32		hash = string_hash(error->message, strlen(error->message) + 1);
+
+	if (hash == last_logged ||
+		(error->sqlerrcode != ERRCODE_INTERNAL_ERROR && error->sqlerrcode != ERRCODE_EXTERNAL_ROUTINE_EXCEPTION))
+		return;
+	last_logged = hash;
+	ereport(LOG_SERVER_ONLY, (errmsg("pg_quotsel caught an internal error: %s", error->message)));
 }
 
 static char *
@@ -106,9 +121,12 @@ run_in_subtransaction(QsWork work, void *arg)
 	if (error == NULL)
 		return NULL;
 	last_was_limit = error->sqlerrcode == ERRCODE_PROGRAM_LIMIT_EXCEEDED;
-	if (is_cancellation(error))
+	if (qs_is_cancellation(error))
 		ReThrowError(error);
-	return error->message != NULL ? error->message : pstrdup("unknown error");
+	if (error->message == NULL)
+		error->message = pstrdup("unknown error");
+	log_if_internal(error);
+	return error->message;
 }
 
 /*

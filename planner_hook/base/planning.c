@@ -6,7 +6,7 @@
 
 #include "access/xact.h"
 #include "miscadmin.h"
-#include "tcop/tcopprot.h"
+#include "optimizer/optimizer.h"
 #include "utils/snapmgr.h"
 
 #include "base/base.h"
@@ -125,7 +125,7 @@ bool
 qs_may_take_part(void)
 {
 	/* A subtransaction cannot start in parallel mode. */
-	return !busy && IsNormalProcessingMode() && !IsBinaryUpgrade && !IsInParallelMode() &&
+	return !busy && !qs_is_confining() && IsNormalProcessingMode() && !IsBinaryUpgrade && !IsInParallelMode() &&
 		!HistoricSnapshotActive() && ActiveSnapshotSet();
 }
 
@@ -156,7 +156,7 @@ qs_plan(QsPlanning *planning, Query *query, const char *text, int options)
 	requested_query = query;
 	PG_TRY();
 	{
-		statement = pg_plan_query(query, text, options, planning->parameters);
+		statement = planner(query, text, options, planning->parameters);
 	}
 	PG_FINALLY();
 	{

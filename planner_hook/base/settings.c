@@ -64,6 +64,27 @@ qs_method_name(void)
 	return methods[method].name;
 }
 
+/* Is quotsel.enabled on for this connection, but for its own SET? */
+bool
+qs_is_enabled_by_default(void)
+{
+	return strcmp(GetConfigOptionResetString("quotsel.enabled"), "on") == 0;
+}
+
+/* An assign hook is not told which variable it is for, so each switch has its own. */
+#define SWITCH_HOOK(variable) \
+	static void assign_##variable(bool on, void *extra) \
+	{ \
+		if (on != variable) \
+			qs_before_switching(on, qs_enabled); \
+	}
+
+SWITCH_HOOK(qs_enabled)
+SWITCH_HOOK(qs_joins)
+SWITCH_HOOK(qs_startup_costs)
+SWITCH_HOOK(qs_keep_custom_plans)
+SWITCH_HOOK(qs_allow_leakproof)
+
 /* Demand a schema, or each user's search_path would choose the function. */
 static bool
 check_estimator(char **value, void **extra, GucSource source)
@@ -86,19 +107,19 @@ qs_define_settings(void)
 	DefineCustomBoolVariable("quotsel.enabled",
 							 "Corrects the row estimates of enabled tables.",
 							 NULL, &qs_enabled, qs_enabled,
-							 PGC_USERSET, GUC_EXPLAIN, NULL, NULL, NULL);
+							 PGC_USERSET, GUC_EXPLAIN, NULL, assign_qs_enabled, NULL);
 	DefineCustomBoolVariable("quotsel.joins",
 							 "Corrects the row estimates of joins too.",
 							 NULL, &qs_joins, qs_joins,
-							 PGC_USERSET, GUC_EXPLAIN, NULL, NULL, NULL);
+							 PGC_USERSET, GUC_EXPLAIN, NULL, assign_qs_joins, NULL);
 	DefineCustomBoolVariable("quotsel.startup_costs",
 							 "Costs a scan under a LIMIT by where its matches lie.",
 							 NULL, &qs_startup_costs, qs_startup_costs,
-							 PGC_USERSET, GUC_EXPLAIN, NULL, NULL, NULL);
+							 PGC_USERSET, GUC_EXPLAIN, NULL, assign_qs_startup_costs, NULL);
 	DefineCustomBoolVariable("quotsel.keep_custom_plans",
 							 "Keeps planning a prepared statement whose values can change its plan.",
 							 NULL, &qs_keep_custom_plans, qs_keep_custom_plans,
-							 PGC_USERSET, GUC_EXPLAIN, NULL, NULL, NULL);
+							 PGC_USERSET, GUC_EXPLAIN, NULL, assign_qs_keep_custom_plans, NULL);
 	DefineCustomBoolVariable("quotsel.cache_answers",
 							 "Reuses a statement's estimates in the connection's later statements.",
 							 NULL, &qs_cache_answers, qs_cache_answers,
@@ -146,7 +167,7 @@ qs_define_settings(void)
 							 "Uses synopses for users who may not read every row.",
 							 "Only leakproof clauses see the stored values.",
 							 &qs_allow_leakproof, qs_allow_leakproof,
-							 PGC_SUSET, 0, NULL, NULL, NULL);
+							 PGC_SUSET, 0, NULL, assign_qs_allow_leakproof, NULL);
 	DefineCustomRealVariable("quotsel.feedback_rate",
 							 "Sets the share of queries whose row counts are learnt.",
 							 NULL, &qs_feedback_rate, qs_feedback_rate, 0, 1,

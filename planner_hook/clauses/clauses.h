@@ -93,17 +93,19 @@ extern uint64 qs_clause_key(Node *clause, const uint64 *labels, bool *durable);
 /* privacy.c */
 extern bool qs_may_read(const QsScan *scan, Bitmapset *columns);
 extern bool qs_caller_may_read(Oid relid, Bitmapset *columns);
-extern bool qs_has_strangers_code(List *clauses, Oid relid);
+extern bool qs_caller_may_read_level(PlannerInfo *root);
+extern bool qs_has_strangers_code(Node *node, Oid owner);
 
 /* functions.c */
 typedef enum QsCode
 {
-	QS_BUILT_IN,				/* and at least stable */
-	QS_IMMUTABLE,				/* some is a user's, and can be interrupted */
+	QS_HARMLESS,				/* built in, at least stable, and quick on any value */
+	QS_ROW_BOUND,				/* a user's immutable function, or a built-in such as lpad() */
 	QS_UNSAFE,
 } QsCode;
 
 extern QsCode qs_code_in(Node *expression);
+extern bool qs_calls_unsafe_built_in(Node *node);
 extern Expr *qs_fold(QsScan *scan, Expr *clause);
 
 /* allowance.c */
@@ -118,12 +120,27 @@ extern uint64 qs_predicate_of(const QsScan *scan, const RestrictInfo *rinfo);
 extern uint64 qs_implied_predicates(QsScan *scan, IndexOptInfo *index);
 extern bool qs_equals_unknown(const QsPredicate *predicate);
 extern Bitmapset *qs_columns_of(const QsScan *scan, Node *expression);
+extern uint64 qs_judged_predicates(const QsScan *scan);
+
+/* reach.c */
+extern bool qs_find_prerequisites(const QsScan *scan, int number, uint64 *prerequisites);
+extern bool qs_reaches_join(const QsScan *scan, Node *expression);
+extern bool qs_reaches_grouping(const QsScan *scan, Node *expression);
+
+/* locate.c */
+typedef struct QsLocation
+{
+	bool		is_range;		/* of the values [low, high); otherwise a list */
+	int			low;
+	int			high;
+} QsLocation;
+
+extern bool qs_locate(QsScan *scan, List *clauses, QsColumn *column, uint8 *truth, QsLocation *location);
 
 /* evaluate.c */
 extern void qs_evaluate(QsScan *scan);
 extern bool qs_sampled_row_passes(const QsScan *scan, uint64 conjunct, int row);
 extern uint64 qs_recent_row_passes(const QsScan *scan, int row);
-extern uint64 qs_judged_predicates(const QsScan *scan);
 
 /* sampled.c */
 typedef struct QsEvaluator QsEvaluator;

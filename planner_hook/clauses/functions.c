@@ -1,6 +1,8 @@
 /*
  * functions.c
  *	  Deciding which of a clause's functions may be called while planning.
+ *
+ * privacy.c says on which values each kind of code may run.
  */
 #include "postgres.h"
 
@@ -8,6 +10,7 @@
 #include "access/transam.h"
 #include "catalog/pg_language.h"
 #include "catalog/pg_proc.h"
+#include "catalog/pg_type.h"
 #include "commands/proclang.h"
 #include "nodes/nodeFuncs.h"
 #include "optimizer/optimizer.h"
@@ -25,6 +28,14 @@ typedef struct Folding
 	Node	   *clause;
 } Folding;
 
+/* The calls that one node of an expression makes. */
+typedef struct Calls
+{
+	Node	   *node;
+	bool		users_too;		/* or only the built-in ones? */
+	QsCode		worst;
+} Calls;
+
 /* Most other languages never look for a cancel. */
 static bool
 is_interruptible(Oid language)
@@ -33,42 +44,114 @@ is_interruptible(Oid language)
 		language == get_language_oid("plpgsql", true);
 }
 
+/* Does a built-in's work grow with a number that it is given, as that of lpad(v, 200000000) does? */
 static bool
-check_function(Oid function, void *worst)
+is_unbounded(Form_pg_proc function)
 {
-	char		volatility = func_volatile(function);
-	QsCode		code = QS_UNSAFE;
+	static const char *const names[] = {"array_fill", "bit", "bpchar", "factorial", "format", "lpad", "repeat", "rpad"};
+	static const char *const numeric_names[] = {
+		"exp", "ln", "log", "log10", "numeric_exp", "numeric_ln", "numeric_log", "numeric_power", "pow", "power"
+	};
 
-	if (function < FirstNormalObjectId && volatility != PROVOLATILE_VOLATILE)
-		code = QS_BUILT_IN;
-	else if (volatility == PROVOLATILE_IMMUTABLE &&
-			 is_interruptible(GetSysCacheOid1(PROCOID, Anum_pg_proc_prolang, ObjectIdGetDatum(function))))
-		code = QS_IMMUTABLE;
-	*(QsCode *) worst = Max(*(QsCode *) worst, code);
+	for (size_t i = 0; i < lengthof(names); i++)
+		if (strcmp(NameStr(function->proname), names[i]) == 0)
+			return true;
+	for (size_t i = 0; i < lengthof(numeric_names) && function->prorettype == NUMERICOID; i++)
+		if (strcmp(NameStr(function->proname), numeric_names[i]) == 0)
+			return true;
 	return false;
 }
 
 static bool
-find_code(Node *node, QsCode *worst)
+has_users_type(Node *node, void *context)
 {
 	if (node == NULL)
 		return false;
+	if (!IsA(node, List) && !IsA(node, CaseWhen) &&
+		(exprType(node) >= FirstNormalObjectId || exprType(node) == RECORDOID || exprType(node) == RECORDARRAYOID))
+		return true;
+	return expression_tree_walker(node, has_users_type, context);
+}
+
+/* Can a stable built-in run code that the expression does not show? */
+static bool
+runs_other_code(Form_pg_proc function, Node *call)
+{
+	/* Reading an array, a range or a row runs the checks of the domains in it. */
+	if (IsA(call, CoerceViaIO))
+		return exprType(call) >= FirstNormalObjectId && !type_is_enum(exprType(call));
+
+	/* So do domain_in() and pg_input_is_valid().  Those that run a query, as table_to_xml() does, are not parallel safe. */
+	if (function->proparallel != PROPARALLEL_SAFE || strncmp(NameStr(function->proname), "pg_input_", 9) == 0 ||
+		(function->pronargs > 0 && function->proargtypes.values[0] == CSTRINGOID))
+		return true;
+
+	/* to_json() calls a type's cast to json, and json_populate_record() checks domains. */
+	return strstr(NameStr(function->proname), "json") != NULL && has_users_type(call, NULL);
+}
+
+static bool
+check_function(Oid oid, void *arg)
+{
+	Calls	   *calls = arg;
+	HeapTuple	row = SearchSysCache1(PROCOID, ObjectIdGetDatum(oid));
+	Form_pg_proc function;
+	QsCode		code = QS_HARMLESS;
+
+	if (!HeapTupleIsValid(row))
+		elog(ERROR, "cache lookup failed for function %u", oid);
+	function = (Form_pg_proc) GETSTRUCT(row);
+
+	if (oid >= FirstNormalObjectId)
+	{
+		if (calls->users_too)
+			code = function->provolatile == PROVOLATILE_IMMUTABLE && is_interruptible(function->prolang) ?
+				QS_ROW_BOUND : QS_UNSAFE;
+	}
+	else if (function->provolatile == PROVOLATILE_VOLATILE ||
+			 (function->provolatile == PROVOLATILE_STABLE && runs_other_code(function, calls->node)))
+		code = QS_UNSAFE;
+	else if (is_unbounded(function))
+		code = QS_ROW_BOUND;
+	ReleaseSysCache(row);
+	calls->worst = Max(calls->worst, code);
+	return false;
+}
+
+static bool
+find_code(Node *node, Calls *calls)
+{
+	if (node == NULL)
+		return false;
+	if (IsA(node, Query))
+		return query_tree_walker((Query *) node, find_code, calls, 0);
 
 	/* A domain's checks are code that the expression does not show. */
-	if (IsA(node, CoerceToDomain))
-		*worst = QS_UNSAFE;
-	check_functions_in_node(node, check_function, worst);
-	return expression_tree_walker(node, find_code, worst);
+	if (IsA(node, CoerceToDomain) && calls->users_too)
+		calls->worst = QS_UNSAFE;
+	calls->node = node;
+	check_functions_in_node(node, check_function, calls);
+	return expression_tree_walker(node, find_code, calls);
 }
 
 /* Return the least harmless kind of code in an expression. */
 QsCode
 qs_code_in(Node *expression)
 {
-	QsCode		worst = QS_BUILT_IN;
+	Calls		calls = {.users_too = true, .worst = QS_HARMLESS};
 
-	find_code(expression, &worst);
-	return worst;
+	find_code(expression, &calls);
+	return calls.worst;
+}
+
+/* Does this one node call a built-in that is volatile, or that can run anyone's code? */
+bool
+qs_calls_unsafe_built_in(Node *node)
+{
+	Calls		calls = {node, .worst = QS_HARMLESS};
+
+	check_functions_in_node(node, check_function, &calls);
+	return calls.worst == QS_UNSAFE;
 }
 
 /* Fold the side of each comparison that has no column, looking only through AND, OR and NOT. */
@@ -80,7 +163,7 @@ fold_comparands(PlannerInfo *root, Node *node)
 		IsA(node, ScalarArrayOpExpr) ? ((ScalarArrayOpExpr *) node)->args : NIL;
 	ListCell   *cell;
 
-	if (qs_code_in(node) == QS_BUILT_IN)
+	if (qs_code_in(node) == QS_HARMLESS)
 		return estimate_expression_value(root, node);
 	foreach(cell, args)
 	{
@@ -113,7 +196,7 @@ qs_fold(QsScan *scan, Expr *clause)
 	QsPlanning *planning = scan->level->planning;
 	Folding		folding = {scan->level->root, (Node *) clause};
 
-	if (qs_code_in((Node *) clause) == QS_BUILT_IN)
+	if (qs_code_in((Node *) clause) == QS_HARMLESS)
 		return (Expr *) estimate_expression_value(folding.root, (Node *) clause);
 
 	/* One who asks to learn a count wants the clause's value however long that takes. */

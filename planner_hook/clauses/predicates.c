@@ -306,6 +306,18 @@ qs_equals_unknown(const QsPredicate *predicate)
 		is_opclause(linitial(predicate->folded)) && !contain_volatile_functions(linitial(predicate->folded));
 }
 
+/* Return the predicates that have a truth. */
+uint64
+qs_judged_predicates(const QsScan *scan)
+{
+	uint64		judged = 0;
+
+	for (int i = 0; i < scan->npredicates; i++)
+		if (scan->predicates[i].truth != NULL)
+			judged |= QS_BIT(i);
+	return judged;
+}
+
 /* Return the bit of the predicate that has this clause, or 0. */
 uint64
 qs_predicate_of(const QsScan *scan, const RestrictInfo *rinfo)

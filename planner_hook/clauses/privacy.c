@@ -1,6 +1,30 @@
 /*
  * privacy.c
  *	  Deciding whose queries may use stored values, and whose may add to them.
+ *
+ * One rule covers every place where a value from a table meets code: the code
+ * may see only what the user's query could have shown it.  So
+ *
+ * - the query must be able to read every row of the columns (qs_may_read), or
+ *   with quotsel.allow_leakproof the code must be leakproof;
+ * - where we take code or a value further than the planner does, the user must
+ *   be able to read the table with no view's help (qs_caller_may_read);
+ * - harmless code may then run on any stored value, row-bound code only on the
+ *   rows that the query could give it (reach.c), and unsafe code on none.
+ *
+ * These are the places.  "Confined" is qs_confine().
+ *
+ * clauses/evaluate.c    a scan's predicates, confined
+ * clauses/sampled.c     join clauses, group keys, sums and fetched rows, confined
+ * derived/contents.c    a filter moved into a subquery, past qs_subroot(); it then
+ *                       meets PostgreSQL's estimators, and evaluate.c
+ * derived/statistics.c  a subquery's statistics, past qs_subroot() too
+ * query/extremes.c      pg_statistic's values as parameters: a base type's input
+ *                       function, and then a trial plan in silence
+ * clauses/locate.c, store/recent.c, model/new_keys.c, upkeep/ranks.c
+ *                       an operator class's functions, which only a superuser can name
+ * upkeep/renames.c, upkeep/manage.c
+ *                       a stored fact's constants and functions, as the table's owner
  */
 #include "postgres.h"
 
@@ -37,6 +61,25 @@ qs_caller_may_read(Oid relid, Bitmapset *columns)
 			return false;
 	}
 	return !bms_is_empty(columns);
+}
+
+/* May the current user read, with no view's help, all the tables that a query level names? */
+bool
+qs_caller_may_read_level(PlannerInfo *root)
+{
+	for (int rti = 1; rti < root->simple_rel_array_size; rti++)
+	{
+		RelOptInfo *rel = root->simple_rel_array[rti];
+		AppendRelInfo *link = root->append_rel_array != NULL ? root->append_rel_array[rti] : NULL;
+
+		/* The executor checks the user's own tables, and a partition goes by its parent. */
+		if (rel == NULL || rel->rtekind != RTE_RELATION || !OidIsValid(rel->userid) || rel->userid == GetUserId() ||
+			(link != NULL && OidIsValid(link->parent_reloid)))
+			continue;
+		if (!qs_caller_may_read(root->simple_rte_array[rti]->relid, NULL))
+			return false;
+	}
+	return true;
 }
 
 /* A level does not record which subquery it is, so any barrier beside it counts too. */
@@ -86,6 +129,15 @@ is_strangers_function(Oid function, void *owner)
 	return !is_trusted(PROCOID, Anum_pg_proc_proowner, function, *(Oid *) owner);
 }
 
+/* The type of any other node comes from its inputs, or from a table. */
+static bool
+names_a_type(Node *node)
+{
+	return IsA(node, Const) || IsA(node, FuncExpr) || IsA(node, OpExpr) || IsA(node, RelabelType) ||
+		IsA(node, CoerceViaIO) || IsA(node, CoerceToDomain) || IsA(node, ArrayCoerceExpr) || IsA(node, ArrayExpr) ||
+		IsA(node, RowExpr) || IsA(node, ConvertRowtypeExpr);
+}
+
 static bool
 find_strangers_code(Node *node, Oid *owner)
 {
@@ -96,6 +148,13 @@ find_strangers_code(Node *node, Oid *owner)
 		return false;
 	if (IsA(node, RestrictInfo))
 		return find_strangers_code((Node *) ((RestrictInfo *) node)->clause, owner);
+
+	if (IsA(node, Query))
+		return query_tree_walker((Query *) node, find_strangers_code, owner, QTW_EXAMINE_RTES_BEFORE);
+
+	/* A view, a policy or an index brings its owner's code. */
+	if (IsA(node, RangeTblEntry))
+		return OidIsValid(((RangeTblEntry *) node)->relid) && qs_table_owner(((RangeTblEntry *) node)->relid) != *owner;
 
 	if (IsA(node, OpExpr) || IsA(node, DistinctExpr) || IsA(node, NullIfExpr))
 		operators = list_make1_oid(((OpExpr *) node)->opno);
@@ -108,21 +167,18 @@ find_strangers_code(Node *node, Oid *owner)
 			return true;
 
 	/* Reading a constant back runs its domain's checks. */
-	if (!IsA(node, List) && !IsA(node, CaseWhen) && !IsA(node, Var) &&
-		!is_trusted(TYPEOID, Anum_pg_type_typowner, exprType(node), *owner))
+	if (names_a_type(node) && !is_trusted(TYPEOID, Anum_pg_type_typowner, exprType(node), *owner))
 		return true;
-	return check_functions_in_node(node, is_strangers_function, owner) ||
+	return qs_calls_unsafe_built_in(node) || check_functions_in_node(node, is_strangers_function, owner) ||
 		expression_tree_walker(node, find_strangers_code, owner);
 }
 
 /*
- * Do these durable clauses name a function, operator or type that belongs to
- * someone else?  Their text is offered to the table's owner to run.
+ * Could these durable clauses, or this query, run the code of anyone but a
+ * superuser or this owner?  Their text is offered to the owner to run.
  */
 bool
-qs_has_strangers_code(List *clauses, Oid relid)
+qs_has_strangers_code(Node *node, Oid owner)
 {
-	Oid			owner = qs_table_owner(relid);
-
-	return find_strangers_code((Node *) clauses, &owner);
+	return find_strangers_code(node, &owner);
 }

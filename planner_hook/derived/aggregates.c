@@ -168,7 +168,8 @@ find_moments(QsLevel *level, Aggref *aggregate, QsBoundMessage *moments)
 		!qs_can_group(summing.scan = qs_scan_of(level, rti), summing.value))
 		return false;
 	qs_evaluate(summing.scan);
-	return qs_run_on_samples(summing.scan, summing.value, SUMMED_ROWS, measure, &summing) &&
+	return qs_reaches_grouping(summing.scan, summing.value) &&
+		qs_run_on_samples(summing.scan, summing.value, SUMMED_ROWS, measure, &summing) &&
 		isfinite(moments->mean) && isfinite(moments->variance);
 }
 

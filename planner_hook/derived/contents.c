@@ -104,7 +104,7 @@ fold_filters(PlannerInfo *root, List **filters)
 	{
 		Node	   *filter = lfirst(cell);
 
-		if (qs_code_in(filter) == QS_BUILT_IN)
+		if (qs_code_in(filter) == QS_HARMLESS)
 			filter = estimate_expression_value(root, filter);
 		if (!IsA(filter, Const))
 			left = list_concat(left, make_ands_implicit((Expr *) filter));

@@ -48,7 +48,10 @@ cte_root(PlannerInfo *root, RangeTblEntry *rte)
 	return NULL;
 }
 
-/* Return the planning of a subquery or CTE, unless its columns must stay hidden or mean nothing. */
+/*
+ * Return the planning of a subquery or CTE, unless its columns must stay hidden or
+ * mean nothing.  A view's LIMIT or GROUP BY hides rows as well as a barrier does.
+ */
 PlannerInfo *
 qs_subroot(PlannerInfo *root, RelOptInfo *rel)
 {
@@ -57,7 +60,7 @@ qs_subroot(PlannerInfo *root, RelOptInfo *rel)
 		rte->rtekind == RTE_SUBQUERY && !rte->inh ? rel->subroot : NULL;
 
 	return subroot != NULL && !rte->security_barrier && subroot->parse->commandType == CMD_SELECT &&
-		!subroot->hasRecursion ? subroot : NULL;
+		!subroot->hasRecursion && qs_caller_may_read_level(subroot) ? subroot : NULL;
 }
 
 /* Is this an enabled table, or does it get its rows from one? */
@@ -112,7 +115,7 @@ check_rewritten(Node *node, int *size)
 	/* Any estimator would run it, on a constant that the query may never give it. */
 	if (!IsA(node, List) && !contain_var_clause(node) && !contain_agg_clause(node) && !contain_window_function(node))
 	{
-		if (qs_code_in(node) != QS_BUILT_IN && !contain_volatile_functions(node))
+		if (qs_code_in(node) != QS_HARMLESS && !contain_volatile_functions(node))
 			ereport(ERROR, (errcode(ERRCODE_FEATURE_NOT_SUPPORTED), errmsg("a user's function would be called")));
 	}
 	return expression_tree_walker(node, check_rewritten, size);

@@ -13,6 +13,7 @@
 #include "nodes/nodeFuncs.h"
 #include "optimizer/clauses.h"
 #include "optimizer/optimizer.h"
+#include "optimizer/pathnode.h"
 #include "optimizer/restrictinfo.h"
 
 #include "join/join.h"
@@ -67,7 +68,11 @@ unmatched_rows(Filtering *filtering, int side, double matches, double *passing)
 		matching = lappend(matching, lfirst_node(RestrictInfo, cell)->clause);
 	semi.jointype = JOIN_SEMI;
 	semi.min_lefthand = semi.syn_lefthand = own->relids;
-	semi.min_righthand = semi.syn_righthand = side == 0 ? filtering->special->min_righthand : other->relids;
+
+	/* The estimator looks this relation up, and under GEQO a join exists only if this tour has made it. */
+	if (side == 1 || (bms_num_members(semi.min_righthand) > 1 && find_join_rel(root, semi.min_righthand) == NULL))
+		semi.min_righthand = other->relids;
+	semi.syn_righthand = semi.min_righthand;
 	matched = Min(clauselist_selectivity(root, matching, 0, JOIN_SEMI, &semi), matches / own->rows);
 	if (side == 0 && filtering->matched >= 0 && fabs(filtering->matched - matched) >= QS_MATCH_ERROR)
 		matched = filtering->matched;
@@ -125,7 +130,7 @@ qs_pin_filters_above(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, Rel
 
 	/* A user's function is not run on a NULL that the query might never give it. */
 	if (first == NULL || outer->rows < 1 || inner->rows < 1 || !qs_has_time(level->planning) ||
-		qs_code_in((Node *) filtering.filters) != QS_BUILT_IN || contain_subplans((Node *) filtering.filters) ||
+		qs_code_in((Node *) filtering.filters) != QS_HARMLESS || contain_subplans((Node *) filtering.filters) ||
 		qs_attempt(level->planning, estimate, &filtering) != NULL)
 		return NIL;
 	return lappend(filtering.matching, qs_pinned_clause(first, filtering.selectivity));

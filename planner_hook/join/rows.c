@@ -8,10 +8,14 @@
  */
 #include "postgres.h"
 
+#include <math.h>
+
 #include "optimizer/cost.h"
 #include "optimizer/optimizer.h"
 #include "optimizer/pathnode.h"
+#include "optimizer/paths.h"
 #include "utils/hsearch.h"
+#include "utils/memutils.h"
 
 #include "join/join.h"
 
@@ -109,7 +113,7 @@ apply_model(QsLevel *level, QsJoin *join, RelOptInfo *joinrel, RelOptInfo *outer
 	join->corrected = pinned != NIL;
 	join->corrected |= copy_input(level, outer, &left);
 	join->corrected |= copy_input(level, inner, &right);
-	if (!join->corrected)
+	if (!join->corrected && join->known_rows < 0)
 		return;
 
 	/*
@@ -127,18 +131,39 @@ apply_model(QsLevel *level, QsJoin *join, RelOptInfo *joinrel, RelOptInfo *outer
 		join->method = pinned == extra->restrictlist ? "its other clauses" : pinned != NIL ? "join keys" : "from its inputs";
 }
 
+/*
+ * Has another extension set the join's rows, as a Rows hint of pg_hint_plan does?
+ * To do so before the join has paths, it must have taken over the join search.
+ */
+static bool
+is_sized_by_another(PlannerInfo *root, RelOptInfo *joinrel, RelOptInfo *outer, RelOptInfo *inner,
+					JoinPathExtraData *extra)
+{
+	RelOptInfo	plain = *joinrel;
+
+	if (join_search_hook == NULL)
+		return false;
+	set_joinrel_size_estimates(root, &plain, outer, inner, extra->sjinfo, extra->restrictlist);
+	return fabs(plain.rows - joinrel->rows) > 1e-9 * plain.rows;
+}
+
 static void
-size_join(QsLevel *level, QsJoin *join, RelOptInfo *joinrel, RelOptInfo *outer, RelOptInfo *inner,
+size_join(QsLevel *level, QsJoin *join, RelOptInfo *joinrel, RelOptInfo *one, RelOptInfo *other,
 		  JoinPathExtraData *extra)
 {
+	/* The formulas want the right side of a special join as inner. */
+	bool		swapped = bms_overlap(extra->sjinfo->min_righthand, one->relids) &&
+		!bms_overlap(extra->sjinfo->min_righthand, other->relids);
+	RelOptInfo *outer = swapped ? other : one;
+	RelOptInfo *inner = swapped ? one : other;
 	double		estimate;
 
-	/* The formulas want the right side of a special join as inner. */
-	if (bms_overlap(extra->sjinfo->min_righthand, outer->relids) &&
-		!bms_overlap(extra->sjinfo->min_righthand, inner->relids))
-		apply_model(level, join, joinrel, inner, outer, extra);
-	else
-		apply_model(level, join, joinrel, outer, inner, extra);
+	if (is_sized_by_another(level->root, joinrel, outer, inner, extra))
+	{
+		join->known_rows = joinrel->rows;
+		join->method = "another extension";
+	}
+	apply_model(level, join, joinrel, outer, inner, extra);
 
 	if (join->known_rows < 0 && (estimate = qs_estimator_rows(level, join->relids, join->rows)) >= 0)
 	{
@@ -203,6 +228,11 @@ qs_join_rows(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, RelOptInfo 
 			size_join(level, join, joinrel, outer, inner, extra);
 		join->built = true;
 		MemoryContextSwitchTo(caller);
+	}
+	else if (join_search_hook != NULL && GetMemoryChunkContext(joinrel) == level->root->planner_cxt)
+	{
+		/* Unless GEQO has made it afresh, it has had its rows.  A hint may have changed them since. */
+		return joinrel->rows;
 	}
 	return join->corrected ? join->rows : joinrel->rows;
 }

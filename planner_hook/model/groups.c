@@ -23,6 +23,7 @@ typedef struct Hashing
 {
 	QsScan	   *scan;
 	Node	   *expression;
+	uint64		prerequisites;	/* the predicates that a row must pass to be hashed */
 	uint32	   *hashes;			/* by uniform row */
 } Hashing;
 
@@ -67,6 +68,8 @@ hash_rows(void *arg)
 		bool		isnull;
 		Datum		value;
 
+		if (!qs_sampled_row_passes(hashing->scan, hashing->prerequisites, row))
+			continue;
 		if (first != NULL && *first != 0)
 		{
 			hashing->hashes[row] = hashing->hashes[*first - 1];
@@ -99,8 +102,14 @@ append_parts(StringInfo parts, QsJoinModel *model, Node *expression)
 
 	if (!IsA(expression, Var))
 	{
-		hashing.hashes = palloc(nrows * sizeof(uint32));
-		if (qs_run_on_samples(hashing.scan, expression, nrows, hash_rows, &hashing))
+		hashing.hashes = palloc0(nrows * sizeof(uint32));
+		if (qs_code_in(expression) != QS_HARMLESS)
+		{
+			qs_evaluate(hashing.scan);
+			hashing.prerequisites = qs_all_predicates(hashing.scan);
+		}
+		if (qs_reaches_grouping(hashing.scan, expression) &&
+			qs_run_on_samples(hashing.scan, expression, nrows, hash_rows, &hashing))
 		{
 			qs_append_struct(parts, part);
 			appendBinaryStringInfo(parts, (const char *) hashing.hashes, nrows * sizeof(uint32));

@@ -13,6 +13,7 @@
 #include "common/pg_prng.h"
 #include "nodes/makefuncs.h"
 #include "nodes/nodeFuncs.h"
+#include "optimizer/cost.h"
 #include "optimizer/optimizer.h"
 #include "pgtime.h"
 #include "utils/lsyscache.h"
@@ -235,6 +236,27 @@ add_keys(Sampling *sampling, RestrictInfo *rinfo)
 	return true;
 }
 
+/* Put RestrictInfos in the executor's order, in which one may spare the next a row. */
+static List *
+cheapest_first(PlannerInfo *root, List *rinfos)
+{
+	List	   *sorted = NIL;
+	ListCell   *cell;
+
+	foreach(cell, rinfos)
+	{
+		int			place = list_length(sorted);
+		QualCost	cost;
+
+		/* This also fills in the eval_cost that later ones are compared with. */
+		cost_qual_eval_node(&cost, lfirst(cell), root);
+		while (place > 0 && list_nth_node(RestrictInfo, sorted, place - 1)->eval_cost.per_tuple > cost.per_tuple)
+			place--;
+		sorted = list_insert_nth(sorted, place, lfirst(cell));
+	}
+	return sorted;
+}
+
 /* Try some RestrictInfos between two candidates.  This may fail. */
 QsPairs
 qs_sample_pairs(QsScan *first, QsScan *second, List *equalities, List *others)
@@ -256,6 +278,7 @@ qs_sample_pairs(QsScan *first, QsScan *second, List *equalities, List *others)
 			return unknown;
 		clauses = lappend(clauses, qs_bare((Node *) lfirst_node(RestrictInfo, cell)->clause));
 	}
+	others = cheapest_first(first->level->root, others);
 	foreach(cell, others)
 		clauses = lappend(clauses, qs_fold(first, (Expr *) qs_bare((Node *) lfirst_node(RestrictInfo, cell)->clause)));
 	if (others != NIL)
@@ -278,7 +301,8 @@ qs_sample_pairs(QsScan *first, QsScan *second, List *equalities, List *others)
 	sampling.most_pairs = (int) Min(Max(first->rel->rows * second->rel->rows / 20, 1000), MOST_PAIRS);
 	qs_evaluate(first);
 	qs_evaluate(second);
-	if (!qs_run_on_samples(first, (Node *) clauses, Max(first->table->synopsis->uniform_rows,
+	if (!qs_reaches_join(first, (Node *) clauses) || !qs_reaches_join(second, (Node *) clauses) ||
+		!qs_run_on_samples(first, (Node *) clauses, Max(first->table->synopsis->uniform_rows,
 														second->table->synopsis->uniform_rows) / 2,
 						   sample, &sampling))
 		sampling.pairs = unknown;

@@ -109,6 +109,17 @@ qs_python_check_synopsis(Oid relid, bytea *data)
 	return call("_load_synopsis", BYTEAOID, lengthof(types), types, args);
 }
 
+/* Return why a synopsis is unusable, or NULL. */
+text *
+qs_python_synopsis_fault(bytea *data)
+{
+	Oid			type = BYTEAOID;
+	NullableDatum argument = present(PointerGetDatum(data));
+
+	qs_python_start();
+	return call("_synopsis_fault", TEXTOID, 1, &type, &argument);
+}
+
 /* Return the reply to a request, or NULL if Python has nothing to add. */
 bytea *
 qs_python_estimate(bytea *request)

@@ -20,6 +20,7 @@ extern void qs_inherit_interpreter(void);
 extern void qs_python_start(void);
 extern void qs_start_python_for(QsPlanning *planning);
 extern bytea *qs_python_check_synopsis(Oid relid, bytea *data);
+extern text *qs_python_synopsis_fault(bytea *data);
 extern bytea *qs_python_estimate(bytea *request);
 extern char *qs_python_write(const char *action, Oid relid, const char *arguments,
 							 const char *observations);

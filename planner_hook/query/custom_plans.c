@@ -5,10 +5,7 @@
  * After five executions the plan cache makes a generic plan, and uses it from
  * then on if it costs less than the custom plans did.  Five ordinary values say
  * nothing of a sixth.  So we also plan the statement for its extreme values,
- * and if one gets another plan, we make the generic one look too dear.  This
- * assumes that the cache reads only the top node's total cost, and that nothing
- * else does once planning is over.  plan_cache_mode overrules the comparison,
- * and so us.
+ * and if one gets another plan, we set the generic one aside.
  */
 #include "postgres.h"
 
@@ -56,6 +53,12 @@ qs_is_generic(Query *query)
 	return qs_keep_custom_plans && has_parameter((Node *) query, NULL);
 }
 
+static bool
+is_any_function(Oid function, void *context)
+{
+	return true;
+}
+
 /* Would planning with a value run a user's function on it? */
 static bool
 passes_parameter_to_user(Node *node, void *context)
@@ -64,8 +67,8 @@ passes_parameter_to_user(Node *node, void *context)
 		return false;
 	if (IsA(node, Query))
 		return query_tree_walker((Query *) node, passes_parameter_to_user, context, 0);
-	if ((IsA(node, FuncExpr) || IsA(node, OpExpr) || IsA(node, ScalarArrayOpExpr) || IsA(node, CoerceToDomain)) &&
-		has_parameter(node, NULL) && qs_code_in(node) != QS_BUILT_IN)
+	if ((IsA(node, CoerceToDomain) || check_functions_in_node(node, is_any_function, NULL)) &&
+		has_parameter(node, NULL) && qs_code_in(node) != QS_HARMLESS)
 		return true;
 	return expression_tree_walker(node, passes_parameter_to_user, context);
 }
@@ -150,12 +153,33 @@ shape_of_statement(PlannedStmt *statement)
 }
 
 static void
-try_extreme(void *arg)
+plan_with_extreme(void *arg)
 {
 	Trial	   *trial = arg;
 
 	trial->planning.parameters = qs_bind_extreme(trial->extreme);
 	trial->statement = qs_plan(&trial->planning, copyObject(trial->query), trial->text, trial->options);
+}
+
+/* In a SECURITY DEFINER function, the client may not be allowed to see the value. */
+static void
+try_extreme(void *trial)
+{
+	qs_silently(plan_with_extreme, trial);
+}
+
+/* A subquery's column becomes the value itself, once the planner has pulled the subquery up. */
+static bool
+returns_parameter(Node *node, Query *top)
+{
+	if (node == NULL)
+		return false;
+	if (IsA(node, RangeTblEntry))
+		return ((RangeTblEntry *) node)->rtekind == RTE_VALUES && has_parameter((Node *) ((RangeTblEntry *) node)->values_lists, NULL);
+	if (IsA(node, Query))
+		return (node != (Node *) top && has_parameter((Node *) ((Query *) node)->targetList, NULL)) ||
+			query_tree_walker((Query *) node, returns_parameter, top, QTW_EXAMINE_RTES_BEFORE);
+	return expression_tree_walker(node, returns_parameter, top);
 }
 
 /* A plan that stops early looks cheap, so go by what the table's scan would cost in full. */
@@ -170,7 +194,8 @@ is_worth_planning(const QsExtreme *extreme)
 static int
 find_changing(QsPlanning *planning, List *extremes, PlannedStmt *generic, Trial trial)
 {
-	bool		may_try = !passes_parameter_to_user((Node *) trial.query, NULL);
+	bool		may_try = !passes_parameter_to_user((Node *) trial.query, NULL) &&
+		!(returns_parameter((Node *) trial.query, trial.query) && qs_code_in((Node *) trial.query) != QS_HARMLESS);
 
 	for (int i = 0; i < Min(list_length(extremes), MOST_TRIALS) && qs_has_time(planning); i++)
 	{
@@ -180,7 +205,7 @@ find_changing(QsPlanning *planning, List *extremes, PlannedStmt *generic, Trial 
 		trial.extreme = list_nth(extremes, i);
 		if (!is_worth_planning(trial.extreme))
 			continue;
-		if (!may_try)
+		if (!may_try || !qs_may_bind(trial.extreme))
 			return i;
 
 		/* The value may not fit the parameter's type, and then cannot occur. */
@@ -228,7 +253,7 @@ qs_judge_generic_plan(QsPlanning *planning, PlannedStmt *statement, Query *query
 									   get_attname(planning->custom_relid, extreme->column->varattno, false));
 	if (!planning->tracing)
 	{
-		statement->planTree->total_cost += disable_cost;
+		qs_set_plan_aside(statement);
 		qs_count(QS_CUSTOM_KEPT, 1);
 	}
 }

@@ -8,7 +8,9 @@
 #include "postgres.h"
 
 #include "access/htup_details.h"
+#include "access/sysattr.h"
 #include "catalog/pg_statistic.h"
+#include "catalog/pg_type.h"
 #include "nodes/nodeFuncs.h"
 #include "utils/array.h"
 #include "utils/lsyscache.h"
@@ -128,7 +130,20 @@ qs_extremes(QsPlanning *planning)
 	return extremes;
 }
 
-/* A client may have given the parameter another type than the column's. */
+/* A parameter can go anywhere in a query, so the user must be able to read its value with no view's help. */
+bool
+qs_may_bind(const QsExtreme *extreme)
+{
+	QsScan	   *top = qs_top_scan(extreme->scan);
+	AttrNumber	attnum = get_attnum(top->rte->relid, get_attname(extreme->scan->rte->relid, extreme->column->varattno, false));
+
+	return qs_caller_may_read(top->rte->relid, bms_make_singleton(attnum - FirstLowInvalidHeapAttributeNumber));
+}
+
+/*
+ * A client may have given the parameter another type than the column's.  A
+ * domain's checks are not run: for planning, a value of its base type will do.
+ */
 static Datum
 as_type(Datum value, Oid from, Oid to)
 {
@@ -137,8 +152,13 @@ as_type(Datum value, Oid from, Oid to)
 	Oid			io_parameter;
 	bool		is_varlena;
 
-	if (from == to)
+	to = getBaseType(to);
+	if (getBaseType(from) == to)
 		return value;
+
+	/* An array, a range or a row may have a domain in it. */
+	if (type_is_array(to) || get_typtype(to) != TYPTYPE_BASE)
+		ereport(ERROR, (errcode(ERRCODE_CANNOT_COERCE), errmsg("a parameter's type is not a base type")));
 	getTypeOutputInfo(from, &output, &is_varlena);
 	getTypeInputInfo(to, &input, &io_parameter);
 	return OidInputFunctionCall(input, OidOutputFunctionCall(output, value), io_parameter, -1);
@@ -151,7 +171,7 @@ qs_bind_extreme(const QsExtreme *extreme)
 	ParamListInfo parameters = makeParamList(extreme->parameter->paramid);
 	ParamExternData *own = &parameters->params[extreme->parameter->paramid - 1];
 	Oid			type = extreme->column->vartype;
-	Oid			element = type_is_array(type) ? InvalidOid : get_element_type(extreme->parameter->paramtype);
+	Oid			element = type_is_array_domain(type) ? InvalidOid : get_base_element_type(extreme->parameter->paramtype);
 	ArrayBuildState *array = NULL;
 
 	memset(parameters->params, 0, parameters->numParams * sizeof(ParamExternData));

@@ -40,6 +40,7 @@ typedef struct QsExtreme
 } QsExtreme;
 
 extern List *qs_extremes(QsPlanning *planning);
+extern bool qs_may_bind(const QsExtreme *extreme);
 extern ParamListInfo qs_bind_extreme(const QsExtreme *extreme);
 
 /* custom_plans.c */

@@ -4,28 +4,29 @@
  */
 #include "postgres.h"
 
+#include <math.h>
+
 #include "access/htup_details.h"
-#include "access/table.h"
 #include "access/transam.h"
 #include "access/xact.h"
 #include "access/xlog.h"
 #include "catalog/pg_class.h"
-#include "funcapi.h"
 #include "miscadmin.h"
 #include "pgstat.h"
-#include "storage/bufmgr.h"
+#include "utils/lsyscache.h"
 #include "utils/pgstat_internal.h"
-#include "utils/rel.h"
 #include "utils/syscache.h"
 
 #include "store/store.h"
 
 PG_FUNCTION_INFO_V1(qs_changes);
-PG_FUNCTION_INFO_V1(qs_mark);
 PG_FUNCTION_INFO_V1(qs_written_since);
 
 /* The rows after which a table of unknown size is looked at. */
 #define FIRST_STEP 50
+
+/* Two samples of one table can differ in its size by this share. */
+#define SIZE_ERROR 0.25
 
 /* Count what this connection wrote and has not yet reported. */
 static int64
@@ -102,8 +103,8 @@ qs_changes(PG_FUNCTION_ARGS)
  * a new standby discards all statistics, which stamps those of the whole
  * server, such as the archiver's.
  */
-static int64
-stats_epoch(void)
+int64
+qs_stats_epoch(void)
 {
 	PgStat_EntryRef *reference = pgstat_get_entry_ref(PGSTAT_KIND_DATABASE, MyDatabaseId, InvalidOid,
 													  false, NULL);
@@ -119,8 +120,8 @@ stats_epoch(void)
 }
 
 /* Count what the open transaction wrote, which joins the tally only as it commits. */
-static int64
-uncommitted_changes(Oid relid)
+int64
+qs_uncommitted_changes(Oid relid)
 {
 	PgStat_SubXactStatus *innermost;
 	int64		changes = 0;
@@ -142,22 +143,19 @@ qs_watch_writes(Oid relid)
 {
 	double		rows = qs_catalog_rows(relid);
 
-	qs_start_tally(relid, rows > 0 ? QS_REBUILD_SHARE * rows : FIRST_STEP);
+	qs_start_tally(relid, rows > 0 ? Max(QS_REBUILD_SHARE * rows, QS_REBUILD_ROWS) : FIRST_STEP);
 }
 
 /*
- * Say how many rows of a table, without its children, were written since a
- * mark.
- *
  * Our own tally is exact as of the last commit, but lasts only until a restart.
  * The cumulative statistics outlive a clean one, but lag by seconds.  A standby
  * has neither.
  */
-QsWrites
-qs_writes_since(Oid relid, const QsMark *mark)
+static QsWrites
+counted_writes(Oid relid, const QsMark *mark)
 {
 	QsTally		tally = qs_tally(relid);
-	int64		own = uncommitted_changes(relid);
+	int64		own = qs_uncommitted_changes(relid);
 	QsWrites	writes = {.rows = -1, .removals = true, .clock = tally.written + own};
 	int64		changes;
 
@@ -176,52 +174,75 @@ qs_writes_since(Oid relid, const QsMark *mark)
 	}
 
 	changes = qs_history(relid).changes;
-	if (mark->stats_epoch != 0 ? mark->stats_epoch == stats_epoch() : changes >= mark->changes)
+	if (mark->stats_epoch != 0 ? mark->stats_epoch == qs_stats_epoch() : changes >= mark->changes)
 		writes.rows = Max(changes - mark->changes, mark->tally_epoch != 0 ? writes.clock : 0);
 	writes.clock = Max(writes.clock, changes);
 	return writes;
 }
 
-/* Did this transaction begin at the horizon or later?  A frozen row keeps an ID from any age. */
-bool
-qs_is_newer(TransactionId xid, TransactionId horizon, TransactionId next_xid)
+/* Has the table changed in a way that no counter shows, besides so many rows? */
+static bool
+has_uncounted_changes(Oid relid, const QsMark *mark, double counted)
 {
-	return TransactionIdIsNormal(xid) && (uint32) (xid - horizon) < (uint32) (next_xid - horizon);
+	HeapTuple	row = SearchSysCache1(RELOID, ObjectIdGetDatum(relid));
+	Form_pg_class table;
+	bool		changed;
+
+	if (!HeapTupleIsValid(row))
+		return true;
+	table = (Form_pg_class) GETSTRUCT(row);
+
+	/* CLUSTER, TRUNCATE and every other rewrite give it a new file. */
+	changed = OidIsValid(mark->filenode) && mark->filenode != table->relfilenode;
+
+	/* A later ANALYZE or VACUUM may have found a size that the counted rows do not explain. */
+	changed |= table->reltuples >= 0 && table->reltuples != mark->catalog_rows &&
+		fabs(table->reltuples - mark->rows) > counted + SIZE_ERROR * Max(table->reltuples, mark->rows);
+	ReleaseSysCache(row);
+	return changed || qs_tally(relid).uncounted_at > mark->built_at;
 }
 
-/* quotsel._mark(rel): the fields of a QsMark, for a table that the caller has locked. */
-Datum
-qs_mark(PG_FUNCTION_ARGS)
+/* Say how many rows of a table, without its children, were written since a mark. */
+QsWrites
+qs_writes_since(Oid relid, const QsMark *mark)
 {
-	Relation	table = table_open(PG_GETARG_OID(0), AccessShareLock);
-	Oid			relid = RelationGetRelid(table);
-	bool		has_rows = RELKIND_HAS_STORAGE(table->rd_rel->relkind);
-	TupleDesc	descriptor;
-	Datum		values[6];
-	bool		nulls[lengthof(values)] = {false};
+	QsWrites	writes = counted_writes(relid, mark);
 
-	if (get_call_result_type(fcinfo, NULL, &descriptor) != TYPEFUNC_COMPOSITE ||
-		descriptor->natts != lengthof(values))
-		elog(ERROR, "quotsel._mark() has been changed");
-
-	qs_watch_writes(relid);
-	values[0] = Int64GetDatum(stats_epoch());
-	values[1] = Int64GetDatum(qs_tally(relid).epoch);
-	values[2] = Int64GetDatum(qs_tally(relid).written + uncommitted_changes(relid));
-	values[3] = Int64GetDatum(has_rows ? RelationGetNumberOfBlocks(table) : 0);
-	values[4] = Int64GetDatum(has_rows ? qs_filenode(table) : InvalidOid);
-	values[5] = Int64GetDatum(ReadNextTransactionId());
-	table_close(table, NoLock);
-	return HeapTupleGetDatum(heap_form_tuple(BlessTupleDesc(descriptor), values, nulls));
+	if (writes.rows >= 0 && has_uncounted_changes(relid, mark, writes.rows))
+		return (QsWrites) {.rows = -1, .removals = true, .clock = writes.clock};
+	return writes;
 }
 
-/* quotsel._written_since(rel, changes, stats_epoch, tally_epoch, tally): NULL if unknown. */
+/* Likewise for a table, first in the list, and its descendants.  They have no common tally. */
+double
+qs_family_writes_since(List *family, const QsMark *mark)
+{
+	int64		changes = -mark->changes;
+	ListCell   *cell;
+
+	if (RecoveryInProgress() || (mark->stats_epoch != 0 && mark->stats_epoch != qs_stats_epoch()))
+		return -1;
+	foreach(cell, family)
+	{
+		if (qs_tally(lfirst_oid(cell)).uncounted_at > mark->built_at)
+			return -1;
+		changes += qs_history(lfirst_oid(cell)).changes;
+	}
+
+	/* Only a partitioned table's reltuples counts its descendants' rows. */
+	if (get_rel_relkind(linitial_oid(family)) == RELKIND_PARTITIONED_TABLE &&
+		has_uncounted_changes(linitial_oid(family), mark, Max(changes, 0)))
+		return -1;
+	return Max(changes, 0);
+}
+
+/* quotsel._written_since(rel, changes, stats_epoch, tally_epoch, tally) of version 1.1: NULL if unknown. */
 Datum
 qs_written_since(PG_FUNCTION_ARGS)
 {
 	Oid			relid = PG_GETARG_OID(0);
 	QsMark		mark = {PG_GETARG_INT64(1), PG_GETARG_INT64(2), PG_GETARG_INT64(3), PG_GETARG_INT64(4)};
-	double		rows = qs_writes_since(relid, &mark).rows;
+	double		rows = counted_writes(relid, &mark).rows;
 
 	/* This is how a sweep starts the tallies after a restart. */
 	if (qs_extension_exists() && OidIsValid(qs_first_enabled(qs_lineage(relid))))

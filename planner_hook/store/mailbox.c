@@ -1,6 +1,6 @@
 /*
  * mailbox.c
- *	  Leaving work for a database's background worker, and the workers' allowance of time.
+ *	  Leaving work for a database's background worker.
  *
  * Backends never wait for the work.  A database has a worker only while there
  * is some.
@@ -20,14 +20,6 @@
 /* A worker that has not started by now never will. */
 #define START_MILLISECONDS 10000
 
-/*
- * Unused time is saved up, so that a change after a quiet spell is seen at
- * once.  It accrues more slowly than quotsel.background_share, so that any two
- * minutes stay within that, savings included.
- */
-#define SAVED_SECONDS 30
-#define ACCRUAL 0.6
-
 typedef struct Mailbox
 {
 	Oid			database;		/* invalid if it is free */
@@ -38,22 +30,14 @@ typedef struct Mailbox
 	char		counts[QS_MAILBOX_SIZE];	/* JSON arrays, each with a comma before it */
 } Mailbox;
 
-typedef struct Shared
-{
-	double		allowance;		/* seconds of CPU time; negative after a long job */
-	TimestampTz accrued_at;
-	Mailbox		mailboxes[MAX_DATABASES];
-} Shared;
-
-static Shared *shared = NULL;	/* NULL unless the library was preloaded */
-static Mailbox *mailboxes = NULL;
+static Mailbox *mailboxes = NULL;	/* NULL unless the library was preloaded */
 static LWLock *lock = NULL;
 static Mailbox *own_mailbox = NULL; /* in a worker */
 
 Size
 qs_mailboxes_size(void)
 {
-	return sizeof(Shared);
+	return MAX_DATABASES * sizeof(Mailbox);
 }
 
 void
@@ -61,11 +45,10 @@ qs_mailboxes_attach(void)
 {
 	bool		found;
 
-	shared = ShmemInitStruct("pg_quotsel mailboxes", sizeof(Shared), &found);
-	mailboxes = shared->mailboxes;
+	mailboxes = ShmemInitStruct("pg_quotsel mailboxes", qs_mailboxes_size(), &found);
 	lock = &GetNamedLWLockTranche("pg_quotsel")[QS_MAILBOX_LOCK].lock;
 	if (!found)
-		memset(shared, 0, sizeof(Shared));
+		memset(mailboxes, 0, qs_mailboxes_size());
 }
 
 static bool
@@ -137,13 +120,20 @@ qs_queue_observations(const char *observations)
 	qs_count(queued ? QS_FEEDBACK_QUEUED : QS_FEEDBACK_DROPPED, 1);
 }
 
+/* Can a rebuild be left to the worker? */
+bool
+qs_worker_refreshes(void)
+{
+	return mailboxes != NULL && qs_auto_refresh && (qs_enabled || qs_is_enabled_by_default());
+}
+
 /* Have the worker look for synopses that are due.  This is safe after the point of commit. */
 void
 qs_request_sweep(void)
 {
 	Mailbox    *mailbox;
 
-	if (mailboxes == NULL || !qs_auto_refresh)
+	if (!qs_worker_refreshes())
 		return;
 	LWLockAcquire(lock, LW_EXCLUSIVE);
 	if ((mailbox = open_mailbox()) != NULL)
@@ -204,24 +194,4 @@ qs_collect_mail(bool *sweep, bool leave_if_empty)
 	counts[0] = '[';
 	strcpy(counts + size, "]");
 	return size > 0 ? counts : NULL;
-}
-
-/* Take CPU time from the allowance of all the workers, and return what is left. */
-double
-qs_spend_background_time(double seconds)
-{
-	TimestampTz now = GetCurrentTimestamp();
-	double		elapsed;
-	double		left;
-
-	LWLockAcquire(lock, LW_EXCLUSIVE);
-	elapsed = (double) Max(now - shared->accrued_at, 0) / USECS_PER_SEC;
-	left = Min(shared->allowance + elapsed * ACCRUAL * qs_background_share,
-			   SAVED_SECONDS * qs_background_share) - seconds;
-	shared->allowance = left;
-	shared->accrued_at = now;
-	LWLockRelease(lock);
-
-	qs_count(QS_BACKGROUND_MICROSECONDS, (uint64) (seconds * USECS_PER_SEC));
-	return left;
 }

@@ -53,7 +53,7 @@ typedef struct Sampler
 	QsPlanning *planning;
 	Relation	heap;
 	QsRecent   *recent;
-	TransactionId horizon;
+	const QsMark *mark;
 	BlockNumber old_pages;		/* every row from here on is new */
 	pg_prng_state random;
 } Sampler;
@@ -79,7 +79,7 @@ read_page(Sampler *sampler, BlockNumber block, double pages, int quota)
 		if (!qs_find_row(sampler->heap, SnapshotSelf, buffer, offset, &found[nfound]))
 			continue;
 		if (block >= sampler->old_pages ||
-			qs_is_newer(HeapTupleHeaderGetRawXmin(found[nfound].t_data), sampler->horizon, recent->next_xid))
+			qs_is_after_mark(HeapTupleHeaderGetRawXmin(found[nfound].t_data), sampler->mark, recent->next_xid))
 			nfound++;
 		else
 			old++;
@@ -276,7 +276,7 @@ void
 qs_sample_recent_rows(QsTable *table, BlockNumber pages, QsPlanning *planning)
 {
 	static uint64 generation = 0;
-	Sampler		sampler = {.planning = planning, .horizon = table->mark.next_xid};
+	Sampler		sampler = {.planning = planning, .mark = &table->mark};
 	MemoryContext caller = CurrentMemoryContext;
 	QsRecent   *recent;
 	QsWrites	writes;
@@ -288,7 +288,7 @@ qs_sample_recent_rows(QsTable *table, BlockNumber pages, QsPlanning *planning)
 	writes = qs_writes_since(table->key.relid, &table->mark);
 	if (writes.rows == 0 && table->recent == NULL)
 		return;
-	if (writes.rows < 0 || writes.rows >= 2 * QS_REBUILD_SHARE * table->synopsis_rows)
+	if (writes.rows < 0 || writes.rows >= 2 * Max(QS_REBUILD_SHARE * table->synopsis_rows, QS_REBUILD_ROWS))
 		ask_for_rebuild(table);
 	if (table->recent != NULL && still_serves(table, pages, writes))
 		return;
@@ -395,8 +395,7 @@ qs_is_alive(QsTable *table, int row)
 			HeapTupleData found;
 
 			alive = qs_find_row(heap, SnapshotSelf, buffer, ItemPointerGetOffsetNumberNoCheck(tid), &found) &&
-				!qs_is_newer(HeapTupleHeaderGetRawXmin(found.t_data), table->mark.next_xid,
-							 ReadNextTransactionId());
+				!qs_is_after_mark(HeapTupleHeaderGetRawXmin(found.t_data), &table->mark, ReadNextTransactionId());
 			UnlockReleaseBuffer(buffer);
 		}
 		table_close(heap, NoLock);

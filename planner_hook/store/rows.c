@@ -15,6 +15,7 @@
 #include "access/table.h"
 #include "access/tableam.h"
 #include "access/xact.h"
+#include "access/xlog.h"
 #include "catalog/indexing.h"
 #include "catalog/namespace.h"
 #include "catalog/pg_inherits.h"
@@ -88,6 +89,13 @@ Oid
 qs_store_registry(void)
 {
 	return registry;
+}
+
+/* Has this database's version of the extension got such a table? */
+bool
+qs_store_has(const char *name)
+{
+	return OidIsValid(find_table(name));
 }
 
 static void
@@ -205,6 +213,32 @@ qs_store_end(QsStoreScan *scan)
 	table_close(scan->table, scan->mode == AccessShareLock ? AccessShareLock : NoLock);
 }
 
+static bool
+find_synopsis_in(QsStoreScan *scan, const char *name, QsTableKey key)
+{
+	qs_store_begin(scan, name, key.relid);
+	while (qs_store_next(scan))
+		if (DatumGetBool(qs_store_value(scan, "inherited", BOOLOID)) == key.inherited)
+			return true;
+	qs_store_end(scan);
+	return false;
+}
+
+/* Find the synopsis that a standby or a crash would have.  The caller ends the scan only if there is one. */
+bool
+qs_find_logged_synopsis(QsStoreScan *scan, QsTableKey key)
+{
+	return find_synopsis_in(scan, "_synopses", key);
+}
+
+/* Likewise for the newest synopsis. */
+bool
+qs_find_synopsis(QsStoreScan *scan, QsTableKey key)
+{
+	return (!RecoveryInProgress() && qs_store_has(QS_UNLOGGED_SYNOPSES) && find_synopsis_in(scan, QS_UNLOGGED_SYNOPSES, key)) ||
+		qs_find_logged_synopsis(scan, key);
+}
+
 /* Return a table and its ancestors, nearest first. */
 List *
 qs_lineage(Oid relid)
@@ -278,7 +312,7 @@ qs_invalidate(PG_FUNCTION_ARGS)
 	if (!CALLED_AS_TRIGGER(fcinfo))
 		elog(ERROR, "quotsel._invalidate() must be called as a trigger");
 
-	of_synopses = strcmp(RelationGetRelationName(trigger->tg_relation), "_synopses") == 0;
+	of_synopses = strstr(RelationGetRelationName(trigger->tg_relation), "_synopses") != NULL;
 	if (!TRIGGER_FIRED_FOR_ROW(trigger->tg_event))
 	{
 		if (of_synopses)

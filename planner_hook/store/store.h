@@ -21,10 +21,23 @@
 /* A synopsis is rebuilt once this share of its table's rows has been written. */
 #define QS_REBUILD_SHARE 0.01
 
+/* But not for fewer rows than this, which take less WAL than the rebuild's commit. */
+#define QS_REBUILD_ROWS 5
+
 /* Past this lag, newer statistics know better than a learnt count that is not repaired. */
 #define QS_MAX_LAG 0.2
 
 /* rows.c */
+
+/* The worker's rebuilds take no WAL here.  A row in it is newer than that in _synopses. */
+#define QS_UNLOGGED_SYNOPSES "_unlogged_synopses"
+
+typedef struct QsTableKey
+{
+	Oid			relid;
+	uint32		inherited;		/* with its partitions or children? */
+} QsTableKey;
+
 typedef struct QsStoreScan
 {
 	Relation	table;
@@ -37,6 +50,7 @@ typedef struct QsStoreScan
 extern void qs_store_init(void);
 extern bool qs_extension_exists(void);
 extern Oid	qs_store_registry(void);
+extern bool qs_store_has(const char *name);
 extern void qs_store_begin(QsStoreScan *scan, const char *name, Oid relid);
 extern void qs_store_begin_erasing(QsStoreScan *scan, const char *name, Oid relid);
 extern bool qs_store_next(QsStoreScan *scan);
@@ -45,6 +59,8 @@ extern int64 qs_store_number(QsStoreScan *scan, const char *column);
 extern bool qs_store_is_null(QsStoreScan *scan, const char *column);
 extern bool qs_store_update(QsStoreScan *scan, const char *column, Datum value);
 extern void qs_store_end(QsStoreScan *scan);
+extern bool qs_find_synopsis(QsStoreScan *scan, QsTableKey key);
+extern bool qs_find_logged_synopsis(QsStoreScan *scan, QsTableKey key);
 extern List *qs_lineage(Oid relid);
 extern Oid	qs_first_enabled(List *relids);
 extern void qs_invalidate_table(Oid relid);
@@ -55,12 +71,18 @@ extern void qs_invalidate_table(Oid relid);
 extern Size qs_mailboxes_size(void);
 extern void qs_mailboxes_attach(void);
 extern void qs_queue_observations(const char *observations);
+extern bool qs_worker_refreshes(void);
 extern void qs_request_sweep(void);
 extern Oid	qs_attend_mailbox(int number);
 extern char *qs_collect_mail(bool *sweep, bool leave_if_empty);
 extern bool qs_attends_mailbox(void);
 extern void qs_leave_mailbox(void);
+
+/* budgets.c */
+extern Size qs_budgets_size(void);
+extern void qs_budgets_attach(void);
 extern double qs_spend_background_time(double seconds);
+extern bool qs_spend_wal(double bytes);
 
 /* tally.c */
 typedef struct QsTally
@@ -69,6 +91,7 @@ typedef struct QsTally
 	int64		written;
 	int64		last_removal;	/* written, after the last update or delete */
 	bool		two_phase;		/* were some counted when prepared, before they could be seen? */
+	TimestampTz uncounted_at;	/* of the last commit that wrote to it with track_counts off */
 } QsTally;
 
 extern Size qs_tallies_size(void);
@@ -76,6 +99,8 @@ extern void qs_tallies_attach(void);
 extern QsTally qs_tally(Oid relid);
 extern bool qs_start_tally(Oid relid, double step);
 extern bool qs_add_to_tally(Oid relid, int64 rows, bool removal, bool two_phase);
+extern bool qs_note_uncounted_writes(void);
+extern bool qs_take_rebuild_turn(Oid relid);
 
 /* freshness.c */
 typedef struct QsHistory
@@ -95,6 +120,11 @@ typedef struct QsMark
 	BlockNumber pages;
 	Oid			filenode;
 	TransactionId next_xid;
+	int			nopen;			/* the older transactions that were open, sorted */
+	TransactionId *open_xids;
+	TimestampTz built_at;
+	double		rows;
+	double		catalog_rows;	/* pg_class.reltuples */
 } QsMark;
 
 typedef struct QsWrites
@@ -106,10 +136,17 @@ typedef struct QsWrites
 
 extern QsWrites qs_writes_since(Oid relid, const QsMark *mark);
 extern void qs_watch_writes(Oid relid);
-extern bool qs_is_newer(TransactionId xid, TransactionId horizon, TransactionId next_xid);
+extern double qs_family_writes_since(List *family, const QsMark *mark);
+extern int64 qs_uncommitted_changes(Oid relid);
+extern int64 qs_stats_epoch(void);
 extern QsHistory qs_history(Oid relid);
 extern double qs_lag(int64 changes_then, int64 changes_later, double rows);
 extern double qs_catalog_rows(Oid relid);
+
+/* marks.c */
+extern QsMark qs_stored_mark(QsStoreScan *row);
+extern bool qs_is_newer(TransactionId xid, TransactionId horizon, TransactionId next_xid);
+extern bool qs_is_after_mark(TransactionId xid, const QsMark *mark, TransactionId next_xid);
 
 /* tables.c */
 typedef struct QsColumn
@@ -167,12 +204,6 @@ typedef struct QsRecent
 	int8	   *fates;			/* by row of the synopsis: 1 if alive, -1 if not, or 0 */
 } QsRecent;
 
-typedef struct QsTableKey
-{
-	Oid			relid;
-	uint32		inherited;		/* with its partitions or children? */
-} QsTableKey;
-
 /* One version of a stored synopsis. */
 typedef struct QsSynopsisKey
 {
@@ -229,7 +260,6 @@ typedef struct QsTable
 extern uint64 qs_catalog_generation;	/* counts changes to statistics and functions */
 extern bool qs_cache_grew;		/* set by whoever adds to a table's memory */
 
-extern QsMark qs_stored_mark(QsStoreScan *row);
 extern void qs_tables_init(void);
 extern void qs_tables_begin_round(void);
 extern void qs_tables_end_round(void);

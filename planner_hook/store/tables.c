@@ -88,7 +88,24 @@ older_first(const ListCell *a, const ListCell *b)
 	return (one > other) - (one < other);
 }
 
-/* Evict the tables that were used longest ago.  Those of the last round stay, unless nothing may. */
+static Size
+bytes_of(const QsTable *table)
+{
+	return sizeof(QsTable) + (table->memory != NULL ? MemoryContextMemAllocated(table->memory, true) : 0);
+}
+
+static void
+evict(QsTable *table)
+{
+	if (table->memory != NULL)
+		MemoryContextDelete(table->memory);
+	hash_search(cache, &table->key, HASH_REMOVE, NULL);
+}
+
+/*
+ * Evict the entries that are out of date, as those of dropped tables are, and then
+ * those that were used longest ago.  The last round's stay, unless nothing may.
+ */
 static void
 trim_cache(void)
 {
@@ -100,20 +117,25 @@ trim_cache(void)
 
 	hash_seq_init(&status, cache);
 	while ((table = hash_seq_search(&status)) != NULL)
-		if (table->memory != NULL)
+	{
+		/* The next reload must know of a synopsis that it then fails to find. */
+		if (!table->valid && !table->has_synopsis)
+			evict(table);
+		else
 		{
-			bytes += MemoryContextMemAllocated(table->memory, true);
+			bytes += bytes_of(table);
 			tables = lappend(tables, table);
 		}
-	list_sort(tables, older_first);
+	}
+	if (bytes / 1024 >= (Size) qs_cache_size)
+		list_sort(tables, older_first);
 	foreach(cell, tables)
 	{
 		table = lfirst(cell);
 		if (bytes / 1024 < (Size) qs_cache_size || (table->checked_in == round_number && qs_cache_size > 0))
 			break;
-		bytes -= MemoryContextMemAllocated(table->memory, true);
-		MemoryContextDelete(table->memory);
-		hash_search(cache, &table->key, HASH_REMOVE, NULL);
+		bytes -= bytes_of(table);
+		evict(table);
 	}
 	list_free(tables);
 }
@@ -184,63 +206,20 @@ read_columns(QsTable *table, Oid enabled)
 	qs_store_end(&scan);
 }
 
-static bool
-find_synopsis_row(QsStoreScan *scan, const QsTable *table)
-{
-	qs_store_begin(scan, "_synopses", table->key.relid);
-	while (qs_store_next(scan))
-		if (DatumGetBool(qs_store_value(scan, "inherited", BOOLOID)) == table->key.inherited)
-			return true;
-	return false;
-}
-
 static double
-synopsis_lag(QsTable *table, QsStoreScan *row, QsHistory history)
+synopsis_lag(QsTable *table, QsHistory history)
 {
-	TimestampTz built_at = DatumGetTimestampTz(qs_store_value(row, "built_at", TIMESTAMPTZOID));
-	int64		changes = DatumGetInt64(qs_store_value(row, "changes", INT8OID));
-	double		catalog_rows = DatumGetFloat8(qs_store_value(row, "catalog_rows", FLOAT8OID));
+	const QsMark *mark = &table->mark;
 	double		rows = qs_catalog_rows(table->key.relid);
 
-	if (history.analyzed_at > built_at && history.changes >= changes)
-		return qs_lag(changes, history.changes_at_analyze, table->synopsis_rows);
+	if (history.analyzed_at > mark->built_at && history.changes >= mark->changes)
+		return qs_lag(mark->changes, history.changes_at_analyze, mark->rows);
 
 	/* Without counters, as on a standby, only a change of size shows. */
-	if ((history.analyzed_at == 0 || history.changes < changes) && !table->key.inherited &&
-		rows >= 0 && rows != catalog_rows)
-		return qs_lag(0, (int64) fabs(rows - table->synopsis_rows), table->synopsis_rows);
+	if ((history.analyzed_at == 0 || history.changes < mark->changes) && !table->key.inherited &&
+		rows >= 0 && rows != mark->catalog_rows)
+		return qs_lag(0, (int64) fabs(rows - mark->rows), mark->rows);
 	return 0;
-}
-
-QsMark
-qs_stored_mark(QsStoreScan *row)
-{
-	return (QsMark) {
-		.changes = qs_store_number(row, "changes"),
-			.stats_epoch = qs_store_number(row, "stats_epoch"),
-			.tally_epoch = qs_store_number(row, "tally_epoch"),
-			.tally = qs_store_number(row, "tally"),
-			.pages = qs_store_number(row, "pages"),
-			.filenode = qs_store_number(row, "filenode"),
-			.next_xid = qs_store_number(row, "next_xid"),
-	};
-}
-
-static void
-read_mark(QsTable *table, QsStoreScan *row)
-{
-	QsMark	   *mark = &table->mark;
-
-	*mark = qs_stored_mark(row);
-	if (!qs_store_is_null(row, "drift"))
-		table->drift = DatumGetFloat8(qs_store_value(row, "drift", FLOAT8OID));
-
-	/* Version 1.0 has no better sign of when it was built than the transaction that stored it. */
-	if (!TransactionIdIsValid(mark->next_xid))
-	{
-		mark->next_xid = HeapTupleHeaderGetRawXmin(row->row->t_data);
-		TransactionIdAdvance(mark->next_xid);
-	}
 }
 
 static void
@@ -273,30 +252,28 @@ static void
 read_enabled_table(QsTable *table, Oid enabled)
 {
 	QsHistory	history = qs_history(table->key.relid);
-	TimestampTz built_at = 0;
 	QsStoreScan scan;
 
 	table->analyzed_at = history.analyzed_at;
 	read_columns(table, enabled);
 
-	table->has_synopsis = find_synopsis_row(&scan, table);
+	table->has_synopsis = qs_find_synopsis(&scan, table->key);
 	if (table->has_synopsis)
 	{
 		table->synopsis_key = qs_synopsis_key(&scan, table->key);
-		built_at = table->synopsis_key.built_at;
-		read_mark(table, &scan);
-		table->synopsis_rows = DatumGetFloat8(qs_store_value(&scan, "table_rows", FLOAT8OID));
+		table->mark = qs_stored_mark(&scan);
+		table->synopsis_rows = table->mark.rows;
 		table->retired = attnum_set(qs_store_value(&scan, "retired", INT2ARRAYOID));
 		read_values(table, &scan);
-		table->lag = synopsis_lag(table, &scan, history);
-		if (history.analyzed_at > built_at)
-			table->drift = 0;
+		table->lag = synopsis_lag(table, history);
+		if (history.analyzed_at <= table->mark.built_at && !qs_store_is_null(&scan, "drift"))
+			table->drift = DatumGetFloat8(qs_store_value(&scan, "drift", FLOAT8OID));
 		if (!table->key.inherited)
 			qs_watch_writes(table->key.relid);
+		qs_store_end(&scan);
 	}
-	qs_store_end(&scan);
 
-	qs_read_facts(table, history, built_at, table->mark.changes);
+	qs_read_facts(table, history, table->mark.built_at, table->mark.changes);
 }
 
 /* Read a table's entry again.  This may fail, so run it under a guard. */
@@ -363,7 +340,10 @@ qs_table(Oid relid, bool inherited, bool *current)
 		create_cache();
 	table = hash_search(cache, &key, HASH_ENTER, &found);
 	if (!found)
+	{
 		*table = (QsTable) {.key = key};
+		qs_cache_grew = true;
+	}
 
 	/* An ANALYZE need not invalidate its table, and does not say which one it was. */
 	if (table->enabled && table->catalog_generation != qs_catalog_generation)
@@ -402,7 +382,7 @@ load_synopsis(QsTable *table)
 {
 	QsStoreScan scan;
 
-	if (find_synopsis_row(&scan, table))
+	if (qs_find_synopsis(&scan, table->key))
 	{
 		QsSynopsisKey stored = qs_synopsis_key(&scan, table->key);
 
@@ -410,8 +390,8 @@ load_synopsis(QsTable *table)
 			table->damaged = (table->synopsis = qs_synopsis_load(&scan, &stored, &table->hint)) == NULL;
 		else
 			table->valid = false;
+		qs_store_end(&scan);
 	}
-	qs_store_end(&scan);
 }
 
 /* Return the table's synopsis, if it has a usable one.  This may start Python. */

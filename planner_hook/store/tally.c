@@ -13,13 +13,19 @@
 #include "common/pg_prng.h"
 #include "miscadmin.h"
 #include "port/atomics.h"
+#include "storage/lock.h"
 #include "storage/lwlock.h"
 #include "storage/shmem.h"
+#include "utils/timestamp.h"
 
 #include "store/store.h"
 
 #define BUCKETS 2048
 #define WAYS 8
+
+/* ANALYZE may rebuild a table so many times in a row, and gets a turn back after so long. */
+#define TURNS 3
+#define TURN_MICROSECONDS (5 * USECS_PER_MINUTE)
 
 typedef struct Counter
 {
@@ -27,6 +33,8 @@ typedef struct Counter
 	pg_atomic_uint64 written;
 	pg_atomic_uint64 last_removal;
 	pg_atomic_uint64 step;
+	pg_atomic_uint64 uncounted_at;
+	pg_atomic_uint64 rested_at;	/* when ANALYZE will have all its turns again */
 	pg_atomic_uint32 two_phase;
 } Counter;
 
@@ -64,6 +72,8 @@ qs_tallies_attach(void)
 		pg_atomic_init_u64(&counter->written, 0);
 		pg_atomic_init_u64(&counter->last_removal, 0);
 		pg_atomic_init_u64(&counter->step, 1);
+		pg_atomic_init_u64(&counter->uncounted_at, 0);
+		pg_atomic_init_u64(&counter->rested_at, 0);
 		pg_atomic_init_u32(&counter->two_phase, 0);
 	}
 }
@@ -103,6 +113,7 @@ qs_tally(Oid relid)
 			.written = pg_atomic_read_u64(&counter->written),
 			.last_removal = pg_atomic_read_u64(&counter->last_removal),
 			.two_phase = pg_atomic_read_u32(&counter->two_phase),
+			.uncounted_at = pg_atomic_read_u64(&counter->uncounted_at),
 	};
 }
 
@@ -128,6 +139,8 @@ qs_start_tally(Oid relid, double step)
 			pg_atomic_write_u64(&counter->epoch, pg_prng_uint64(&pg_global_prng_state) | 1);
 			pg_atomic_write_u64(&counter->written, 0);
 			pg_atomic_write_u64(&counter->last_removal, 0);
+			pg_atomic_write_u64(&counter->uncounted_at, 0);
+			pg_atomic_write_u64(&counter->rested_at, 0);
 			pg_atomic_write_u32(&counter->two_phase, 0);
 			pg_write_barrier();
 			pg_atomic_write_u64(&bucket->keys[way], key_of(relid));
@@ -156,4 +169,47 @@ qs_add_to_tally(Oid relid, int64 rows, bool removal, bool two_phase)
 		pg_atomic_write_u32(&counter->two_phase, 1);
 	step = pg_atomic_read_u64(&counter->step);
 	return written / step != (written - rows) / step;
+}
+
+/*
+ * With track_counts off, only its locks tell which tables a transaction wrote.
+ * Return whether any has a tally.  This is safe after the point of commit.
+ */
+bool
+qs_note_uncounted_writes(void)
+{
+	bool		found = false;
+
+	for (int i = 0; buckets != NULL && i < BUCKETS * WAYS; i++)
+	{
+		uint64		key = pg_atomic_read_u64(&buckets[i / WAYS].keys[i % WAYS]);
+		LOCKTAG		tag;
+
+		if (key >> 32 != MyDatabaseId)
+			continue;
+		SET_LOCKTAG_RELATION(tag, MyDatabaseId, (Oid) key);
+		if (qs_holds_lock(&tag, RowExclusiveLock))
+		{
+			pg_atomic_write_u64(&buckets[i / WAYS].counters[i % WAYS].uncounted_at, GetCurrentTimestamp());
+			found = true;
+		}
+	}
+	return found;
+}
+
+/* Take one of the table's turns, unless ANALYZE has used them up.  A race can only give one turn too many. */
+bool
+qs_take_rebuild_turn(Oid relid)
+{
+	Counter    *counter = find_counter(relid);
+	TimestampTz now = GetCurrentTimestamp();
+	TimestampTz rested_at;
+
+	if (counter == NULL)
+		return true;
+	rested_at = Max((TimestampTz) pg_atomic_read_u64(&counter->rested_at), now) + TURN_MICROSECONDS;
+	if (rested_at - now > TURNS * TURN_MICROSECONDS)
+		return false;
+	pg_atomic_write_u64(&counter->rested_at, rested_at);
+	return true;
 }

@@ -64,12 +64,11 @@ retire_column(QsStoreScan *scan, AttrNumber attnum)
 }
 
 static void
-erase_synopses(Oid relid, QsLoss loss, AttrNumber attnum)
+erase_synopses(const char *store, Oid relid, QsLoss loss, AttrNumber attnum)
 {
 	QsStoreScan scan;
 
-	qs_purge_synopses(MyDatabaseId, relid);
-	qs_store_begin_erasing(&scan, "_synopses", relid);
+	qs_store_begin_erasing(&scan, store, relid);
 	while (qs_store_next(&scan))
 	{
 		if (loss != QS_LOST_COLUMN)
@@ -112,7 +111,10 @@ qs_erase(Oid relid, QsLoss loss, AttrNumber attnum)
 {
 	QsStoreScan scan;
 
-	erase_synopses(relid, loss, attnum);
+	qs_purge_synopses(MyDatabaseId, relid);
+	erase_synopses("_synopses", relid, loss, attnum);
+	if (qs_store_has(QS_UNLOGGED_SYNOPSES))
+		erase_synopses(QS_UNLOGGED_SYNOPSES, relid, loss, attnum);
 
 	/* A join's count may be stored under any of its tables. */
 	qs_store_begin_erasing(&scan, "_facts", InvalidOid);
@@ -129,4 +131,21 @@ qs_erase(Oid relid, QsLoss loss, AttrNumber attnum)
 		qs_store_end(&scan);
 	}
 	CommandCounterIncrement();
+}
+
+/* Erase what these tables, and their ancestors, lost by a TRUNCATE that no hook saw. */
+void
+qs_erase_truncated(void *relids)
+{
+	ListCell   *each;
+	ListCell   *cell;
+
+	foreach(each, (List *) relids)
+	{
+		List	   *lineage = qs_lineage(lfirst_oid(each));
+
+		if (OidIsValid(qs_first_enabled(lineage)))
+			foreach(cell, lineage)
+				qs_erase(lfirst_oid(cell), foreach_current_index(cell) == 0 ? QS_LOST_ROWS : QS_LOST_DESCENDANT, 0);
+	}
 }

@@ -8,7 +8,9 @@
 #include "miscadmin.h"
 #include "pgstat.h"
 #include "postmaster/autovacuum.h"
+#include "replication/logicalworker.h"
 #include "utils/pgstat_internal.h"
+#include "utils/snapmgr.h"
 
 #include "upkeep/upkeep.h"
 
@@ -32,6 +34,26 @@ tally_writes(bool two_phase)
 		sweep_wanted |= qs_add_to_tally(qs_counted_table(table->parent),
 										table->tuples_inserted + removed, removed > 0, two_phase);
 	}
+	if (!pgstat_track_counts)
+		sweep_wanted |= qs_note_uncounted_writes();
+}
+
+/* Logical replication truncates with no statement and no hook, but tells the statistics. */
+static void
+follow_replicated_truncation(void)
+{
+	List	   *truncated = NIL;
+
+	for (PgStat_TableXactStatus *table = pgstat_get_xact_stack_level(1)->first; table != NULL; table = table->next)
+		if (table->truncdropped)
+			truncated = lappend_oid(truncated, qs_counted_table(table->parent));
+	if (truncated == NIL || !qs_extension_exists())
+		return;
+
+	PushActiveSnapshot(GetTransactionSnapshot());
+	qs_guard(qs_erase_truncated, truncated);
+	PopActiveSnapshot();
+	sweep_wanted = true;
 }
 
 static void
@@ -54,6 +76,9 @@ on_transaction_event(XactEvent event, void *arg)
 			sweep_wanted |= qs_start_tally(InvalidOid, 1);
 			database_is_watched = true;
 		}
+
+		if (wrote && IsLogicalWorker())
+			follow_replicated_truncation();
 
 		/* This allocates if need be, which must not be left until after the commit. */
 		if (wrote)

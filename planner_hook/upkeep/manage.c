@@ -11,27 +11,23 @@
 #include "access/xact.h"
 #include "catalog/objectaddress.h"
 #include "catalog/pg_class.h"
-#include "executor/executor.h"
 #include "executor/spi.h"
 #include "miscadmin.h"
 #include "optimizer/pathnode.h"
 #include "storage/lmgr.h"
-#include "tcop/utility.h"
 #include "utils/acl.h"
 #include "utils/builtins.h"
-#include "utils/guc.h"
 #include "utils/lsyscache.h"
 
 #include "upkeep/upkeep.h"
 
 PG_FUNCTION_INFO_V1(qs_describe);
 PG_FUNCTION_INFO_V1(qs_manage);
-PG_FUNCTION_INFO_V1(qs_learn);
 
 bool		qs_enabled_temporary_table = false;
 
-static void
-check_owner(Oid relid)
+void
+qs_check_owner(Oid relid)
 {
 	if (!qs_owns_table(relid, GetUserId()))
 		aclcheck_error(ACLCHECK_NOT_OWNER, get_relkind_objtype(get_rel_relkind(relid)),
@@ -39,15 +35,15 @@ check_owner(Oid relid)
 }
 
 /* Check before locking, so that a stranger cannot make others queue, and again after. */
-static void
-open_own_table(Oid relid)
+void
+qs_open_own_table(Oid relid)
 {
 	char		kind;
 
 	qs_table_name(relid);
-	check_owner(relid);
+	qs_check_owner(relid);
 	LockRelationOid(relid, AccessShareLock);
-	check_owner(relid);
+	qs_check_owner(relid);
 
 	kind = get_rel_relkind(relid);
 	if (relid < FirstNormalObjectId ||
@@ -143,7 +139,7 @@ qs_manage(PG_FUNCTION_ARGS)
 		ereport(ERROR, (errcode(ERRCODE_NULL_VALUE_NOT_ALLOWED), errmsg("rel must not be null")));
 	relid = PG_GETARG_OID(0);
 	action = text_to_cstring(PG_GETARG_TEXT_PP(1));
-	open_own_table(relid);
+	qs_open_own_table(relid);
 	qs_enabled_temporary_table |= get_rel_persistence(relid) == RELPERSISTENCE_TEMP;
 
 	if (strcmp(action, "analyze") == 0)
@@ -165,97 +161,4 @@ qs_manage(PG_FUNCTION_ARGS)
 	if (result == NULL)
 		PG_RETURN_NULL();
 	PG_RETURN_TEXT_P(cstring_to_text(result));
-}
-
-/* Refuse before running a query from which the caller could learn nothing. */
-static void
-require_own_enabled_table(const QsPlanning *planning)
-{
-	Oid			someone_elses = InvalidOid;
-	ListCell   *cell;
-
-	foreach(cell, planning->levels)
-	{
-		QsLevel    *level = lfirst(cell);
-
-		for (int rti = 1; rti < level->nscans; rti++)
-		{
-			QsScan	   *scan = level->scans[rti];
-
-			if (scan == NULL || scan->table == NULL)
-				continue;
-			if (qs_owns_table(scan->rte->relid, planning->learner))
-				return;
-			someone_elses = scan->rte->relid;
-		}
-	}
-
-	if (OidIsValid(someone_elses))
-		check_owner(someone_elses);
-	ereport(ERROR,
-			(errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
-			 errmsg("the query reads no enabled table"),
-			 errhint("Call quotsel.enable() on its tables first.")));
-}
-
-/* Return the counts of a query's scans and joins as JSON, or NULL if none was complete. */
-static char *
-count_rows(const char *sql)
-{
-	QsPlanning	planning = {.learning = true, .learner = GetUserId()};
-	Query	   *query = qs_analyze_statement(sql);
-	PlannedStmt *statement;
-	QueryDesc  *running;
-	char	   *counts;
-
-	if (query->commandType != CMD_SELECT || query->hasModifyingCTE || query->hasForUpdate)
-		ereport(ERROR,
-				(errcode(ERRCODE_READ_ONLY_SQL_TRANSACTION),
-				 errmsg("quotsel.learn() runs only a SELECT that neither writes nor locks rows")));
-
-	/* With no workers, every node sees all of its rows. */
-	statement = qs_plan(&planning, query, sql, 0);
-	require_own_enabled_table(&planning);
-
-	running = qs_start_statement(statement, sql, NULL, 0);
-	qs_run_to_end(running);
-	ExecutorFinish(running);
-	counts = qs_counts_seen(running, 1);
-	qs_end_statement(running);
-	return counts;
-}
-
-/* quotsel._learn(query): run it read-only as the caller, and store its counts. */
-Datum
-qs_learn(PG_FUNCTION_ARGS)
-{
-	char	   *sql = text_to_cstring(PG_GETARG_TEXT_PP(0));
-	char	   *volatile counts = NULL;
-	int			guc_level;
-
-	PreventCommandIfReadOnly("quotsel.learn()");
-
-	/*
-	 * The setting cannot be changed for the length of a function, so its
-	 * variable is.  PostgreSQL 15 lets a query reset it, and then whatever the
-	 * query wrote is undone by an error.
-	 */
-	guc_level = NewGUCNestLevel();
-	XactReadOnly = true;
-	PG_TRY();
-	{
-		counts = count_rows(sql);
-		if (!XactReadOnly)
-			ereport(ERROR,
-					(errcode(ERRCODE_READ_ONLY_SQL_TRANSACTION),
-					 errmsg("the query of quotsel.learn() must stay read-only")));
-		AtEOXact_GUC(false, guc_level);
-	}
-	PG_FINALLY();
-	{
-		XactReadOnly = false;
-	}
-	PG_END_TRY();
-
-	PG_RETURN_TEXT_P(cstring_to_text(counts != NULL ? qs_write("learn", InvalidOid, NULL, counts) : "[]"));
 }

@@ -140,7 +140,7 @@ is_safe_to_keep(QsLevel *level, Relids relids, List *groups)
 
 	rti = -1;
 	while ((rti = bms_next_member(relids, rti)) >= 0)
-		if (qs_has_strangers_code(clauses, level->scans[rti]->rte->relid))
+		if (qs_has_strangers_code((Node *) clauses, qs_table_owner(level->scans[rti]->rte->relid)))
 			return false;
 	return true;
 }

@@ -11,7 +11,6 @@
 #include "catalog/pg_type.h"
 #include "storage/bufmgr.h"
 #include "storage/lmgr.h"
-#include "utils/array.h"
 #include "utils/lsyscache.h"
 #include "utils/rel.h"
 #include "utils/snapmgr.h"
@@ -24,19 +23,6 @@ typedef struct Survey
 	List	   *now;			/* to rebuild */
 	bool		holds_locks;	/* will the transaction go on meanwhile? */
 } Survey;
-
-/* Return a table and its descendants without locking them, which could wait. */
-List *
-qs_add_family(List *family, Oid relid)
-{
-	int			next = list_length(family);
-
-	for (family = list_append_unique_oid(family, relid); next < list_length(family); next++)
-		if (OidIsValid(qs_table_owner(list_nth_oid(family, next))))
-			family = list_concat_unique_oid(family,
-											find_inheritance_children(list_nth_oid(family, next), NoLock));
-	return family;
-}
 
 /* Return NULL if the table is gone, or if its lock is not free. */
 Relation
@@ -51,37 +37,24 @@ qs_open_if_free(Oid relid)
 	return table;
 }
 
+/*
+ * Would a rebuild of a table's own synopsis, or of its family's, add too little?
+ * Within a write a few rows do not count, since the application may do that in
+ * every one, and plans sample them anyway.  Otherwise any change counts, and
+ * against the logged synopsis, which standbys use and which may hold deleted rows.
+ */
 static bool
-is_intact(QsStoreScan *row, Relation table)
+is_current(Relation table, bool inherited, bool within_write)
 {
-	ArrayType  *retired = DatumGetArrayTypeP(qs_store_value(row, "retired", INT2ARRAYOID));
+	QsTableKey	key = {RelationGetRelid(table), inherited};
+	QsStoreScan row;
+	bool		current;
 
-	return ARR_NDIM(retired) == 0 && qs_store_number(row, "attributes") == RelationGetNumberOfAttributes(table) &&
-		qs_is_whole_synopsis(row);
-}
-
-/* Would building a table's own synopsis, or else its family's, only give the same again? */
-static bool
-is_current(Relation table, List *family)
-{
-	QsStoreScan scan;
-	bool		current = family == NIL && RelationGetNumberOfBlocks(table) == 0;
-	ListCell   *cell;
-
-	qs_store_begin(&scan, "_synopses", RelationGetRelid(table));
-	while (qs_store_next(&scan))
-	{
-		QsMark		mark = qs_stored_mark(&scan);
-
-		if (DatumGetBool(qs_store_value(&scan, "inherited", BOOLOID)) != (family != NIL))
-			continue;
-		foreach(cell, family)
-			mark.changes -= qs_history(lfirst_oid(cell)).changes;
-		current = (family != NIL ? mark.changes == 0 :
-				   mark.filenode == qs_filenode(table) && qs_writes_since(RelationGetRelid(table), &mark).rows == 0) &&
-			is_intact(&scan, table);
-	}
-	qs_store_end(&scan);
+	if (!(within_write ? qs_find_synopsis : qs_find_logged_synopsis) (&row, key))
+		return !inherited && RelationGetNumberOfBlocks(table) == 0;
+	current = !qs_has_retired_column(&row) && qs_store_number(&row, "attributes") == RelationGetNumberOfAttributes(table) &&
+		(within_write ? qs_staleness(&row) < QS_REBUILD_SHARE : qs_rows_written(&row) == 0 && qs_is_whole_synopsis(&row));
+	qs_store_end(&row);
 	return current;
 }
 
@@ -105,11 +78,38 @@ is_meant_to_be_built(Oid relid)
 	return builds;
 }
 
+/* Has a table no synopsis, or one that the worker would rebuild? */
+static bool
+is_due(Oid relid)
+{
+	QsStoreScan row;
+	bool		due;
+
+	if (!qs_find_synopsis(&row, (QsTableKey) {relid, get_rel_relkind(relid) == RELKIND_PARTITIONED_TABLE}))
+		return true;
+	due = qs_staleness(&row) >= QS_REBUILD_SHARE;
+	qs_store_end(&row);
+	return due;
+}
+
+static bool
+has_written_to(List *relids)
+{
+	ListCell   *cell;
+
+	foreach(cell, relids)
+		if (qs_uncommitted_changes(lfirst_oid(cell)) > 0)
+			return true;
+	return false;
+}
+
 /* What holds for a table holds for its ancestors too, since their synopses have its rows. */
 static void
 survey_tables(void *arg)
 {
 	Survey	   *survey = arg;
+	bool		has_worker = qs_worker_refreshes();
+	bool		wrote = has_worker && has_written_to(survey->analyzed);
 	List	   *changed = NIL;
 	List	   *blocked = NIL;
 	ListCell   *cell;
@@ -117,25 +117,37 @@ survey_tables(void *arg)
 	foreach(cell, survey->analyzed)
 	{
 		Oid			relid = lfirst_oid(cell);
-		List	   *family = qs_add_family(NIL, relid);
 		Relation	table = qs_open_if_free(relid);
+		bool		is_blocked = table == NULL || (survey->holds_locks && is_blocking(table));
+		bool		within_write = wrote && !is_blocked && !RelationUsesLocalBuffers(table);
 
-		if (table == NULL || (survey->holds_locks && is_blocking(table)))
+		if (is_blocked)
 			blocked = list_concat_unique_oid(blocked, qs_lineage(relid));
-		if (table == NULL || (RELKIND_HAS_STORAGE(table->rd_rel->relkind) && !is_current(table, NIL)) ||
-			(list_length(family) > 1 && !is_current(table, family)))
+		if (table == NULL || (RELKIND_HAS_STORAGE(table->rd_rel->relkind) && !is_current(table, false, within_write)) ||
+			(find_inheritance_children(relid, NoLock) != NIL && !is_current(table, true, within_write)))
 			changed = list_concat_unique_oid(changed, qs_lineage(relid));
 		if (table != NULL)
 			table_close(table, AccessShareLock);
 	}
 
 	foreach(cell, survey->analyzed)
-		if (!list_member_oid(changed, lfirst_oid(cell)) || !is_meant_to_be_built(lfirst_oid(cell)))
+	{
+		Oid			relid = lfirst_oid(cell);
+
+		if (!list_member_oid(changed, relid) || !is_meant_to_be_built(relid))
 			continue;
-		else if (list_member_oid(blocked, lfirst_oid(cell)))
+
+		/* Past its turns a table is left to the worker, which goes by how much was written. */
+		if (has_worker && get_rel_persistence(relid) != RELPERSISTENCE_TEMP && !qs_take_rebuild_turn(relid))
+		{
+			if (is_due(relid))
+				qs_sweep_after_commit();
+		}
+		else if (list_member_oid(blocked, relid))
 			qs_sweep_after_commit();
 		else
-			survey->now = lappend_oid(survey->now, lfirst_oid(cell));
+			survey->now = lappend_oid(survey->now, relid);
+	}
 }
 
 /*
@@ -147,7 +159,7 @@ survey_tables(void *arg)
  * lock of a SELECT.  Within a larger transaction, the worker gets the tables
  * that it has locked against writers.  It gets them all under a transaction-wide
  * snapshot, where the writer's SQL would see old rows and could make a
- * serializable transaction fail.
+ * serializable transaction fail, and when this connection has switched us off.
  */
 void
 qs_rebuild(List *relids, bool may_commit, bool may_wait)
@@ -156,13 +168,16 @@ qs_rebuild(List *relids, bool may_commit, bool may_wait)
 	Survey		survey = {relids, .holds_locks = !may_commit};
 	ListCell   *cell;
 
-	if (IsolationUsesXactSnapshot() || XactReadOnly || qs_guard(survey_tables, &survey) != NULL)
+	if (!qs_enabled || qs_guard(survey_tables, &survey) != NULL ||
+		(survey.now != NIL && (IsolationUsesXactSnapshot() || XactReadOnly)))
 	{
 		qs_sweep_after_commit();
 		return;
 	}
 	foreach(cell, survey.now)
 	{
+		char	   *result;
+
 		if (may_commit)
 		{
 			while (ActiveSnapshotSet())
@@ -173,7 +188,8 @@ qs_rebuild(List *relids, bool may_commit, bool may_wait)
 			MemoryContextSwitchTo(memory);
 		}
 		if (qs_extension_exists() &&
-			qs_try_writing(may_commit && may_wait ? "refresh_in_turn" : "refresh", lfirst_oid(cell), NULL) == NULL)
+			((result = qs_try_writing(may_commit && may_wait ? "refresh_in_turn" : "refresh", lfirst_oid(cell), NULL)) == NULL ||
+			 strcmp(result, QS_BUSY) == 0))
 			qs_sweep_after_commit();
 	}
 }

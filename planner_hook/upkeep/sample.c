@@ -15,13 +15,14 @@
 #include "access/table.h"
 #include "access/tableam.h"
 #include "access/transam.h"
-#include "catalog/pg_inherits.h"
 #include "catalog/pg_type.h"
 #include "common/hashfn.h"
 #include "common/pg_prng.h"
 #include "funcapi.h"
 #include "miscadmin.h"
 #include "storage/bufmgr.h"
+#include "storage/lmgr.h"
+#include "storage/proc.h"
 #include "utils/array.h"
 #include "utils/builtins.h"
 #include "utils/lsyscache.h"
@@ -29,6 +30,7 @@
 #include "utils/rel.h"
 #include "utils/snapmgr.h"
 #include "utils/syscache.h"
+#include "utils/timestamp.h"
 
 #include "upkeep/upkeep.h"
 
@@ -36,6 +38,8 @@
 #define ROWS_PER_PAGE 10
 
 #define COUNTED_PAGES 100
+
+#define LOOK_MILLISECONDS 5
 
 /* A draw may have this share more or fewer rows than were wanted. */
 #define SLACK 0.15
@@ -52,7 +56,9 @@ PG_FUNCTION_INFO_V1(qs_sample);
 typedef struct Sample
 {
 	Relation	table;
-	List	   *members;
+	List	   *family;			/* the tables that are locked */
+	List	   *members;		/* those that hold rows */
+	TimestampTz looked_at;
 	List	   *attnums;		/* those that were asked for */
 	Snapshot	snapshot;
 	TransactionId analyzed_by;	/* invalid if there are no statistics */
@@ -107,11 +113,58 @@ keep_row(Sample *sample, TupleTableSlot *slot, const AttrNumber *attnums)
 	sample->tids[sample->nrows++] = slot->tts_tid;
 }
 
+static void
+give_way(void)
+{
+	ereport(ERROR, (errcode(ERRCODE_LOCK_NOT_AVAILABLE), errmsg("another statement needs the table")));
+}
+
+/* Lock a table and, if asked, its descendants.  Upkeep does not wait. */
+static List *
+lock_family(Oid relid, bool inherited)
+{
+	List	   *family = inherited ? qs_add_family(NIL, relid) : list_make1_oid(relid);
+	ListCell   *cell;
+
+	foreach(cell, family)
+	{
+		if (!qs_giving_way)
+			LockRelationOid(lfirst_oid(cell), AccessShareLock);
+		else if (!ConditionalLockRelationOid(lfirst_oid(cell), AccessShareLock))
+			give_way();
+		if (!OidIsValid(qs_table_owner(lfirst_oid(cell))))
+			give_way();
+	}
+	return family;
+}
+
+/*
+ * Every few milliseconds, look for a statement that waits for one of our locks.
+ * LockHasWaiters() cannot be asked about a fast-path lock, so we read what each
+ * process waits for.  A lock's entry stays in shared memory, and a stale reading
+ * only makes us give way once too often or a little later.
+ */
+static void
+give_way_if_asked(Sample *sample)
+{
+	if (!qs_giving_way || !TimestampDifferenceExceeds(sample->looked_at, GetCurrentTimestamp(), LOOK_MILLISECONDS))
+		return;
+	for (uint32 i = 0; i < ProcGlobal->allProcCount; i++)
+	{
+		volatile PGPROC *process = &ProcGlobal->allProcs[i];
+		volatile LOCK *lock = process->waitLock;
+
+		if (lock != NULL && process->waitLockMode == AccessExclusiveLock && lock->tag.locktag_type == LOCKTAG_RELATION &&
+			lock->tag.locktag_field1 == MyDatabaseId && list_member_oid(sample->family, lock->tag.locktag_field2))
+			give_way();
+	}
+	sample->looked_at = GetCurrentTimestamp();
+}
+
 /* Return the tables that hold the rows, and their pages, or NIL if one cannot be read by page. */
 static List *
-find_members(Oid relid, bool inherited, double *pages)
+find_members(List *family, double *pages)
 {
-	List	   *family = inherited ? find_all_inheritors(relid, AccessShareLock, NULL) : list_make1_oid(relid);
 	List	   *members = NIL;
 	bool		possible = true;
 	ListCell   *cell;
@@ -155,6 +208,7 @@ read_member(Sample *sample, Oid relid)
 		ItemPointerData last;
 
 		CHECK_FOR_INTERRUPTS();
+		give_way_if_asked(sample);
 		ItemPointerSet(&first, (BlockNumber) page, FirstOffsetNumber);
 		ItemPointerSet(&last, (BlockNumber) page, MaxOffsetNumber);
 		if (scan == NULL)
@@ -306,22 +360,24 @@ qs_sample(PG_FUNCTION_ARGS)
 {
 	Oid			relid = PG_GETARG_OID(0);
 	bool		inherited = PG_GETARG_BOOL(1);
-	Sample		sample = {table_open(relid, AccessShareLock)};
+	List	   *family = lock_family(relid, inherited);
+	Sample		sample = {table_open(relid, NoLock), family};
 	ArrayIterator attnums = array_create_iterator(PG_GETARG_ARRAYTYPE_P(2), 0, NULL);
 	MemoryContext caller;
 	QsIdentity	before;
 	double		pages;
 	Datum		attnum;
 	bool		isnull;
+	ListCell   *cell;
 
 	InitMaterializedSRF(fcinfo, 0);
 	while (array_iterate(attnums, &attnum, &isnull))
 		if (!isnull && DatumGetInt16(attnum) > 0 && DatumGetInt16(attnum) <= RelationGetNumberOfAttributes(sample.table))
 			sample.attnums = lappend_int(sample.attnums, DatumGetInt16(attnum));
-	sample.members = find_members(relid, inherited, &pages);
+	sample.members = find_members(family, &pages);
 	sample.analyzed_by = last_analyzed_by(relid, sample.attnums);
 	sample.next_xid = ReadNextTransactionId();
-	sample.snapshot = RegisterSnapshot(GetTransactionSnapshot());
+	sample.snapshot = RegisterSnapshot(GetLatestSnapshot());
 	sample.memory = AllocSetContextCreate(CurrentMemoryContext, "pg_quotsel sample",
 										  0, ALLOCSET_DEFAULT_INITSIZE, 256 * 1024);
 
@@ -329,6 +385,12 @@ qs_sample(PG_FUNCTION_ARGS)
 	before = qs_become(sample.table->rd_rel->relowner, 0);
 	caller = MemoryContextSwitchTo(sample.memory);
 	draw_about(&sample, Max(PG_GETARG_INT32(3), 1), Max(pages, 1));
+
+	/* Ranking needs only the copies.  The writer checks, before it stores, that the table is still the same. */
+	UnregisterSnapshot(sample.snapshot);
+	table_close(sample.table, NoLock);
+	foreach(cell, family)
+		UnlockRelationOid(lfirst_oid(cell), AccessShareLock);
 	if (sample.nrows > 0)
 		put_columns((ReturnSetInfo *) fcinfo->resultinfo, &sample);
 	if (sample.nrows > 0 && !inherited)
@@ -337,7 +399,5 @@ qs_sample(PG_FUNCTION_ARGS)
 	qs_resume(before);
 
 	MemoryContextDelete(sample.memory);
-	UnregisterSnapshot(sample.snapshot);
-	table_close(sample.table, NoLock);
 	return (Datum) 0;
 }

@@ -8,11 +8,19 @@
 #include "query/query.h"
 
 /* writer.c */
+extern bool qs_giving_way;		/* is this upkeep, which must keep no migration waiting? */
+
+/* What the writer answers when a lock was not free. */
+#define QS_BUSY "false"
+
 extern char *qs_write(const char *action, Oid relid, const char *arguments, const char *observations);
 extern char *qs_try_writing(const char *action, Oid relid, const char *observations);
 
 /* manage.c */
 extern bool qs_enabled_temporary_table;
+
+extern void qs_check_owner(Oid relid);
+extern void qs_open_own_table(Oid relid);
 
 /* cleanup.c */
 typedef enum QsLoss
@@ -25,6 +33,7 @@ typedef enum QsLoss
 } QsLoss;
 
 extern void qs_erase(Oid relid, QsLoss loss, AttrNumber attnum);
+extern void qs_erase_truncated(void *relids);
 
 /* ranks.c */
 typedef struct QsRanker QsRanker;
@@ -42,8 +51,16 @@ extern QsRanker *qs_make_ranker(Form_pg_attribute attribute, int most_rows);
 extern Size qs_keep_value(QsRanker *ranker, int row, Datum value, bool isnull);
 extern void qs_rank(QsRanker *ranker, int nrows, Datum *row);
 
-/* rebuild.c */
+/* staleness.c */
 extern List *qs_add_family(List *family, Oid relid);
+extern double qs_rows_written(QsStoreScan *row);
+extern double qs_staleness(QsStoreScan *row);
+extern bool qs_has_retired_column(QsStoreScan *row);
+
+/* postponed.c */
+extern void qs_restore_postponed(Oid relid, bool with_facts);
+
+/* rebuild.c */
 extern Relation qs_open_if_free(Oid relid);
 extern void qs_rebuild(List *relids, bool may_commit, bool may_wait);
 

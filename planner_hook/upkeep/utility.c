@@ -81,14 +81,16 @@ alterations(Node *tree, AlterTableType type)
 	return found;
 }
 
+/* Does the statement give a column another type or expression? */
 static bool
-retypes(Node *tree, Oid relid, int attnum)
+replaces_column(Node *tree, Oid relid, int attnum)
 {
-	List	   *commands = alterations(tree, AT_AlterColumnType);
+	List	   *commands = IsA(tree, AlterTableStmt) ? ((AlterTableStmt *) tree)->cmds : NIL;
 	ListCell   *cell;
 
 	foreach(cell, commands)
-		if (get_attnum(relid, lfirst_node(AlterTableCmd, cell)->name) == attnum)
+		if (qs_replaces_column(lfirst_node(AlterTableCmd, cell)) &&
+			get_attnum(relid, lfirst_node(AlterTableCmd, cell)->name) == attnum)
 			return true;
 	return false;
 }
@@ -118,6 +120,10 @@ on_object_access(ObjectAccessType access, Oid class, Oid relid, int attnum, void
 	if (access == OAT_DROP && class == DatabaseRelationId)
 		qs_purge_synopses(relid, InvalidOid);
 
+	/* This may be a rewrite, such as CLUSTER's.  The worker will see if the table has a new file. */
+	if (access == OAT_POST_ALTER && class == RelationRelationId && attnum == 0 && qs_tally(relid).epoch != 0)
+		qs_sweep_after_commit();
+
 	if (running == NULL || class != RelationRelationId ||
 		(access != OAT_DROP && access != OAT_TRUNCATE && access != OAT_POST_ALTER) ||
 		!qs_extension_exists())
@@ -129,7 +135,7 @@ on_object_access(ObjectAccessType access, Oid class, Oid relid, int attnum, void
 		note(running, relid, (Change) {.loss = loss_by_truncation(relid)});
 	else if (access == OAT_DROP && attnum == 0)
 		note(running, relid, (Change) {.loss = QS_LOST_TABLE});
-	else if (attnum > 0 && (access == OAT_DROP || retypes(running->tree, relid, attnum)))
+	else if (attnum > 0 && (access == OAT_DROP || replaces_column(running->tree, relid, attnum)))
 		note(running, relid, (Change) {.loss = QS_LOST_COLUMN, .attnum = attnum});
 }
 
@@ -166,8 +172,7 @@ note_analyzed(Statement *statement, VacuumStmt *vacuum)
 
 	/* ANALYZE skipped the others, with a warning. */
 	foreach(cell, tables)
-		if (OidIsValid(qs_table_owner(lfirst_oid(cell))) &&
-			(qs_owns_table(lfirst_oid(cell), GetUserId()) || qs_owns_database(GetUserId())))
+		if (OidIsValid(qs_table_owner(lfirst_oid(cell))) && qs_may_analyze(lfirst_oid(cell), GetUserId()))
 			note(statement, lfirst_oid(cell), (Change) {.analyzed = true});
 }
 
@@ -177,6 +182,15 @@ changes_hierarchy(Node *tree)
 	return (IsA(tree, CreateStmt) && ((CreateStmt *) tree)->inhRelations != NIL) ||
 		alterations(tree, AT_AttachPartition) != NIL || alterations(tree, AT_DetachPartition) != NIL ||
 		alterations(tree, AT_AddInherit) != NIL || alterations(tree, AT_DropInherit) != NIL;
+}
+
+/* Return the materialized view that a statement creates or refreshes, if any. */
+static RangeVar *
+filled_view(Node *tree)
+{
+	if (IsA(tree, CreateTableAsStmt) && ((CreateTableAsStmt *) tree)->objtype == OBJECT_MATVIEW)
+		return ((CreateTableAsStmt *) tree)->into->rel;
+	return IsA(tree, RefreshMatViewStmt) ? ((RefreshMatViewStmt *) tree)->relation : NULL;
 }
 
 static void
@@ -249,7 +263,10 @@ static void
 follow_changes(void *arg)
 {
 	Statement  *statement = arg;
+	RangeVar   *view = filled_view(statement->tree);
 
+	if (view != NULL)
+		qs_restore_postponed(RangeVarGetRelid(view, NoLock, true), IsA(statement->tree, RefreshMatViewStmt));
 	erase_losses(statement);
 	qs_after_rename(statement->renamed_in);
 	if (OidIsValid(statement->renamed_table))
@@ -317,15 +334,15 @@ on_utility(PlannedStmt *planned, const char *text, bool read_only_tree, ProcessU
 	/* These only end transactions, or run statements that come through here themselves. */
 	bool		watched = !IsBinaryUpgrade && !IsA(tree, TransactionStmt) && !IsA(tree, DoStmt) &&
 		!IsA(tree, CallStmt);
-	bool		telling = watched &&
-		(IsA(tree, VacuumStmt) || IsA(tree, RefreshMatViewStmt) || changes_hierarchy(tree));
+	bool		needs_upkeep = watched &&
+		(IsA(tree, VacuumStmt) || filled_view(tree) != NULL || changes_hierarchy(tree));
 
 	/* Running a statement may change its tree. */
-	if (watched && (telling || IsA(tree, AlterTableStmt)))
+	if (watched && (needs_upkeep || IsA(tree, AlterTableStmt)))
 		statement.tree = copyObject(tree);
 	if (watched && !XactReadOnly &&
 		(IsA(tree, RenameStmt) || IsA(tree, AlterObjectSchemaStmt) || IsA(tree, AlterEnumStmt) || IsA(tree, DropStmt)))
-		telling = try_upkeep(prepare_for_renames, &statement) &&
+		needs_upkeep = try_upkeep(prepare_for_renames, &statement) &&
 			(statement.renamed_in != NIL || OidIsValid(statement.renamed_table));
 
 	running = watched ? &statement : NULL;
@@ -341,7 +358,7 @@ on_utility(PlannedStmt *planned, const char *text, bool read_only_tree, ProcessU
 	}
 	PG_END_TRY();
 
-	if (telling || statement.changes != NIL)
+	if (needs_upkeep || statement.changes != NIL)
 		act_on_changes(&statement, context);
 }
 

@@ -65,7 +65,7 @@ is_in_the_way(void)
 	return false;
 }
 
-/* Wait at least so long, and until the workers may run again. */
+/* Wait at least so long, and until the workers may run again.  Leave if we have been switched off. */
 static void
 rest(long milliseconds)
 {
@@ -79,7 +79,7 @@ rest(long milliseconds)
 			ConfigReloadPending = false;
 			ProcessConfigFile(PGC_SIGHUP);
 		}
-		if (is_in_the_way())
+		if (!qs_enabled || is_in_the_way())
 			proc_exit(0);
 		milliseconds = BATCH_MILLISECONDS;
 	} while (!has_allowance());
@@ -110,27 +110,32 @@ transact(const char *action, Oid relid, const char *observations)
 	return result;
 }
 
-static void
+/* Rebuild the synopses that are due.  Return true if a table was busy, and must be tried again. */
+static bool
 sweep(void)
 {
 	char	   *due = transact("sweep", InvalidOid, NULL);
+	bool		busy = false;
 	Oid			relid;
 
 	/* It is a JSON array, so each OID follows a bracket or a comma. */
 	while (due != NULL && OidIsValid(relid = (Oid) strtoul(due + 1, &due, 10)))
 	{
+		char	   *result;
+
 		rest(0);
-		if (qs_auto_refresh)
-			transact("refresh", relid, NULL);
+		if (qs_auto_refresh && (result = transact("renew", relid, NULL)) != NULL)
+			busy |= strcmp(result, QS_BUSY) == 0;
 	}
+	return busy;
 }
 
 void
 qs_worker_main(Datum arg)
 {
-	/* A database's owner may have set any of these for it. */
+	/* A database's owner may have set any of these for it.  Waiting for a standby would hold our locks. */
 	static const char *const settings[][2] = {
-		{"search_path", "pg_catalog"}, {"lock_timeout", "100ms"},
+		{"search_path", "pg_catalog"}, {"lock_timeout", "100ms"}, {"synchronous_commit", "off"},
 		{"default_transaction_isolation", "read committed"}, {"default_transaction_read_only", "off"},
 	};
 	MemoryContext batch = AllocSetContextCreate(TopMemoryContext, "pg_quotsel batch",
@@ -163,8 +168,7 @@ qs_worker_main(Datum arg)
 			transact("feedback", InvalidOid, counts);
 		if (must_sweep && may_sweep)
 		{
-			must_sweep = false;
-			sweep();
+			must_sweep = sweep();
 			swept_at = GetCurrentTimestamp();
 		}
 	}

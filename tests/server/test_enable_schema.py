@@ -6,6 +6,8 @@ import pytest
 from tests.server.plans import CORRELATED, PAIR, assert_mended, value
 
 ENABLE = "SELECT relation::text, was_enabled, built FROM quotsel.enable_schema(%s)"
+READ = """SELECT sum(seq_tup_read + idx_tup_fetch)::int FROM pg_stat_xact_all_tables
+    WHERE schemaname = 'quotsel'"""
 
 
 def test_enable_says_in_one_notice_what_it_built(db, notices):
@@ -65,3 +67,17 @@ def test_a_schema_without_users_tables_is_refused(db, schema, sqlstate):
     with pytest.raises(psycopg.Error) as raised:
         db.execute(ENABLE, [schema])
     assert raised.value.sqlstate == sqlstate
+
+
+def test_many_tables_report_progress_and_each_reads_as_little_as_the_first(db, notices):
+    def rows_read(schema):
+        db.execute(f"CREATE SCHEMA {schema}")
+        db.execute("".join(f"CREATE TABLE {schema}.t{n} AS SELECT 1 AS a;" for n in range(150)))
+        with db.transaction():
+            before = value(db, READ)
+            db.execute(ENABLE, [schema])
+            return value(db, READ) - before
+
+    rows_read("first")
+    assert "enabled 100 of 150 tables" in notices
+    assert rows_read("second") * 1.2 > rows_read("third")

@@ -6,6 +6,7 @@ import pytest
 from tests.server.plans import PAIR, assert_mended, estimate, explained, plan, prepare, value
 
 ABOUT_A_THIRD = pytest.approx(500 / 3, rel=0.05)
+LOUDEST = "PERFORM set_config('client_min_messages', 'debug1', true)"
 
 
 def define(db, body, traits="IMMUTABLE", signature="f(n int) RETURNS bool"):
@@ -23,7 +24,7 @@ def calls(db):
 def test_null_is_tried_only_where_it_occurs(correlated):
     define(correlated, "ASSERT n IS NOT NULL; RETURN n = 3")
     assert_mended(correlated, "SELECT * FROM t WHERE f(a) AND b = 3")
-    assert calls(correlated) >= 40
+    assert_mended(correlated, "SELECT * FROM t WHERE f(a)")
 
 
 def test_a_stable_call_in_a_branch_is_not_made(correlated):
@@ -62,11 +63,11 @@ def test_a_language_that_cannot_be_interrupted_is_not_run(correlated):
     assert estimate(correlated, f"{PAIR} AND f(c)") == ABOUT_A_THIRD
 
 
-@pytest.mark.parametrize("level", ["WARNING", "INFO", "LOG"])
+@pytest.mark.parametrize("level", ["WARNING", "INFO", "LOG", "DEBUG"])
 def test_nothing_that_a_function_says_gets_out(server, correlated, notices, level):
-    define(correlated, f"RAISE {level} '% %', 'hush' || 'hush', n; RETURN n = 3")
+    define(correlated, f"{LOUDEST}; RAISE {level} '% %', 'hush' || 'hush', n; RETURN n = 3")
     assert_mended(correlated, "SELECT * FROM t WHERE b = 3 AND d = 0", within=2)
-    plan(correlated, "SELECT * FROM t WHERE f(a) AND b = 3")
+    plan(correlated, "SELECT * FROM t WHERE f(a) AND b < 99")
     assert calls(correlated) >= 40
     assert notices == []
     assert "hushhush" not in server.log_path.read_text(errors="replace")
@@ -88,7 +89,8 @@ def test_a_unique_key_or_a_declared_cost_spares_the_calls(correlated):
         "a unique key decides the scan"
     ]
     db.execute("ALTER FUNCTION f COST 1e6")
-    assert "cost more" in explained(db, "SELECT * FROM t WHERE id < 9 AND f(a)", "reason")[0]
+    prepare(db, "CREATE TABLE small AS TABLE t LIMIT 500", "small")
+    assert "cost more" in explained(db, "SELECT * FROM small WHERE f(id)", "reason")[0]
     assert calls(db) == 0
 
 
@@ -108,7 +110,7 @@ def test_the_order_of_nullif_matters(db):
 
 def test_what_a_function_sets_is_undone(correlated):
     define(correlated, "PERFORM set_config('my.seen', n::text, false); RETURN n = 3")
-    plan(correlated, "SELECT FROM t WHERE f(a) AND b = 3 GROUP BY f(c)")
+    plan(correlated, "SELECT FROM t WHERE f(a) IS NOT NULL AND b < 99 GROUP BY f(c)")
     assert calls(correlated) >= 47
     assert not value(correlated, "SELECT current_setting('my.seen', true)")
 

@@ -6,6 +6,7 @@ from pg_quotsel.deploy.sandbox import Sandbox
 from tests.server.plans import (
     CORRELATED,
     PAIR,
+    SYNOPSES,
     assert_mended,
     count,
     error,
@@ -31,7 +32,10 @@ def autovacuumed():
 
 
 def stored_rows(db):
-    return sum(count(db, f"SELECT FROM quotsel.{name}") for name in ("_synopses", "_facts"))
+    return sum(
+        count(db, f"SELECT FROM quotsel.{name}")
+        for name in ("_synopses", "_unlogged_synopses", "_facts")
+    )
 
 
 @pytest.mark.parametrize(
@@ -112,7 +116,7 @@ def test_a_replaced_column_is_forgotten_and_the_others_are_not(correlated, chang
         )
         assert sources.fetchall() == [("default guess",)]
         assert_mended(db, "SELECT * FROM t WHERE b = 3 AND d = 0", within=2)
-    eventually(lambda: value(db, "SELECT retired = '{}' FROM quotsel._synopses"))
+    eventually(lambda: value(db, f"SELECT retired = '{{}}' FROM {SYNOPSES}"))
 
 
 def test_truncate_leaves_the_table_enabled_and_nothing_else(correlated):

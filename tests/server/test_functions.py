@@ -175,6 +175,7 @@ def test_nothing_happens_without_the_extension(plain_db):
     assert not has_started_python(db)
 
 
+@pytest.mark.causes_internal_error
 @pytest.mark.parametrize("fault", ["1 / 0", "b'not a reply'", "bytes(8) + b'\\xff' * 8", "'\\x00'"])
 def test_a_python_fault_leaves_postgresqls_estimate(correlated, fault):
     db = correlated

@@ -17,6 +17,7 @@ ARRIVALS = [
     "UPDATE t SET tenant = 55 WHERE hashint4(id) % 40 = 0",
     "UPDATE t SET tenant = 55 WHERE id BETWEEN 20000 AND 21500",
 ]
+BUILT_AT = "SELECT built_at FROM quotsel.enabled_tables"
 STALENESS = "SELECT staleness FROM quotsel.enabled_tables"
 
 
@@ -89,9 +90,9 @@ def test_rows_that_were_rolled_back_do_not_count(alone):
 @pytest.mark.parametrize("arrival", ARRIVALS)
 def test_the_worker_rebuilds_with_no_analyze_and_no_query(db, arrival):
     prepare(db, TABLE)
-    built = value(db, "SELECT built_at FROM quotsel.enabled_tables")
+    built = value(db, BUILT_AT)
     db.execute(arrival)
-    eventually(lambda: value(db, "SELECT built_at FROM quotsel.enabled_tables") > built)
+    eventually(lambda: value(db, BUILT_AT) > built)
     samples = counter(db, "recent_samples")
     assert_mended(db, NEWCOMER)
     assert_mended(db, "SELECT * FROM t WHERE tenant = 55")
@@ -133,12 +134,15 @@ def test_the_workers_keep_to_their_share():
     with Sandbox(settings) as box, box.connect() as db:
         db.execute("CREATE EXTENSION pg_quotsel CASCADE")
         prepare(db, TABLE)
+        # One rebuild takes more than the savings of so small a share, and leaves a debt of minutes.
+        built = {value(db, BUILT_AT)}
+        for _ in range(3):
+            db.execute(ARRIVALS[0])
+            db.execute("SELECT pg_sleep(2.5)")
+            built.add(value(db, BUILT_AT))
+        assert len(built) <= 2
         db.execute(ARRIVALS[0])
-        # One job takes more than the savings of so small a share, which last for minutes.
         used = eventually(lambda: counter(db, "background_microseconds"))
-        db.execute(f"SELECT pg_sleep(1); {ARRIVALS[0]}")
-        db.execute("SELECT pg_sleep(3)")
-        assert value(db, STALENESS) > 0.02
         db.execute("ALTER SYSTEM SET quotsel.background_share = 1")
         db.execute("SELECT pg_reload_conf()")
         eventually(lambda: value(db, STALENESS) == 0)

@@ -57,7 +57,7 @@ def test_an_error_has_its_detail_its_hint_and_its_callers_context(correlated):
     assert "Python" not in error.context
 
 
-@pytest.mark.parametrize("version", ["1.0", "1.1"])
+@pytest.mark.parametrize("version", ["1.0", "1.1", "1.2"])
 def test_the_interpreter_is_left_as_it_was(plain_db, version):
     db = plain_db
     db.execute(f"CREATE EXTENSION pg_quotsel VERSION '{version}' CASCADE; {INTERPRETER}")

@@ -112,3 +112,17 @@ def test_a_cast_beside_a_key_is_right_however_few_rows_are_sampled(db, rows):
             FROM generate_series(0, 996) AS day, generate_series(0, 11) AS month"""
     prepare(db, setup, "events", "days")
     assert_mended(db, f"SELECT * FROM events JOIN days USING (day, month) WHERE id <= {rows}", 2)
+
+
+def test_a_filter_above_an_outer_join_whose_side_this_tour_has_not_joined(db):
+    prepare(
+        db,
+        """CREATE TABLE a AS SELECT i AS id, i % 20 AS x, i % 97 AS y
+            FROM generate_series(1, 3000) i;
+        ALTER TABLE a ADD PRIMARY KEY (id); CREATE TABLE b AS TABLE a LIMIT 150; ANALYZE b;
+        CREATE TABLE c AS TABLE a LIMIT 900; SET geqo_threshold = 2""",
+        *("a", "c"),
+    )
+    query = """SELECT a2.x FROM a JOIN b ON a.y = 50 LEFT JOIN a a2 ON a2.id = b.id
+        RIGHT JOIN c ON c.x = b.id WHERE b.x = 2 OR c.x <= c.y"""
+    assert error(db, query) < 3

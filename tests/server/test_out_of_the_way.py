@@ -12,6 +12,7 @@ from pg_quotsel.deploy.sandbox import Sandbox
 from tests.server.plans import (
     CORRELATED,
     PAIR,
+    SYNOPSES,
     assert_mended,
     count,
     counter,
@@ -20,7 +21,7 @@ from tests.server.plans import (
     value,
 )
 
-BUILT = "SELECT coalesce(jsonb_object_agg(rel::text, built_at), '{}') FROM quotsel._synopses"
+BUILT = f"SELECT coalesce(jsonb_object_agg(rel::text, built_at), '{{}}') FROM {SYNOPSES}"
 WORKER = """SELECT FROM pg_stat_activity
     WHERE backend_type = 'pg_quotsel worker' AND datname = current_database()"""
 
@@ -51,7 +52,8 @@ def test_analyze_rebuilds_only_the_partitions_that_have_changed(db):
     assert rebuilt_by(db, "ANALYZE") == set()
     db.execute("DELETE FROM t WHERE a = 1")
     assert rebuilt_by(db, "ANALYZE t") == {"t", "low"}
-    db.execute("DELETE FROM t WHERE a = 2; ANALYZE low")
+    db.execute("DELETE FROM t WHERE a = 2")
+    db.execute("ANALYZE low")
     assert rebuilt_by(db, "ANALYZE t") == {"t"}
 
 
@@ -95,13 +97,11 @@ def test_skip_locked_does_not_wait(correlated, connect, holding):
     db.execute("DELETE FROM t WHERE id = 1")
     with other.transaction():
         other.execute(holding)
-        db.execute("LOAD 'auto_explain'; SET auto_explain.log_min_duration = 0")
-        db.execute("SET auto_explain.log_nested_statements = on")
-        db.execute("SET auto_explain.log_level = notice; SET lock_timeout = '10s'")
-        statements = []
-        db.add_notice_handler(lambda notice: statements.append(notice.message_primary))
+        before = value(db, BUILT)
+        # The lock is held until this returns, so any wait for it would end in the timeout.
+        db.execute("SET statement_timeout = '30s'")
         db.execute("ANALYZE (SKIP_LOCKED) t")
-    assert not re.search("pg_sleep|lock timeout", str(statements))
+        assert value(db, BUILT) == before
 
 
 def test_a_build_keeps_to_maintenance_work_mem(db, connect):
@@ -136,9 +136,8 @@ def test_the_worker_reports_its_writes_and_then_rests(db):
     )
     db.execute("INSERT INTO t SELECT generate_series(0, 998)")
     eventually(lambda: set(value(db, BUILT)) == {"t", "low"})
-    eventually(
-        lambda: value(db, "SELECT pg_stat_get_tuples_inserted('quotsel._synopses'::regclass)")
-    )
+    inserted = "SELECT sum(n_tup_ins) FROM pg_stat_all_tables WHERE relname LIKE '%\\_synopses'"
+    eventually(lambda: value(db, inserted))
     eventually(lambda: count(db, WORKER) == 0)
     assert value(db, "SELECT quotsel._steward('sweep', 0, NULL, NULL)") == "[]"
 

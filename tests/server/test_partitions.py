@@ -5,6 +5,7 @@ import pytest
 
 from tests.server.plans import (
     PAIR,
+    SYNOPSES,
     assert_mended,
     count,
     error,
@@ -85,16 +86,16 @@ def test_a_partition_is_disabled_with_its_root_and_forgotten_when_it_leaves(part
     db.execute("ALTER TABLE t DETACH PARTITION one")
     eventually(
         lambda: (
-            value(db, "SELECT max(table_rows) FROM quotsel._synopses") == 8000
-            and count(db, "SELECT FROM quotsel._synopses") == 4
+            value(db, f"SELECT max(table_rows) FROM {SYNOPSES}") == 8000
+            and count(db, f"SELECT FROM {SYNOPSES}") == 4
         )
     )
     db.execute("DROP TABLE odd")
     assert "not enabled" in explained(db, "SELECT * FROM one WHERE a = 3 AND b = 3", "reason")[0]
-    built = "SELECT array_agg(rel::text ORDER BY rel::text) FROM quotsel._synopses"
+    built = f"SELECT array_agg(rel::text ORDER BY rel::text) FROM {SYNOPSES}"
     eventually(lambda: value(db, built) == ["even", "t", "two"])
     db.execute("SELECT quotsel.disable('t')")
-    assert count(db, "SELECT FROM quotsel._synopses") == 0
+    assert count(db, "TABLE quotsel._synopses UNION ALL TABLE quotsel._unlogged_synopses") == 0
 
 
 def test_inheritance(db):
@@ -118,12 +119,12 @@ def test_past_the_cap_partitions_follow_their_siblings(db):
         for n in range(12)
     )
     prepare(db, f"{setup} INSERT INTO t {ROWS.format(1, 24000)}")
-    # Each partition takes at least 3 ms, on its two values of a.
+    # Each partition takes at least 8 ms, so the time cannot reach the last.
     db.execute("""CREATE FUNCTION slow(n int) RETURNS bool IMMUTABLE LANGUAGE plpgsql
-        AS 'BEGIN PERFORM pg_sleep(0.003) WHERE n = 0; RETURN true; END';
-            SET quotsel.max_planning_time = 18""")
+        AS 'BEGIN PERFORM pg_sleep(0.008); RETURN true; END'""")
     estimate(db, PAIR)
     query = f"{PAIR} AND slow(a)"
+    db.execute("SET quotsel.max_planning_time = 80")
     methods = explained(db, query, "method")
     assert methods[1] == "q1"
     assert methods[-1] == "like its siblings"
@@ -153,7 +154,8 @@ def test_a_refresh_waits_for_no_partition(partitioned, connect):
     holder.execute("BEGIN; LOCK even")
     partitioned.execute("SET lock_timeout = '20s'")
     assert (
-        value(partitioned, "SELECT quotsel._steward('refresh', 't'::regclass, NULL, NULL)") is None
+        value(partitioned, "SELECT quotsel._steward('refresh', 't'::regclass, NULL, NULL)")
+        == "false"
     )
     assert count(partitioned, "SELECT * FROM quotsel.enabled_tables") == 1
 

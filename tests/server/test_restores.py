@@ -158,3 +158,45 @@ def test_a_restore_is_not_held_to_the_limits_of_planning(run, db, plain_db, tmp_
     run("pg_dump", "-Fc", "-f", tmp_path / "dump", db.info.dbname)
     run("pg_restore", "-d", plain_db.info.dbname, tmp_path / "dump")
     assert count(plain_db, "SELECT FROM quotsel.stored_facts") == 9
+
+
+LATE_VIEW = """CREATE TABLE c (id int PRIMARY KEY, a int);
+    INSERT INTO c SELECT i, i % 40 FROM generate_series(1, 3000) i;
+    CREATE MATERIALIZED VIEW v AS SELECT id, a FROM c GROUP BY id"""
+
+
+@pytest.mark.parametrize("option", ["--jobs=3", "-1"])
+def test_a_view_that_is_restored_after_the_entries(run, db, stranger, plain_db, tmp_path, option):
+    stranger.execute(f"""{LATE_VIEW}; CREATE FUNCTION five() RETURNS int IMMUTABLE LANGUAGE plpgsql
+        AS $$ BEGIN ASSERT current_user <> 'postgres'; RETURN 5; END $$""")
+    stranger.execute("SELECT quotsel.enable('v', budget_kb => 99)")
+    stranger.execute("SELECT quotsel.set_rows('v', 'a = 5', 777)")
+    db.execute("UPDATE quotsel._facts SET conjunct = '($2 = public.five())'")
+    run("pg_dump", "-Fc", "-f", tmp_path / "dump", db.info.dbname)
+    run("pg_restore", option, "-d", plain_db.info.dbname, tmp_path / "dump")
+    restored = "SELECT budget_kb, conjunct FROM quotsel.enabled_tables, quotsel.stored_facts"
+    assert plain_db.execute(restored).fetchall() == [(99, "(a = 5)")]
+    assert count(plain_db, "TABLE quotsel._postponed") == 0
+
+
+def test_a_strangers_entry_waits_only_for_her_own_view(db, stranger):
+    entry = "INSERT INTO quotsel._dump VALUES (2, %s, NULL, true, 99, 99, NULL, NULL, NULL)"
+    for name in ("public.v", "pg_catalog.v"):
+        stranger.execute(entry, [name])
+    assert count(db, "TABLE quotsel._postponed") == 1
+    db.execute(f"{LATE_VIEW}; REFRESH MATERIALIZED VIEW v")
+    assert count(db, "TABLE quotsel.enabled_tables") == 0
+
+
+def test_a_backup_role_can_dump_where_functions_are_not_public_by_default(run, plain_db, tmp_path):
+    db, name = plain_db, f"backup_{plain_db.info.dbname}"
+    db.execute(f"""CREATE ROLE {name} LOGIN BYPASSRLS IN ROLE pg_read_all_data;
+        ALTER DEFAULT PRIVILEGES REVOKE EXECUTE ON FUNCTIONS FROM PUBLIC;
+        CREATE EXTENSION pg_quotsel CASCADE; {CORRELATED};
+        SELECT quotsel.enable('t'), quotsel.set_rows('t', 'a = 5', 777)""")
+    run("pg_dump", "-U", name, "-f", tmp_path / "dump", db.info.dbname)
+    assert "(a = 5)\t777" in (tmp_path / "dump").read_text()
+    db.execute(f"SET ROLE {name}")
+    for view in ("enabled_tables", "stored_facts", "misestimates", "activity"):
+        db.execute(f"TABLE quotsel.{view}")
+    assert not value(db, "SELECT has_function_privilege('quotsel.disable(regclass)', 'EXECUTE')")
