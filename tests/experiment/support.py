@@ -1,11 +1,57 @@
 import csv
 import json
+import time
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from uuid import uuid4
+
+from pg_quotsel.deploy.sandbox import Sandbox
 
 CORRELATED = "a = 1 AND b = 1 AND c = 1"
 SCAN = f"SELECT * FROM orders WHERE {CORRELATED}"
 JOIN = f"SELECT * FROM orders o JOIN customers u ON u.id = o.customer WHERE {CORRELATED}"
+
+
+def logging_server():
+    """Return a server with pg_stat_statements, which logs in all three formats."""
+    settings = {"logging_collector": True, "log_destination": "stderr,csvlog,jsonlog"}
+    settings |= {"log_filename": "server.log", "autovacuum": False, "fsync": False}
+    return Sandbox(settings, preload=("pg_quotsel", "pg_stat_statements"))
+
+
+@contextmanager
+def logged(box, folder, **settings):
+    """Yield the paths that then get what was logged under these settings, in the three formats."""
+    logs = [box.data_folder / "log" / f"server.{suffix}" for suffix in ("log", "csv", "json")]
+
+    def load_time():
+        with box.connect() as db:
+            return db.execute("SELECT pg_conf_load_time()").fetchone()
+
+    def ends():
+        """Return each file's size once all that came before is in it."""
+        mark = uuid4().hex
+        with box.connect() as db:
+            db.execute(f"DO $$ BEGIN RAISE LOG '{mark}'; END $$")
+        while not all(log.exists() and mark.encode() in log.read_bytes() for log in logs):
+            time.sleep(0.01)
+        texts = [log.read_bytes() for log in logs]
+        return [text.rfind(b"\n", 0, text.index(mark.encode())) + 1 for text in texts]
+
+    before = load_time()
+    with box.connect() as db:
+        db.execute("ALTER SYSTEM RESET ALL")
+        for name, value in settings.items():
+            db.execute(f"ALTER SYSTEM SET {name} = '{value}'")
+        db.execute("SELECT pg_reload_conf()")
+    # A new connection inherits the settings, once the postmaster has read them.
+    while load_time() == before:
+        time.sleep(0.01)
+    starts = ends()
+    yield [folder / log.name for log in logs]
+    for log, start, end in zip(logs, starts, ends(), strict=True):
+        (folder / log.name).write_bytes(log.read_bytes()[start:end])
 
 
 @dataclass

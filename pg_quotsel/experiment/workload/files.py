@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 from pathlib import Path
 
 from pg_quotsel.errors import InvalidInput
@@ -12,7 +12,13 @@ from pg_quotsel.experiment.workload.query import Query, Workload
 from pg_quotsel.experiment.workload.recording import Recording
 from pg_quotsel.experiment.workload.script import Scripts
 from pg_quotsel.experiment.workload.state import ConnectionState
-from pg_quotsel.experiment.workload.tabular import Row, find_header, parse_count, read_table
+from pg_quotsel.experiment.workload.tabular import (
+    Row,
+    find_header,
+    is_unaligned,
+    parse_count,
+    read_table,
+)
 from pg_quotsel.experiment.workload.textfile import read_lines
 
 _LINES_TO_RECOGNISE = 500
@@ -37,18 +43,19 @@ def read_workloads(
     hint = ""
     for path in chain.from_iterable(map(_files_in, paths)):
         head = list(islice(read_lines(path, encoding), _LINES_TO_RECOGNISE))
-        # A script may quote a log in its comments.
-        if not _starts_as_script(head) and (reader := log_formats.recognise(head)):
-            logs.read(str(path), reader(read_lines(path, encoding)))
+        if reader := _log_reader(path, head):
+            logs.read(str(path), reader(read_lines(path, encoding), recording.server))
             hint = _NOTHING_LOGGED
-        elif _is_table(path, head):
-            rows = _read_rows(path, encoding)
-            if rows and stat_statements.is_export(rows[0][1]):
-                stat_statements.read_rows(str(path), rows, recording)
-            else:
-                queries += filter(None, map(state.follow, _counted_queries(path, rows)))
-        else:
-            queries += filter(None, map(state.follow, scripts.read(path)))
+            continue
+        # Any other file may have lines that end in a carriage return alone.
+        head = [part for line in head for part in line.removesuffix("\r").split("\r")]
+        rows = _read_rows(path, encoding) if _is_table(path, head) else None
+        if rows and stat_statements.is_export(rows[0][1]):
+            stat_statements.read_rows(str(path), rows, recording, is_unaligned(head, "query"))
+            continue
+        _refuse_log(path, encoding)
+        own = scripts.read(path) if rows is None else _counted_queries(path, rows)
+        queries += filter(None, map(state.follow, own))
 
     queries += state.never_executed()
     recorded = recording.workload()
@@ -67,22 +74,48 @@ def _read_rows(path: Path, encoding: str | None) -> list[tuple[int, Row]]:
     return list(read_table(path, ("rows", "query"), encoding, key="query"))
 
 
-def _starts_as_script(head: Sequence[str]) -> bool:
+def _log_reader(path: Path, head: Sequence[str]) -> log_formats.Reader | None:
+    """A script may quote a log, and a table's query may imitate one. What comes first decides."""
     first = next((line for line in head if line.strip()), "")
-    return bool(_SCRIPT_START.match(first))
+    if _SCRIPT_START.match(first) or _has_header(list(takewhile(_is_no_entry, head))):
+        return None
+    reader = log_formats.recognise(str(path), head)
+    if reader and len(head) == 1 and log_formats.first_sign(first.split("\r")[1:]):
+        raise InvalidInput(f"{path} has only carriage returns, and a log's lines end in line feeds")
+    return reader
+
+
+def _is_no_entry(line: str) -> bool:
+    return not log_formats.first_sign([line])
+
+
+def _refuse_log(path: Path, encoding: str | None) -> None:
+    """The user's own queries run with the user's rights, so a log must never pass for them."""
+    if not _is_named_as_script(path) and (
+        line := log_formats.first_sign(read_lines(path, encoding))
+    ):
+        raise InvalidInput(
+            f"{path}, line {line} looks like a log's, but the file does not begin as a log in "
+            "English does. Delete what is before its first entry. If it is a script, name it *.sql."
+        )
+
+
+def _is_named_as_script(path: Path) -> bool:
+    return ".sql" in (suffix.lower() for suffix in path.suffixes[-2:])
+
+
+def _has_header(head: Sequence[str]) -> bool:
+    _, _, names = find_header(head, ["query"]) or (0, "", [])
+    is_known = "rows" in names or stat_statements.is_export(names)
+    return is_known and all(re.fullmatch(r"\w*", name) for name in names)
 
 
 def _is_table(path: Path, head: Sequence[str]) -> bool:
     if _TABLE_SUFFIXES & {suffix.lower() for suffix in path.suffixes[-2:]}:
         return True
-    header = find_header(head, ["query"])
     # A script that reads pg_stat_statements can have a line like its header.
-    if (
-        header
-        and ".sql" not in path.suffixes
-        and ("rows" in header[2] or stat_statements.is_export(header[2]))
-    ):
-        return all(re.fullmatch(r"\w*", name) for name in header[2])
+    if _has_header(head) and not _is_named_as_script(path):
+        return True
     return any(re.match(r'\s*(-\[ RECORD 1 \]|\[?\s*\{\s*")', line) for line in head[:1])
 
 

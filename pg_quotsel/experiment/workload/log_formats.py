@@ -6,14 +6,26 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import chain, islice
 
-_SEVERITIES = "LOG|ERROR|FATAL|PANIC|WARNING|NOTICE|INFO|DEBUG[1-5]?"
-_PARTS = "DETAIL|STATEMENT|HINT|CONTEXT|QUERY|LOCATION|BACKTRACE"
-# A SQLSTATE comes before the text with log_error_verbosity = verbose.
-_LINE = re.compile(rf"(?!\t)(.*?)({_SEVERITIES}|{_PARTS}):\s+(?:\d[0-9A-Z]{{4}}: )?(.*)")
+from pg_quotsel.errors import InvalidInput
+from pg_quotsel.experiment.workload.log_prefix import (
+    LABEL,
+    PARTS,
+    SEVERITIES,
+    STATEMENT,
+    TIME,
+    find_prefix,
+)
+from pg_quotsel.experiment.workload.server import Server
+
 # A comment in a script may quote a log, and a string may imitate one.
-_NOT_A_PREFIX = re.compile(r"--\s|/\*|'|^\s*[*#]")
-_TIME = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(\.\d+)?( ?[+-][\d:]+|Z| [A-Z]{2,5}\b)?")
+_NOT_A_PREFIX = re.compile(r"""--\s|/\*|['"]|^\s*[*#]|^\t""")
+# A time and then a label or a SQLSTATE, which every language has, or else a key of jsonlog.
+_SIGN = re.compile(
+    rf"(?!--)[^\t']{{0,200}}?(?:{TIME.pattern}|\d{{10}}\.\d{{3}})"
+    r'.{0,600}?(?:\w:  |[,;\t|]"?00000\b)|\{.*"error_severity"'
+)
 # %p in its usual dress, then %c, then %p alone.
 _CONNECTION = (
     re.compile(r"\[(\d+)(?:\]|[-:/ ]\d+\])"),
@@ -22,17 +34,26 @@ _CONNECTION = (
     re.compile(r"(?<![\w.(/=-])(\d{2,7})(?![\w.)/])"),
 )
 _DATABASE = re.compile(r"(?:\b(?:db|dbname|database)=|[\w\]]@)(\w[\w$-]*)(?![\w$.@(-])")
-_CSV_START = re.compile(rf'"?{_TIME.pattern}"? *(?P<delimiter>[,;\t|])')
+_CSV_START = re.compile(rf'"?{TIME.pattern}"? *(?P<delimiter>[,;\t|])')
+# Within a cell every quote is doubled, and a delimiter follows the one that ends it. So a line
+# whose first quote opens a cell cannot be the rest of a statement or a value.
+_OPENS_CELL = re.compile(r'[^"]*"[^",;\t|\r]')
 _CSV_COLUMNS = {"database": 2, "connection": 5, "severity": 11, "message": 13}
-_CSV_COLUMNS |= {"detail": 14, "statement": 19}
+_CSV_COLUMNS |= {"detail": 14, "context": 18, "statement": 19}
+_CSV_ROLE = 1
 _JSON_KEYS = {"database": "dbname", "connection": "session_id", "severity": "error_severity"}
-_JSON_KEYS |= {"message": "message", "detail": "detail", "statement": "statement"}
+_JSON_KEYS |= {"role": "user"} | {key: key for key in ("message", "detail", "context", "statement")}
+_STATEMENTS_TO_FIND_PREFIX, _LINES_TO_FIND_PREFIX = 500, 100_000
+_UNKNOWN_SERVER = Server()
 _LONGEST_MESSAGE = 1 << 30
 
 
 @dataclass
 class Entry:
-    """An entry with no severity stands for lines that could not be read."""
+    """An entry with no severity stands for lines that could not be read, or not in just one way.
+
+    `role` is the one that logged in. It is empty unless the log leaves no doubt.
+    """
 
     line: int
     severity: str = ""
@@ -41,52 +62,94 @@ class Entry:
     database: str = ""
     detail: str = ""
     statement: str = ""
+    context: str = ""
+    role: str = ""
 
 
-Reader = Callable[[Iterable[str]], Iterator[Entry]]
+Reader = Callable[[Iterable[str], Server], Iterator[Entry]]
 
 
-def recognise(head: Sequence[str]) -> Reader | None:
-    """Return the reader for a log that has these first lines, which may begin anywhere in it."""
+def recognise(file: str, head: Sequence[str]) -> Reader | None:
+    """Return the reader for a log that has these first lines, which may begin anywhere in it.
+
+    A statement in one format may imitate an entry of another, so the first entry decides.
+    """
+    stderr = next((number for number, line in enumerate(head, start=1) if _is_stderr(line)), None)
     for reader in (read_jsonlog, read_csvlog):
-        if any(re.fullmatch(_SEVERITIES, entry.severity) for entry in reader(head)):
+        first = next((e.line for e in reader(head) if re.fullmatch(SEVERITIES, e.severity)), None)
+        if first and stderr and stderr < first:
+            raise InvalidInput(
+                f"{file} has a stderr entry at line {stderr}, and one of another format at line "
+                f"{first}. One may be an imitation: delete the lines that are not the log's own."
+            )
+        if first:
             return reader
-    lines = (_LINE.match(line) for line in head)
-    if any(line and re.fullmatch(_SEVERITIES, line[2]) and _is_prefix(line[1]) for line in lines):
-        return read_stderr
-    return None
+    return read_stderr if stderr else None
 
 
-def read_stderr(lines: Iterable[str]) -> Iterator[Entry]:
+def first_sign(lines: Iterable[str]) -> int | None:
+    """Return the first line that looks like a log's, in any format and any language."""
+    signs = (
+        number
+        for number, line in enumerate(lines, start=1)
+        if _SIGN.match(line) or _is_stderr(line)
+    )
+    return next(signs, None)
+
+
+def _is_stderr(line: str) -> bool:
+    label = LABEL.search(line)
+    if not label or not re.fullmatch(SEVERITIES, label[1]):
+        return False
+    return bool(TIME.match(line)) or not _NOT_A_PREFIX.search(line[: label.start()])
+
+
+def read_stderr(lines: Iterable[str], server: Server = _UNKNOWN_SERVER) -> Iterator[Entry]:
+    lines = iter(lines)
+    head = _first_statements(lines)
     entry: Entry | None = None
     parts: dict[str, list[str]] = {}
     part: list[str] = []
-    for number, line in enumerate(lines, start=1):
-        match = _LINE.match(line)
-        if not match or ("'" in match[1] and not _TIME.match(line)):
-            # The server indents a message's later lines, but an editor may have undone that.
-            part.append(line.removeprefix("\t"))
+    for line in find_prefix(head, server).read(chain(head, lines)):
+        if not line.label:
+            part.append(line.text.removeprefix("\t"))
+            # The server indents a message's later lines. Either an editor has undone that, or
+            # something else wrote this one.
+            if entry and line.text.strip() and not line.text.startswith("\t"):
+                entry.role = ""
             continue
-        prefix, label, text = match.groups()
-        part = [text]
-        if re.fullmatch(_PARTS, label):
-            parts[label] = part
-            continue
-        if entry:
-            yield _completed(entry, parts)
-        entry = Entry(number, label, "", *_read_prefix(_TIME.sub("", prefix)))
-        parts = {"": part}
+        part = [line.text]
+        # A doubtful line that begins with a tab may be the rest of this entry.
+        if entry and (re.fullmatch(PARTS, line.label) or line.text.startswith("\t")):
+            if line.is_doubtful:
+                entry.severity = ""
+            elif line.role != entry.role:
+                entry.role = ""
+            parts.setdefault(line.label, part)
+        elif not re.fullmatch(PARTS, line.label):
+            if entry:
+                yield _completed(entry, parts)
+            severity = "" if line.is_doubtful else line.label
+            connection, database = _read_prefix(TIME.sub("", line.prefix))
+            entry = Entry(line.number, severity, "", connection, database, role=line.role)
+            parts = {"": part}
     if entry:
         yield _completed(entry, parts)
 
 
-def _is_prefix(text: str) -> bool:
-    return bool(_TIME.match(text)) or not _NOT_A_PREFIX.search(text)
+def _first_statements(lines: Iterator[str]) -> list[str]:
+    head, statements = [], 0
+    for line in islice(lines, _LINES_TO_FIND_PREFIX):
+        head.append(line)
+        statements += not line.startswith("\t") and bool(STATEMENT.search(line))
+        if statements == _STATEMENTS_TO_FIND_PREFIX:
+            break
+    return head
 
 
 def _completed(entry: Entry, parts: dict[str, list[str]]) -> Entry:
-    entry.message, entry.detail, entry.statement = (
-        "\n".join(parts.get(label, ())).rstrip() for label in ("", "DETAIL", "STATEMENT")
+    entry.message, entry.detail, entry.statement, entry.context = (
+        "\n".join(parts.get(label, ())).rstrip() for label in ("", "DETAIL", "STATEMENT", "CONTEXT")
     )
     return entry
 
@@ -99,14 +162,14 @@ def _read_prefix(prefix: str) -> tuple[str, str]:
     return connection[1] if connection else "", database[1] if database else ""
 
 
-def read_csvlog(lines: Iterable[str]) -> Iterator[Entry]:
+def read_csvlog(lines: Iterable[str], server: Server = _UNKNOWN_SERVER) -> Iterator[Entry]:
     csv.field_size_limit(_LONGEST_MESSAGE)
     # Records are found by their timestamps, so that a log may be cut anywhere.
     record: list[str] = []
     first, delimiter, quotes = 0, ",", 0
     for number, line in enumerate(lines, start=1):
         start = _CSV_START.match(line)
-        if record and start and len(_cells([line], start["delimiter"])) > _CSV_COLUMNS["message"]:
+        if record and start and _OPENS_CELL.match(line):
             yield Entry(first)
             record = []
         if not record:
@@ -118,13 +181,19 @@ def read_csvlog(lines: Iterable[str]) -> Iterator[Entry]:
         record.append(line + "\n")
         quotes += line.count('"')
         if quotes % 2 == 0:
-            cells, record = _cells(record, delimiter), []
-            whole = len(cells) > max(_CSV_COLUMNS.values())
-            yield Entry(
-                first, **{name: cells[i].strip() for name, i in _CSV_COLUMNS.items() if whole}
-            )
+            yield _csv_entry(first, record, delimiter)
+            record = []
     if record:
         yield Entry(first)
+
+
+def _csv_entry(line: int, record: list[str], delimiter: str) -> Entry:
+    cells = _cells(record, delimiter)
+    if len(cells) <= max(_CSV_COLUMNS.values()):
+        return Entry(line)
+    # The server quotes a role. Without that, this may be within a value whose start was cut off.
+    role = cells[_CSV_ROLE] if _OPENS_CELL.match(record[0]) else ""
+    return Entry(line, role=role, **{name: cells[i].strip() for name, i in _CSV_COLUMNS.items()})
 
 
 def _cells(lines: list[str], delimiter: str) -> list[str]:
@@ -134,10 +203,11 @@ def _cells(lines: list[str], delimiter: str) -> list[str]:
         return []
 
 
-def read_jsonlog(lines: Iterable[str]) -> Iterator[Entry]:
+def read_jsonlog(lines: Iterable[str], server: Server = _UNKNOWN_SERVER) -> Iterator[Entry]:
     for number, line in enumerate(lines, start=1):
         try:
-            fields = json.loads(line, strict=False)
+            # A line that begins with a tab belongs to a statement in a stderr log.
+            fields = json.loads("" if line.startswith("\t") else line, strict=False)
             fields.setdefault("session_id", fields.get("pid"))
         except (ValueError, AttributeError, RecursionError):
             if line.strip():

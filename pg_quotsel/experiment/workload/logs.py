@@ -31,6 +31,7 @@ class _Connection:
     """`pending` is its last statement, which counts unless an error follows."""
 
     state: ConnectionState = field(default_factory=ConnectionState)
+    is_shared: bool = False
     database: str = ""
     pending: Query | None = None
     name: str | None = None
@@ -44,27 +45,33 @@ class Logs:
     """Reads logs one after another, since a connection may outlast a file."""
 
     recording: Recording
-    _connections: dict[str, _Connection] = field(default_factory=dict)
+    # A process's number is reused, and one role's SET or PREPARE must not reach another role.
+    _connections: dict[tuple[str, str], _Connection] = field(default_factory=dict)
 
     def read(self, file: str, entries: Iterable[Entry]) -> None:
         for entry in entries:
             if not entry.severity:
-                self.recording.leave_out("could not be read", f"{file}, line {entry.line}", "line")
+                reason = "could not be read, or not in just one way"
+                self.recording.leave_out(reason, f"{file}, line {entry.line}", "line")
                 continue
-            connection = self._connections.get(entry.connection) or _Connection()
-            self._connections[entry.connection] = connection
+            key = entry.connection, entry.role
+            connection = self._connections.get(key) or _Connection()
+            self._connections[key], connection.is_shared = connection, not entry.connection
             if entry.severity in ("ERROR", "FATAL"):
                 self._fail(connection, entry, file)
-            elif boundary := _NEW_CONNECTION.match(entry.message):
-                self._settle(self._connections.pop(entry.connection))
-                if boundary[1]:
-                    self._connections[entry.connection] = _Connection(database=boundary[1])
-            elif entry.severity == "LOG" and (message := _MESSAGE.fullmatch(entry.message)):
-                self._log(connection, entry, file, message)
             elif _AUTO_EXPLAIN.match(entry.message):
                 self.recording.leave_out(
                     "auto_explain logged", f"{file}, line {entry.line}", "plan"
                 )
+            elif entry.context or entry.statement:
+                # The entries that we read have neither. One from RAISE LOG may say anything.
+                continue
+            elif boundary := _NEW_CONNECTION.match(entry.message):
+                self._settle(self._connections.pop(key))
+                if boundary[1]:
+                    self._connections[key] = _Connection(database=boundary[1])
+            elif entry.severity == "LOG" and (message := _MESSAGE.fullmatch(entry.message)):
+                self._log(connection, entry, file, message)
         for connection in self._connections.values():
             self._settle(connection)
 
@@ -86,9 +93,10 @@ class Logs:
             connection.name, connection.detail = None if name == _UNNAMED else name, entry.detail
             connection.database = entry.database or connection.database
             connection.has_portal = bool(portal)
-            text, values = message["text"], _values(entry.detail)
-            connection.pending = Query(
-                text, None, file, entry.line, values, recorded_ms=milliseconds
+            connection.pending = replace(
+                _query(message["text"], file, entry),
+                values=_values(entry.detail),
+                recorded_ms=milliseconds,
             )
         if milliseconds is not None and not connection.has_portal:
             self._settle(connection)
@@ -100,7 +108,7 @@ class Logs:
         if not pending or pending.text.strip() != failed.strip():
             self._settle(connection)
             connection.name, connection.detail = None, ""
-            pending = Query(entry.statement, None, file, entry.line) if entry.statement else None
+            pending = _query(entry.statement, file, entry) if entry.statement else None
         connection.database = entry.database or connection.database
         # What ran out of time is what a DBA most wants to see.
         connection.pending = pending if entry.message == _CANCELLED else None
@@ -143,7 +151,7 @@ class Logs:
             query = state.follow(replace(message, text=text), connection.name)
             if query is None:
                 continue
-            if query.settings and connection is self._connections.get(""):
+            if query.settings and connection.is_shared:
                 self.recording.assume(
                     "The log does not tell connections apart, so the SET at {} is taken to hold "
                     "for all of them. Put %p in log_line_prefix.",
@@ -152,6 +160,10 @@ class Logs:
             self.recording.add(query)
         if opened:
             state.commit()
+
+
+def _query(text: str, file: str, entry: Entry) -> Query:
+    return Query(text, None, file, entry.line, login=entry.role or None)
 
 
 def _values(detail: str) -> Values | None:

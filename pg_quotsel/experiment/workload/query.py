@@ -33,6 +33,7 @@ class Query:
             gets a generic plan.
         calls: How many of the workload's calls it stands for.
         recorded: It is from a log or from pg_stat_statements, so nobody chose to run it again.
+        login: The role that a record says ran it, before any SET ROLE. None if that is in doubt.
         recorded_ms: The mean time of those calls, as the server recorded it.
         shape: What it shares with the other samples of its statement.
         kind: A name under which to total it.
@@ -53,6 +54,7 @@ class Query:
     shape: str | None = None
     kind: str | None = None
     refusal: str | None = None
+    login: str | None = None
 
     @property
     def place(self) -> str:

@@ -4,7 +4,7 @@ import math
 import random
 import re
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
@@ -12,6 +12,7 @@ from pglast.visitors import referenced_relations
 
 from pg_quotsel.errors import InvalidInput
 from pg_quotsel.experiment.workload.query import Query, Workload
+from pg_quotsel.experiment.workload.server import Server
 from pg_quotsel.experiment.workload.tokens import shape_of
 
 # Ends each statement that an experiment sends, so that a later one does not find it in the record.
@@ -32,17 +33,21 @@ _shape_of = lru_cache(maxsize=4096)(shape_of)
 class Recording:
     """Calls, of which `samples` are measured for each of the `top` statements.
 
-    With a name and an OID in `database`, the calls of other databases are left out.
+    With a name and an OID in `database`, the calls of other databases are left out. So is a call
+    for which `obstacle` gives a reason, before it can take the place of one that can be measured.
     """
 
     database: Sequence[str] = ()
     top: int = DEFAULT_TOP
     samples: int = DEFAULT_SAMPLES
+    server: Server = field(default_factory=Server)
+    obstacle: Callable[[Query], str | None] = lambda query: None
     _shapes: dict[str, dict[Hashable, Query]] = field(default_factory=lambda: defaultdict(dict))
     _databases: Counter[str] = field(default_factory=Counter)
     _left_out: dict[tuple[str, str], tuple[int, str]] = field(default_factory=dict)
     _assumptions: dict[str, str] = field(default_factory=dict)
     _quickest_ms: float = math.inf
+    _has_refused: bool = False
 
     def is_wanted(self, database: str, query: Query) -> bool:
         """Tell whether a call in that database belongs to the workload."""
@@ -54,6 +59,7 @@ class Recording:
         return False
 
     def add(self, query: Query) -> None:
+        query = replace(query, recorded=True)
         self._quickest_ms = min(self._quickest_ms, query.recorded_ms or 0)
         shape = _shape_of(query.text)
         # Other settings may differ from call to call, as a tenant's number does.
@@ -64,6 +70,9 @@ class Recording:
             self.leave_out("had no plan of its own, like VACUUM", query.place, calls=query.calls)
         elif shape not in self._shapes and _is_internal(query.text, shape):
             self.leave_out("read only the catalogs", query.place, calls=query.calls)
+        elif obstacle := self.obstacle(query):
+            self._has_refused = True
+            self.leave_out(obstacle, query.place, calls=query.calls)
         else:
             calls = self._shapes[shape]
             key = _identity(query)
@@ -87,7 +96,7 @@ class Recording:
             key=lambda item: (-_total_ms(item[1]), -_calls(item[1])),
         )
         others = ", ".join(f"{name} ({count:,})" for name, count in self._databases.most_common(5))
-        if others and not ranked:
+        if others and not ranked and not self._has_refused:
             raise InvalidInput(
                 f"no statement is of the database {self.database[0]}. They are of: {others}.\n"
                 "Name theirs with -d, or measure them all here with --any-database."
@@ -99,6 +108,8 @@ class Recording:
         ]
         if others:
             notes.append(f"Left out: the statements of other databases: {others}.")
+        if self._has_refused and not ranked:
+            raise InvalidInput("\n".join(["no recorded statement can be replayed.", *notes]))
         if rest := [query for _, calls in ranked[self.top :] for query in calls]:
             whole_ms = sum(_total_ms(calls) for _, calls in ranked)
             share = f" and {_total_ms(rest) / whole_ms:.1%} of the time" if whole_ms else ""
@@ -112,7 +123,7 @@ class Recording:
                 "for planning too, and are not in these figures."
             )
         queries = [
-            replace(query, shape=shape, recorded=True)
+            replace(query, shape=shape)
             for shape, calls in ranked[: self.top]
             for query in representatives(calls, self.samples)
         ]
@@ -173,7 +184,7 @@ def _merged(query: Query, stratum: list[Query]) -> Query:
 
 
 def _identity(query: Query) -> Hashable:
-    return query.text, query.values, query.types, query.settings, bool(query.earlier)
+    return query.text, query.values, query.types, query.settings, query.login, bool(query.earlier)
 
 
 def _calls(queries: list[Query]) -> int:

@@ -41,7 +41,9 @@ def read_view(connection: psycopg.Connection[Any], recording: Recording) -> Work
             f"{VIEW} is not in this database. Add it to shared_preload_libraries, restart, "
             f"and run: CREATE EXTENSION {VIEW}"
         )
-    statement = sql.SQL("SELECT to_json(s) FROM {} s ORDER BY total_exec_time DESC")
+    statement = sql.SQL("""
+        SELECT to_jsonb(s) || jsonb_build_object('rolname', pg_get_userbyid(userid))
+        FROM {} s ORDER BY total_exec_time DESC""")
     rows = connection.execute(statement.format(sql.Identifier(schema[0], VIEW)))
     read_rows(VIEW, enumerate((row for (row,) in rows), start=1), recording)
     workload = recording.workload()
@@ -50,7 +52,10 @@ def read_view(connection: psycopg.Connection[Any], recording: Recording) -> Work
     return workload
 
 
-def read_rows(file: str, rows: Iterable[tuple[int, Mapping[str, Any]]], into: Recording) -> None:
+def read_rows(
+    file: str, rows: Iterable[tuple[int, Mapping[str, Any]]], into: Recording, is_raw: bool = False
+) -> None:
+    """If the file `is_raw`, with no quoting, a query's text can imitate a row of any role."""
     for line, row in rows:
         cells = {name: "" if value is None else str(value).strip() for name, value in row.items()}
         query = Query(_unescaped(cells.get("query", "")), file=file, line=line)
@@ -63,13 +68,24 @@ def read_rows(file: str, rows: Iterable[tuple[int, Mapping[str, Any]]], into: Re
             cells.get("datname") or cells.get("dbid", ""), query
         ):
             continue
-        query = replace(query, recorded_ms=_mean_ms(cells, query.calls))
+        login = None if is_raw else _role(row, into)
+        query = replace(query, recorded_ms=_mean_ms(cells, query.calls), login=login)
         if query.text in _HIDDEN:
             into.leave_out("only pg_read_all_stats may read", query.place, calls=query.calls)
         elif cells.get("toplevel", "").lower() in ("f", "false", "0"):
             into.leave_out("ran within another", query.place, calls=query.calls)
         else:
             _add(query, into)
+
+
+def _role(row: Mapping[str, Any], into: Recording) -> str | None:
+    if name := row.get("rolname") or row.get("usename"):
+        return str(name)
+    user = str(row.get("userid") or "")
+    if not user.isdigit():  # userid::regrole
+        return re.sub(r'^"|"$|"(")', r"\1", user) or None
+    # On another server, the same OID is another role's.
+    return into.server.roles.get(user) if row.get("dbid") in into.database else None
 
 
 def _unescaped(text: str) -> str:

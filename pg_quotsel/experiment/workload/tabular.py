@@ -74,6 +74,12 @@ def find_header(lines: Sequence[str], columns: Sequence[str]) -> tuple[int, str,
     return None
 
 
+def is_unaligned(lines: Sequence[str], key: str) -> bool:
+    """Tell whether these are the first lines of psql's unaligned table, which quotes nothing."""
+    position, delimiter, _ = find_header(lines, [key]) or (0, "", [])
+    return delimiter == "|" and not any(map(_RULE.fullmatch, lines[position : position + 1]))
+
+
 def parse_count(text: str, place: str, column: str) -> int:
     if re.fullmatch(r"\d{1,3}[.,]000", text):
         raise InvalidInput(

@@ -10,6 +10,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache
+from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Any
 
@@ -29,6 +30,7 @@ _COMPRESSIONS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\xfd7zXZ": lzma.open,
 }
 _END_OF_DOS_FILE = "\x1a"
+_LINES_TO_FIND_ENDING = 500
 UNDECODED = "\ufffd"
 ENCODING_HINT = "Name the file's code page, as in --encoding cp1252, or save it as UTF-8."
 
@@ -60,11 +62,20 @@ def read_text(path: Path, encoding: str | None = None) -> str:
 
 
 def read_lines(path: Path, encoding: str | None = None) -> Iterator[str]:
-    """Yield the lines of a file of any size. A byte that cannot be decoded becomes a surrogate."""
+    """Yield the lines of a file of any size. A byte that cannot be decoded becomes a surrogate.
+
+    Only a line feed ends a line, as in a server's log. A carriage return before it is part of the
+    line's text, unless all the first lines have one, as after a passage through Windows.
+    """
     with _open(path, encoding) as (file, encoding):
-        for line in io.TextIOWrapper(file, encoding, "surrogateescape"):
+        lines = io.TextIOWrapper(file, encoding, "surrogateescape", newline="\n")
+        head = list(islice(lines, _LINES_TO_FIND_ENDING))
+        endings = (line[len(line.rstrip("\r\n")) :] for line in head if line.endswith("\n"))
+        ending = min(endings, key=len, default="\n")
+        for line in chain(head, lines):
+            line = line.removesuffix(ending if line.endswith(ending) else "\n")
             # A crash can leave a block of zeros in a log.
-            yield line.lstrip("\ufeff\0").rstrip(f"\n{_END_OF_DOS_FILE}")
+            yield line.lstrip("\ufeff\0").rstrip(_END_OF_DOS_FILE)
 
 
 def printable(text: str) -> str:

@@ -1,0 +1,24 @@
+"""What the connected server knows that helps to read its log and its statistics."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import psycopg
+
+
+@dataclass(frozen=True)
+class Server:
+    """`roles` has each role's name under its OID. The default knows nothing."""
+
+    log_line_prefix: str | None = None
+    roles: Mapping[str, str] = field(default_factory=dict)
+    databases: tuple[str, ...] = ()
+
+    @classmethod
+    def ask(cls, connection: psycopg.Connection[Any]) -> Self:
+        [(prefix, roles, databases)] = connection.execute("""
+            SELECT current_setting('log_line_prefix'),
+                (SELECT json_object_agg(oid, rolname) FROM pg_roles),
+                ARRAY(SELECT datname::text FROM pg_database)""")
+        return cls(prefix, roles, tuple(databases))
