@@ -11,8 +11,9 @@ from pg_quotsel.cli.connection import add_connection_options, connector, is_conn
 from pg_quotsel.cli.options import add_settings, within
 from pg_quotsel.errors import InvalidInput
 from pg_quotsel.experiment.measure.arms import POSTGRES, parse_arm
+from pg_quotsel.experiment.measure.roles import Roles
 from pg_quotsel.experiment.measure.runner import Design
-from pg_quotsel.experiment.measure.session import Session
+from pg_quotsel.experiment.measure.session import CATALOG_ONLY, Session
 from pg_quotsel.experiment.report.export import check_folder
 from pg_quotsel.experiment.run import run_and_report
 from pg_quotsel.experiment.workload import Workload, read_workloads, stat_statements
@@ -23,6 +24,7 @@ from pg_quotsel.experiment.workload.recording import (
     MOST_SAMPLES,
     Recording,
 )
+from pg_quotsel.experiment.workload.server import Server
 
 SOME_QUERIES_FAILED = 3
 _GENERATED_QUERIES = 100
@@ -60,6 +62,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--plan-only", action="store_true", help="run no query of the workload")
     add_settings(parser, "a setting for every arm, such as search_path")
+    parser.add_argument(
+        "--role",
+        metavar="NAME",
+        help="run every statement as this role, best one that can only read "
+        "(default: a recorded statement's own role, and yours for any other)",
+    )
+    parser.add_argument(
+        "--allow-superuser",
+        action="store_true",
+        help="let statements have a superuser's rights: a superuser's recorded ones, those of "
+        "--role, and those whose role is not known, which then run as you",
+    )
     parser.add_argument("--encoding", help="of files that are not Unicode, such as cp1252")
     parser.add_argument(
         "-o",
@@ -116,6 +130,8 @@ def run(arguments: argparse.Namespace) -> int:
         timeout_s=arguments.timeout,
         plan_only=arguments.plan_only,
         settings=dict(arguments.set),
+        role=arguments.role,
+        allow_superuser=arguments.allow_superuser,
     )
     folder = arguments.output or Path(f"experiment-{datetime.now():%Y%m%d-%H%M%S}")
     check_folder(folder)
@@ -163,12 +179,17 @@ def _find_workload(session: Session, arguments: argparse.Namespace) -> Workload:
 
     # This is no measurement, so a short --timeout must not end it.
     session.settings = {}
-    with session.transaction(POSTGRES.settings):
+    roles = Roles(session, arguments.role, arguments.allow_superuser, dict(arguments.set))
+    with session.transaction({**POSTGRES.settings, **CATALOG_ONLY}):
         [names] = session.connection.execute(
             "SELECT datname::text, oid::text FROM pg_database WHERE datname = current_database()"
         )
         recording = Recording(
-            () if arguments.any_database else names, arguments.top, arguments.samples
+            () if arguments.any_database else names,
+            arguments.top,
+            arguments.samples,
+            Server.ask(session.connection),
+            roles.obstacle,
         )
         if arguments.pg_stat_statements:
             return stat_statements.read_view(session.connection, recording)

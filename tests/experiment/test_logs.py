@@ -5,7 +5,6 @@ import json
 import os
 import random
 import subprocess
-import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -13,12 +12,11 @@ import psycopg
 import pytest
 
 from pg_quotsel.cli.main import main
-from pg_quotsel.deploy.sandbox import Sandbox
 from pg_quotsel.errors import InvalidInput
 from pg_quotsel.experiment.workload import Query, read_workloads
 from pg_quotsel.experiment.workload.recording import Recording, representatives
 from pg_quotsel.experiment.workload.tokens import shape_of
-from tests.experiment.support import Outcome
+from tests.experiment.support import Outcome, logged, logging_server
 
 SETUP = """CREATE EXTENSION pg_quotsel CASCADE; CREATE EXTENSION pg_stat_statements;
     CREATE TABLE t AS SELECT i AS id, i % 50 AS a, i % 50 AS b, 'x' AS s, now() AS at
@@ -72,9 +70,7 @@ def application(box):
 
 @pytest.fixture(scope="module")
 def box():
-    settings = {"logging_collector": True, "log_destination": "stderr,csvlog,jsonlog"}
-    settings |= {"log_filename": "server.log", "autovacuum": False, "fsync": False}
-    with Sandbox(settings, preload=("pg_quotsel", "pg_stat_statements")) as box:
+    with logging_server() as box:
         with box.connect() as db:
             db.execute(SETUP)
         yield box
@@ -82,28 +78,9 @@ def box():
 
 def record(box, folder, **settings):
     """Run the application, and return its logs in the three formats."""
-
-    def configure(settings):
-        with box.connect() as db:
-            for name, value in settings.items():
-                db.execute(f"ALTER SYSTEM SET {name} = '{value}'")
-            db.execute("SELECT pg_reload_conf()" if settings else "ALTER SYSTEM RESET ALL")
-            db.execute("SELECT pg_reload_conf()")
-        with box.connect() as db:
-            db.execute("DO $$ BEGIN PERFORM pg_sleep(0.1); END $$")
-
-    logs = [box.data_folder / "log" / f"server.{suffix}" for suffix in ("log", "csv", "json")]
-    configure(settings)
-    starts = [log.stat().st_size if log.exists() else 0 for log in logs]
-    application(box)
-    with box.connect() as db:
-        db.execute("DO $$ BEGIN RAISE LOG 'the ' USING DETAIL = 'very ' || 'end'; END $$")
-    while not all(b"very end" in log.read_bytes()[n:] for log, n in zip(logs, starts, strict=True)):
-        time.sleep(0.01)
-    for log, start in zip(logs, starts, strict=True):
-        (folder / log.name).write_bytes(log.read_bytes()[start:])
-    configure({})
-    return [folder / log.name for log in logs]
+    with logged(box, folder, **settings) as logs:
+        application(box)
+    return logs
 
 
 def statements(path):
@@ -128,6 +105,7 @@ def logs(box, tmp_path_factory):
 def experiment(box, tmp_path, capsys):
     def run(*arguments):
         options = ["-d", box.url(), "-o", tmp_path / "out", "--repeats=2", "--arm=quotsel"]
+        options.append("--allow-superuser")
         status = main(["experiment", *map(str, [*options, *arguments])])
         return Outcome(status, *capsys.readouterr(), tmp_path / "out")
 

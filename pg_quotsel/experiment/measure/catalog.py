@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 
+from psycopg import sql
+
 from pg_quotsel.experiment.measure.session import Session
 from pg_quotsel.experiment.workload import Query
 
@@ -12,16 +14,20 @@ _LINEAGE = """
             AND nspname !~ '^(pg_|information_schema$|quotsel$)'
         UNION ALL SELECT inhparent, depth + 1 FROM lineage JOIN pg_inherits ON inhrelid = oid
     )
-    SELECT oid::regclass::text, {} AS enabled FROM lineage ORDER BY enabled DESC, depth DESC LIMIT 1
+    SELECT oid, {} AS enabled FROM lineage ORDER BY enabled DESC, depth DESC LIMIT 1
 """
 _IS_ENABLED = "oid IN (SELECT relation::oid FROM quotsel.enabled_tables)"
+# This runs under the workload's search_path, and so as the workload's role.
 _NAMESAKES = """
-    SELECT relname::text,
-        max(relnamespace::regnamespace::text) FILTER (WHERE pg_table_is_visible(oid))
-    FROM pg_class WHERE relname = ANY (%s) AND relkind IN ('r', 'p', 'm', 'v', 'f')
-        AND relpersistence <> 't'
-    GROUP BY relname HAVING count(*) > 1
+    SELECT pg_catalog.json_object_agg(relname, schema) FROM (
+        SELECT relname,
+            max(relnamespace::regnamespace::text) FILTER (WHERE pg_table_is_visible(oid)) AS schema
+        FROM pg_class WHERE relname = ANY ({}) AND relkind IN ('r', 'p', 'm', 'v', 'f')
+            AND relpersistence <> 't'
+        GROUP BY relname HAVING count(*) > 1
+    ) AS namesakes
 """
+_NAME = "SELECT %s::pg_catalog.oid::pg_catalog.regclass::pg_catalog.text"
 # These are volatile, but change nothing.
 _HARMLESS = frozenset(
     (
@@ -56,30 +62,30 @@ class Catalog:
         statement = (
             "SELECT min(proname)::text FROM pg_proc WHERE proname = ANY (%s) AND provolatile = 'v'"
         )
-        with self._session.transaction():
-            [(name,)] = self._session.connection.execute(
-                statement, [list(set(functions) - _HARMLESS)]
-            )
+        [(name,)] = self._session.look_up(statement, [list(set(functions) - _HARMLESS)])
         return str(name) if name else None
 
     def check_names(self, query: Query, tables: Iterable[str]) -> None:
         """A record does not have the search_path that a role or a client's options gave."""
         if "search_path" in {*self._session.settings, *(each.name for each in query.settings)}:
             return
+        statement = sql.SQL(_NAMESAKES).format(list(tables)).as_string(self._session.connection)
         with self._session.transaction(workloads=query.settings):
-            for name, schema in self._session.connection.execute(_NAMESAKES, [list(tables)]):
-                self.doubts.setdefault(
-                    name,
-                    f"Several schemas have a table {name}, and {query.place} does not say which. "
-                    f"The one in {schema} was measured: --set search_path=SCHEMA chooses another.",
-                )
+            namesakes = self._session.value(statement) or {}
+        for name, schema in namesakes.items():
+            self.doubts.setdefault(
+                name,
+                f"Several schemas have a table {name}, and {query.place} does not say which. "
+                f"The one in {schema} was measured: --set search_path=SCHEMA chooses another.",
+            )
 
     def _root(self, table: tuple[str, str]) -> str | None:
         if table not in self._roots:
-            with self._session.transaction():
-                # The name must serve in the user's psql, which has none of our settings.
-                self._session.connection.execute("SET LOCAL search_path TO DEFAULT")
-                row = self._session.connection.execute(self._lineage, table).fetchone()
-            self._roots[table] = row[0] if row else None
-            self.enabled.update([row] if row else [])
+            self._roots[table] = None
+            for oid, is_enabled in self._session.look_up(self._lineage, table):
+                with self._session.transaction():
+                    # The name must serve in the user's psql, which has none of our settings.
+                    self._session.connection.execute("SET LOCAL search_path TO DEFAULT")
+                    [(name,)] = self._session.connection.execute(_NAME, [oid])
+                self._roots[table], self.enabled[name] = name, is_enabled
         return self._roots[table]

@@ -6,6 +6,7 @@ from collections import defaultdict
 import psycopg
 
 from pg_quotsel.experiment.measure.arms import POSTGRES, Arm
+from pg_quotsel.experiment.measure.confinement import Actor
 from pg_quotsel.experiment.measure.results import Count
 from pg_quotsel.experiment.measure.session import Session
 from pg_quotsel.experiment.workload.query import Setting
@@ -15,7 +16,7 @@ class Oracle:
     """Remembers its counts, since the queries of a workload share many parts."""
 
     def __init__(self) -> None:
-        self._rows: dict[tuple[str, tuple[Setting, ...]], int | None] = {}
+        self._rows: dict[tuple[str, tuple[Setting, ...], Actor | None], int | None] = {}
 
     def count(
         self, session: Session, arm: Arm, query: str, settings: tuple[Setting, ...]
@@ -38,7 +39,7 @@ class Oracle:
         return counts, uncounted
 
     def _run(self, session: Session, count_query: str, settings: tuple[Setting, ...]) -> int | None:
-        key = count_query, settings
+        key = count_query, settings, session.actor
         if key not in self._rows:
             try:
                 with session.transaction(POSTGRES.settings, None, settings):

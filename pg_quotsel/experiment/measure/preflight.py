@@ -7,7 +7,8 @@ import psycopg
 
 from pg_quotsel.errors import InvalidInput
 from pg_quotsel.experiment.measure.arms import ORACLE, POSTGRES, QUOTSEL, Arm, Kind
-from pg_quotsel.experiment.measure.session import Session, describe_error
+from pg_quotsel.experiment.measure.roles import Roles
+from pg_quotsel.experiment.measure.session import CATALOG_ONLY, Session, describe_error
 from pg_quotsel.experiment.workload.query import Query, Setting
 
 # The first would store counts from the experiment, and the second would join every arm.
@@ -27,29 +28,33 @@ _MISSING = (
 def describe_server(session: Session) -> dict[str, str]:
     """Return the versions, and the planner's settings that are not at their defaults."""
     try:
+        rows = session.look_up("""
+            SELECT 'database', current_database()::text
+            UNION ALL SELECT 'PostgreSQL', current_setting('server_version')
+            UNION ALL SELECT extname, extversion FROM pg_extension WHERE extname = 'pg_quotsel'
+            UNION ALL SELECT name, current_setting(name) FROM pg_settings
+            WHERE name ~ '^(shared_buffers|work_mem|jit|max_parallel_workers_per_gather)$'
+                OR setting <> boot_val AND (name ~ '^quotsel' OR category ~ '^Query Tuning')
+        """)
         with session.transaction():
-            rows = session.connection.execute("""
-                SELECT 'database', current_database()::text
-                UNION ALL SELECT 'PostgreSQL', current_setting('server_version')
-                UNION ALL SELECT extname, extversion FROM pg_extension WHERE extname = 'pg_quotsel'
-                UNION ALL SELECT name, current_setting(name) FROM pg_settings
-                WHERE name ~ '^(shared_buffers|work_mem|jit|max_parallel_workers_per_gather)$'
-                    OR setting <> boot_val AND (name ~ '^quotsel' OR category ~ '^Query Tuning')
-            """).fetchall()
+            pass  # the look-up has a search_path of its own
     except psycopg.Error as error:
         raise InvalidInput(f"the server refuses a setting: {describe_error(error)}") from error
     return dict(rows)
 
 
-def check_settings(session: Session, queries: Sequence[Query]) -> None:
-    """Refuse a workload that cannot be measured under its own settings."""
+def check_settings(session: Session, queries: Sequence[Query], roles: Roles) -> None:
+    """Refuse a workload that cannot be measured under its own settings.
+
+    Those of a query that runs as a role of its own are tried only as that role, in its turn.
+    """
     accepted: set[Setting] = set()
     for query in queries:
         for count, setting in enumerate(query.settings, start=1):
             if setting.name in (*POSTGRES.settings, *_NEUTRAL_SETTINGS):
                 raise InvalidInput(f"{setting.place}: the arms set {setting.name}. Take this out.")
             try:
-                if setting not in accepted:
+                if setting not in accepted and roles.is_users_own(query):
                     with session.transaction(workloads=query.settings[:count]):
                         accepted.add(setting)
             except psycopg.Error as error:
@@ -61,7 +66,7 @@ def stay_unobserved(session: Session) -> list[str]:
     with suppress(psycopg.Error), session.transaction():
         # This loads the library if the server did not.
         session.value("SELECT quotsel._is_preloaded()")
-    with session.transaction():
+    with session.transaction(CATALOG_ONLY):
         if session.value(
             "SELECT count(*) = 0 FROM pg_settings WHERE name = 'quotsel.cache_answers'"
         ):
@@ -72,7 +77,7 @@ def stay_unobserved(session: Session) -> list[str]:
 
 def neutral_settings(session: Session) -> dict[str, str]:
     """Return what an arm that uses the extension must set, to be itself and to store nothing."""
-    with session.transaction():
+    with session.transaction(CATALOG_ONLY):
         return {
             name: neutral
             for name, neutral in _NEUTRAL_SETTINGS.items()
@@ -106,7 +111,7 @@ def choose_arms(
             raise InvalidInput(f"the arm {arm.name} cannot run: {obstacle}")
 
     if QUOTSEL.name in arms:
-        with session.transaction():
+        with session.transaction(CATALOG_ONLY):
             method = session.value("SELECT current_setting('quotsel.method')")
         if method in arms:
             raise InvalidInput(f"quotsel and {method} are the same arm here: name only one")
@@ -120,6 +125,7 @@ def _obstacle(session: Session, arm: Arm) -> str | None:
         with session.transaction(arm.settings):
             if arm.kind is Kind.ESTIMATOR:
                 return _estimator_obstacle(session, arm.settings["quotsel.estimator"])
+        with session.transaction(CATALOG_ONLY):
             if arm.kind in (Kind.ORACLE, Kind.INJECTED):
                 return _injection_obstacle(session)
     except psycopg.Error as error:
@@ -129,10 +135,12 @@ def _obstacle(session: Session, arm: Arm) -> str | None:
 
 def _estimator_obstacle(session: Session, name: str) -> str | None:
     signature = f"{name}(text[], text, float8)"
+    # The name is found by the user's search_path, so all else is spelt in full.
     found = session.connection.execute(
-        "SELECT FROM pg_proc WHERE oid = to_regprocedure(%s)"
-        " AND prorettype = 'float8'::regtype AND NOT proretset",
-        [signature],
+        "SELECT FROM pg_catalog.pg_proc"
+        " WHERE oid OPERATOR(pg_catalog.=) pg_catalog.to_regprocedure(%s)::pg_catalog.oid"
+        " AND prorettype OPERATOR(pg_catalog.=) %s::pg_catalog.oid AND NOT proretset",
+        [signature, psycopg.postgres.types["float8"].oid],
     ).rowcount
     return None if found else f"there is no function {signature} that returns float8"
 

@@ -35,8 +35,10 @@ class Relation:
     @classmethod
     def from_row(cls, row: Mapping[str, Any]) -> Self:
         names = Fact.__dataclass_fields__
-        facts = [Fact(**{name: fact[name] for name in names}) for fact in row["facts"]]
-        return cls(**{**row, "facts": facts})
+        facts = [Fact(**{name: fact[name] for name in names}) for fact in row["facts"] or ()]
+        # Version 1.0 of the extension has no column for the algorithm.
+        cells: dict[str, Any] = {name: row.get(name) for name in cls.__dataclass_fields__}
+        return cls(**{**cells, "facts": facts})
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,7 @@ class QueryResult:
     """`origin` is a file and line. A query has an `error`, or else a measurement for each arm.
 
     The samples of one recorded statement have its number as their `shape`, and share its `calls`.
-    `not_run` says why it was only planned.
+    `not_run` says why it was only planned, and `role` is the one that it ran as.
     """
 
     number: int
@@ -96,6 +98,7 @@ class QueryResult:
     recorded_ms: float | None = None
     not_run: str | None = None
     tables: list[str] = field(default_factory=list)
+    role: str | None = None
 
     @property
     def statement(self) -> int:

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import Self
@@ -15,6 +15,7 @@ from pg_quotsel.experiment.measure.bench import Bench
 from pg_quotsel.experiment.measure.catalog import Catalog
 from pg_quotsel.experiment.measure.preflight import check_settings, choose_arms, describe_server
 from pg_quotsel.experiment.measure.results import QueryResult, Results
+from pg_quotsel.experiment.measure.roles import CannotReplay, Roles
 from pg_quotsel.experiment.measure.session import Connect, Session, describe_error
 from pg_quotsel.experiment.measure.statement import QueryFailed
 from pg_quotsel.experiment.workload import Query, Workload
@@ -25,13 +26,19 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Design:
-    """With no `arms`, those of postgres, quotsel and oracle that the server can run."""
+    """With no `arms`, those of postgres, quotsel and oracle that the server can run.
+
+    `role` replays every query. Without it, a recorded query runs as the role that ran it, and any
+    other as the connection's. No recorded one gets a superuser's rights unless `allow_superuser`.
+    """
 
     arms: Sequence[Arm] | None = None
     repeats: int = 5
     timeout_s: float = 30
     plan_only: bool = False
     settings: Mapping[str, str] = field(default_factory=dict)
+    role: str | None = None
+    allow_superuser: bool = False
 
     @property
     def timeout_ms(self) -> int:
@@ -58,7 +65,8 @@ class Experiment:
             server = describe_server(session)
             has_extension = "pg_quotsel" in server
             arms, notes = choose_arms(session, design.arms, design.plan_only, has_extension)
-            check_settings(session, queries)
+            self._roles = Roles(session, design.role, design.allow_superuser, design.settings)
+            check_settings(session, queries, self._roles)
             on_error.pop_all()
 
         repeats = 0 if design.plan_only else design.repeats
@@ -89,7 +97,7 @@ class Experiment:
     def run(self, on_result: Callable[[QueryResult], None] = lambda result: None) -> Results:
         try:
             for number, query in enumerate(self._queries, start=1):
-                if not self._reconnect():
+                if not self._connect_for(query):
                     break
                 result = self._measure(number, query)
                 self.results.queries.append(result)
@@ -101,10 +109,11 @@ class Experiment:
             self.results.notes += self._catalog.doubts.values()
         return self.results
 
-    def _reconnect(self) -> bool:
+    def _connect_for(self, query: Query) -> bool:
         try:
-            if self._session.connection.closed:
-                self._session.open()
+            self._session.become(self._session.actor)  # choosing the next needs a connection
+            with suppress(CannotReplay):
+                self._session.become(self._roles.actor(query))
         except psycopg.OperationalError as error:
             self.results.stopped = f"the connection was lost: {describe_error(error)}"
             return False
@@ -125,13 +134,19 @@ class Experiment:
                 values=query.values,
                 settings={setting.name: setting.value for setting in query.settings},
                 recorded_ms=query.recorded_ms,
+                role=role,
             )
 
         if query.shape:
             self._shapes.setdefault(query.shape, len(self._shapes) + 1)
-        result = blank()
+        role = None
         try:
-            self._bench.measure(query, result)
+            role = self._roles.name(query)
+            result = blank()
+            with self._session.acting():
+                self._bench.measure(query, result)
+        except CannotReplay as error:
+            return blank(error=f"it is one of the statements that {error}")
         except QueryFailed as error:
             return blank(0 if query.recorded else error.offset, str(error))
         except psycopg.Error as error:

@@ -1,5 +1,6 @@
 """One connection to the user's database, on which every statement is read-only and undone."""
 
+import json
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -7,8 +8,10 @@ from typing import Any, Self
 
 import psycopg
 from psycopg import sql
-from psycopg.rows import dict_row
+from psycopg.pq import TransactionStatus
 
+from pg_quotsel.experiment.measure import confinement
+from pg_quotsel.experiment.measure.confinement import Actor
 from pg_quotsel.experiment.measure.plans import Plan, Survey, read_plan, read_survey
 from pg_quotsel.experiment.measure.results import Relation
 from pg_quotsel.experiment.measure.statement import QueryFailed
@@ -24,6 +27,9 @@ _PLAN = "EXPLAIN (SUMMARY, FORMAT JSON)\n"
 # Timing each node would slow some plans more than others.
 _RUN = "EXPLAIN (ANALYZE, TIMING OFF, SUMMARY, FORMAT JSON)\n"
 _PREPARED = "experiment"
+_SET = "pg_catalog.set_config({}, {}, true)"
+# With any other, a user's function or operator could take the place of one that we call.
+CATALOG_ONLY = {"search_path": "pg_catalog, pg_temp"}
 
 
 class _MarkingCursor(psycopg.Cursor[Any]):
@@ -33,12 +39,17 @@ class _MarkingCursor(psycopg.Cursor[Any]):
 
 
 class Session:
-    """`settings` hold in each of its transactions. `warnings` collects the server's."""
+    """`settings` hold in each of its transactions. `warnings` collects the server's.
+
+    A workload's text reaches the server only through `_send`, which runs it as the `actor`.
+    """
 
     def __init__(self, connect: Connect, settings: Mapping[str, str]) -> None:
         self.settings = dict(settings)
         self.warnings: list[str] = []
         self._connect = connect
+        self.actor: Actor | None = None
+        self._workload_settings: list[str] = []
         self._wrapper = ""
         self.open()
 
@@ -53,6 +64,27 @@ class Session:
     def close(self) -> None:
         self.connection.close()
 
+    def become(self, actor: Actor | None) -> None:
+        """Have an open connection for that actor. With none, statements are the user's own.
+
+        A rollback leaves prepared statements, advisory locks and what languages and extensions
+        remember. So no two roles share a connection.
+        """
+        if actor != self.actor:
+            self.close()
+        self.actor = actor
+        if self.connection.closed:
+            self.open()
+
+    @contextmanager
+    def acting(self) -> Iterator[None]:
+        """A confined actor's statements can be sent only within this."""
+        with self._undone():
+            if self.actor and self.actor.is_confined:
+                self.connection.execute(confinement.definition(self.actor))
+            # Otherwise no transaction has begun, and each later one is a whole one.
+            yield
+
     @contextmanager
     def transaction(
         self,
@@ -61,25 +93,35 @@ class Session:
         workloads: Sequence[Setting] = (),
     ) -> Iterator[None]:
         """`settings` overrule the workload's own, which overrule the session's."""
-        own = {setting.name: setting.value for setting in workloads}
-        merged = {**self.settings, **own, **(settings or {})}
+        settings = settings or {}
+        theirs = {each.name: each.value for each in workloads if each.name not in settings}
+        ours = {**self.settings, **settings}
         # A role may lack the privileges for the rest, so it comes last.
-        roles = [(name, merged.pop(name)) for name in ROLE_SETTINGS if name in merged]
+        roles = {
+            name: each.pop(name)
+            for each in (ours, theirs)
+            for name in ROLE_SETTINGS
+            if name in each
+        }
+        if self.actor and self.actor.is_confined:
+            self._workload_settings, theirs, roles = self._calls(_SET, theirs.items()), {}, {}
+        elif self.actor:
+            roles = {"role": self.actor.role}
         counts = [(sorted(aliases), rows) for aliases, rows in (injections or {}).items()]
-        try:
-            self._call_each("pg_catalog.set_config({}, {}, true)", merged.items())
-            self._call_each("quotsel.inject({}, {})", counts)
-            self._call_each("pg_catalog.set_config({}, {}, true)", roles)
+        calls = self._calls(_SET, {**ours, **theirs}.items()) + self._calls(
+            "quotsel.inject({}, {})", counts
+        )
+        calls += self._calls(_SET, [(name, roles[name]) for name in ROLE_SETTINGS if name in roles])
+        with self._undone("SELECT quotsel.clear_injections()" if injections else None):
+            if calls:
+                self.connection.execute(f"{OWN_MARK}; ".join(calls))
             yield
-        finally:
-            # An error here would hide the one that broke the connection, or hide Ctrl-C.
-            try:
-                self.connection.rollback()
-                if injections:
-                    self.connection.execute("SELECT quotsel.clear_injections()")
-                    self.connection.rollback()
-            except psycopg.Error:
-                self.close()
+
+    def look_up(self, statement: str, values: Sequence[object] | None = None) -> list[Any]:
+        """Return the rows of one of our own queries on the catalogs."""
+        # This is no measurement, so a short --timeout must not end it.
+        with self.transaction({**CATALOG_ONLY, "statement_timeout": "1min"}):
+            return self.connection.execute(statement, values).fetchall()
 
     def plan(self, query: str) -> Plan:
         return read_plan(self._explain(_PLAN, query))
@@ -93,14 +135,14 @@ class Session:
     def prepare(self, query: str, types: Sequence[str]) -> None:
         """Prepare the one statement that `execution` calls."""
         self.connection.execute("DEALLOCATE ALL")
-        self._send(f"PREPARE {_PREPARED} ({', '.join(types)}) AS\n", query)
+        self._send(f"PREPARE {_PREPARED} ({', '.join(types)}) AS\n", query, has_value=False)
 
     def parameter_types(self, query: str, declared: Sequence[str], count: int) -> list[str]:
         """A client tells the server its parameters' types, which no record has. Text is a guess."""
         types = [*declared, *["unknown"] * (count - len(declared))]
         while True:
             try:
-                with self.connection.transaction():
+                with self._undone():
                     self.prepare(without_null_tests(query), types)
                 break
             except psycopg.errors.IndeterminateDatatype as error:
@@ -109,45 +151,74 @@ class Session:
                     raise
                 types[int(number[1]) - 1] = "text"
         # With no modifier, bpchar would be spelt as character, which is one long.
-        rows = self.connection.execute("""
-            SELECT pg_catalog.format_type(type, -1) FROM pg_catalog.pg_prepared_statements,
-                pg_catalog.unnest(parameter_types) WITH ORDINALITY AS listed (type, number)
-            ORDER BY number""")
-        return [name for (name,) in rows]
+        names: list[str] = self.value(f"""
+            SELECT pg_catalog.json_agg(pg_catalog.format_type(type, '-1') ORDER BY number)
+            FROM pg_catalog.pg_prepared_statements,
+                pg_catalog.unnest(parameter_types::pg_catalog.oid[])
+                    WITH ORDINALITY AS listed (type, number)
+            WHERE name OPERATOR(pg_catalog.=) '{_PREPARED}'""")
+        return names
 
     def offset_of(self, error: psycopg.Error) -> int:
         """Return where the query that was last sent failed."""
-        return max(int(error.diag.statement_position or 0) - 1 - len(self._wrapper), 0)
+        is_ours = (error.diag.internal_query or "").endswith(OWN_MARK)
+        position = error.diag.internal_position if is_ours else error.diag.statement_position
+        return max(int(position or 0) - 1 - len(self._wrapper), 0)
 
     def value(self, query: str) -> Any:
-        return self._send("", query).fetchall()[0][0]
+        """Return the one value of a query, which for a confined actor must be a number or JSON."""
+        return self._send("", query)
 
     def trace(self, query: str, *, all_joins: bool = False) -> list[Relation]:
         """Return what pg_quotsel does for each scan and join."""
-        # Version 1.0 of the extension has no column for the algorithm.
-        statement = """
-            SELECT relation, aliases, postgres_rows, quotsel_rows, method, reason, count_query,
-                coalesce(facts, '[]') AS facts, to_jsonb(explained) ->> 'algorithm' AS algorithm
-            FROM quotsel.explain(%s, %s) AS explained
-        """
-        rows = self.connection.cursor(row_factory=dict_row).execute(statement, [query, all_joins])
-        return [Relation.from_row(row) for row in rows]
+        statement = sql.SQL("SELECT pg_catalog.json_agg(e) FROM quotsel.explain({}, {}) AS e")
+        rows = self.value(statement.format(query, all_joins).as_string(self.connection))
+        return [Relation.from_row(row) for row in rows or ()]
 
     def _explain(self, command: str, query: str) -> Any:
-        [(plans,)] = self._send(command, query)
+        plans = self._send(command, query)
         if not plans or not isinstance(plans[0], dict):
             raise QueryFailed("it does nothing in this database, and has no plan")
         return plans[0]
 
-    def _send(self, wrapper: str, query: str) -> psycopg.Cursor[Any]:
+    def _send(self, wrapper: str, query: str, *, has_value: bool = True) -> Any:
         self._wrapper = wrapper
-        # Binary results need the extended protocol, in which the server refuses a second statement.
-        return self.connection.execute(wrapper + query, binary=True)
+        if not (self.actor and self.actor.is_confined):
+            # Binary results need the extended protocol, in which the server refuses a second
+            # statement.
+            cursor = self.connection.execute(wrapper + query, binary=True)
+            return cursor.fetchall()[0][0] if has_value else None
+        statements = [each + OWN_MARK for each in (*self._workload_settings, wrapper + query)]
+        # The role owns the function, so whatever it does to it must be undone before the next call.
+        with self._undone():
+            self.connection.execute(confinement.entrance(self.actor))
+            [(text,)] = self.connection.execute(confinement.CALL, [statements, has_value])
+        return text and json.loads(text)
 
-    def _call_each(self, call: str, pairs: Iterable[tuple[object, object]]) -> None:
-        calls = [sql.SQL("SELECT " + call).format(*pair) for pair in pairs]
-        if calls:
-            self.connection.execute(sql.SQL(OWN_MARK + "; ").join(calls))
+    @contextmanager
+    def _undone(self, afterwards: str | None = None) -> Iterator[None]:
+        """Roll back what is done within: a whole transaction, or else a part of the open one."""
+        is_part = self.connection.info.transaction_status is not TransactionStatus.IDLE
+        if is_part:
+            self.connection.execute("SAVEPOINT experiment")
+        try:
+            yield
+        finally:
+            # An error here would hide the one that broke the connection, or hide Ctrl-C.
+            try:
+                if is_part:
+                    self.connection.execute("ROLLBACK TO experiment; RELEASE experiment")
+                else:
+                    self.connection.rollback()
+                if afterwards:
+                    with self._undone():
+                        self.connection.execute(afterwards)
+            except psycopg.Error:
+                self.close()
+
+    def _calls(self, call: str, pairs: Iterable[tuple[object, object]]) -> list[str]:
+        statement = sql.SQL("SELECT " + call)
+        return [statement.format(*pair).as_string(self.connection) for pair in pairs]
 
     def _keep_warning(self, notice: psycopg.errors.Diagnostic) -> None:
         if notice.severity_nonlocalized == "WARNING" and notice.message_primary:

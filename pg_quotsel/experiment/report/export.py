@@ -20,7 +20,7 @@ JSON_FORMAT = 1
 _CSV_COLUMNS = (
     *("query", "origin", "arm", "true_rows", "estimated_rows", "q_error", "planning_ms"),
     *("execution_ms", "total_ms", "timed_out", "plan_changed", "verdict", "error", "text"),
-    *("shape", "calls", "cause", "worst_node", "worst_q_error", "not_run", "bindings"),
+    *("shape", "calls", "cause", "worst_node", "worst_q_error", "not_run", "bindings", "role"),
 )
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -74,7 +74,8 @@ def _inert(cell: object) -> object:
 
 
 def _query_cells(query: QueryResult) -> dict[str, object]:
-    named = {name: getattr(query, name) for name in ("origin", "text", "shape", "calls", "not_run")}
+    names = ("origin", "text", "shape", "calls", "not_run", "role")
+    named = {name: getattr(query, name) for name in names}
     return {"query": query.number, "bindings": bindings(query), **named}
 
 

@@ -1,6 +1,7 @@
 """The numbers and sentences that the terminal summary and the report share."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 
 from psycopg import sql
@@ -188,6 +189,11 @@ def remarks(analysis: Analysis) -> list[str]:
     """Return what a reader must know before trusting the figures."""
     results = analysis.results
     notes = list(results.notes)
+    if roles := Counter(query.role for query in results.measured if query.role):
+        extents = (f"{role} ({plural(n, 'query', 'queries')})" for role, n in roles.most_common())
+        notes.append(
+            f"Measured as the {'role' if len(roles) == 1 else 'roles'} {', '.join(extents)}."
+        )
     reasons = dict.fromkeys(query.not_run for query in results.measured if query.not_run)
     for reason in () if results.plan_only else reasons:
         extent = _extent([query for query in results.measured if query.not_run == reason])
