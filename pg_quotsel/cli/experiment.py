@@ -11,6 +11,7 @@ from pg_quotsel.cli.connection import add_connection_options, connector, is_conn
 from pg_quotsel.cli.options import add_settings, within
 from pg_quotsel.errors import InvalidInput
 from pg_quotsel.experiment.measure.arms import POSTGRES, parse_arm
+from pg_quotsel.experiment.measure.preflight import clashing_setting
 from pg_quotsel.experiment.measure.roles import Roles
 from pg_quotsel.experiment.measure.runner import Design
 from pg_quotsel.experiment.measure.session import CATALOG_ONLY, Session
@@ -189,7 +190,7 @@ def _find_workload(session: Session, arguments: argparse.Namespace) -> Workload:
             arguments.top,
             arguments.samples,
             Server.ask(session.connection),
-            roles.obstacle,
+            lambda query: roles.obstacle(query) or clashing_setting(query),
         )
         if arguments.pg_stat_statements:
             return stat_statements.read_view(session.connection, recording)

@@ -12,6 +12,7 @@ from pg_quotsel.errors import InvalidInput
 from pg_quotsel.experiment.workload import read_workloads
 from pg_quotsel.experiment.workload.recording import Recording
 from pg_quotsel.experiment.workload.server import Server
+from pg_quotsel.experiment.workload.stat_statements import read_view
 from tests.experiment.support import Outcome, logged, logging_server
 
 DEBIAN = "%m [%p] %q%u@%d "
@@ -203,3 +204,97 @@ def test_a_log_never_passes_for_another_kind_of_file(tmp_path, content, message)
     (tmp_path / "log").write_bytes(content.encode())
     with pytest.raises(InvalidInput, match=message):
         read_workloads([tmp_path / "log"])
+
+
+@pytest.mark.parametrize(
+    ("collector", "continued"),
+    [
+        ("db-1  | ", "db-1  | \t"),
+        ("Dec 24 21:00:00 db postgres[9]: [5-1] ", "Dec 24 21:00:00 db postgres[9]: [5-2] #011"),
+        # A long message is split for syslog, with no indent.
+        ("Dec 24 21:00:00 db postgres[9]: [5-1] ", "Dec 24 21:00:00 db postgres[9]: [5-2] "),
+    ],
+)
+def test_a_collectors_own_prefix_makes_no_entry_of_a_later_line(tmp_path, collector, continued):
+    start = f"{collector}{TIME} [9] app@shop "
+    failure = f'{start}ERROR:  invalid input syntax for type integer: "x\n'
+    (tmp_path / "log").write_text(
+        f"{failure}{continued}{IMITATIONS[0]}\n{start}LOG:  statement: TABLE t\n"
+    )
+    assert calls(tmp_path / "log", KNOWN) == {("app", "TABLE t", None)}
+
+
+@pytest.mark.parametrize("fatal", ["ВАЖНО", "FATALE", "致命错误", "ÖLÜMCÜL (FATAL)"])
+@pytest.mark.parametrize("prefix", [DEBIAN, None])
+def test_a_failed_login_forges_nothing_in_another_language(tmp_path, fatal, prefix):
+    (tmp_path / "log").write_text(f"{IMITATIONS[0]} --@shop {fatal}:  x\n", encoding="utf-8")
+    with pytest.raises(InvalidInput, match="not in just one way"):
+        calls(tmp_path / "log", Server(prefix, KNOWN.roles))
+
+
+def test_a_short_statement_among_connections_is_not_in_doubt(box, tmp_path):
+    settings = {"log_connections": "on", "log_disconnections": "on", "log_line_prefix": DEBIAN}
+    with logged(box, tmp_path, **settings) as (log, _, _), connect(box) as app:
+        app.execute("TABLE t")
+        connect(box).close()
+        app.execute("SELECT 1")
+    assert calls(log, ask(box)) == {("app", "TABLE t", None), ("app", "SELECT 1", None)}
+
+
+def export(box, path, statement, columns, *layout):
+    """Run a statement as app, and save its row of pg_stat_statements with psql."""
+    with box.connect() as db, connect(box) as app:
+        db.execute("SELECT pg_stat_statements_reset()")
+        app.execute(statement)
+    select = f"SELECT {columns} FROM pg_stat_statements WHERE userid = 'app'::regrole"
+    subprocess.run(["psql", *layout, "-Xo", path, "-c", select], env=box.environment(), check=True)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("layout", "bar", "logins"),
+    [
+        (["--csv"], ",", {"app"}),
+        ([], "|", {"app"}),
+        (["-A"], "|", {None}),
+        (["-AF,"], ",", {None}),
+        (["-AF\t"], "\t", {None}),
+    ],
+)
+def test_a_text_in_an_export_forges_no_role(box, tmp_path, layout, bar, logins):
+    lines = ["SELECT /*|1|app", "TABLE forged|1|boss", "*/ FROM t"]
+    statement = "\n".join(lines).replace("|", bar)
+    path = export(box, tmp_path / "export", statement, "query, calls, userid::regrole", *layout)
+    assert {login for login, _, _ in calls(path, KNOWN)} == logins
+
+
+@pytest.mark.parametrize(
+    ("name", "columns", "layout"),
+    [
+        ("export.txt", "calls, query", "-At"),
+        ("export.txt", 'calls, query, calls AS "% of all"', "--csv"),
+        ("export.tsv", "calls, query", "-AtF\t"),
+        ("export.csv", "rows, query", "--csv"),
+        ("export.sql", "calls, query", "--csv"),
+    ],
+)
+def test_an_export_never_passes_for_the_users_own_queries(box, tmp_path, name, columns, layout):
+    path = export(box, tmp_path / name, "TABLE t; SELECT 1", columns, layout)
+    with suppress(InvalidInput):
+        assert all(query.recorded for query in read_workloads([path]).queries)
+
+
+def test_a_comment_in_the_view_stays_a_comment(box):
+    with box.connect() as db, connect(box) as app:
+        db.execute("SELECT pg_stat_statements_reset()")
+        app.execute(statement := "SELECT s -- \\n, forged()\nFROM t")
+        assert statement in [query.text for query in read_view(db, Recording()).queries]
+
+
+@pytest.mark.parametrize(
+    "template", ["SELECT {} FROM t", "PREPARE p (int) AS TABLE t; EXECUTE p ({})"]
+)
+def test_a_deep_statement_does_not_end_the_reading(tmp_path, template):
+    texts = template.format("+".join("1" * 3000)), "TABLE u"
+    (tmp_path / "log").write_text("".join(f"[9] LOG:  statement: {text}\n" for text in texts))
+    assert (None, "TABLE u", None) in calls(tmp_path / "log", KNOWN)

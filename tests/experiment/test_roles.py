@@ -232,3 +232,29 @@ def test_a_replay_leaves_nothing_in_the_catalog(shop, replay):
     before = shop.execute(count).fetchone()
     assert replay([("clerk", SCAN), ("clerk", "SELECT 1 / 0")]).status == 3
     assert shop.execute(count).fetchone() == before
+
+
+@pytest.mark.parametrize("user", ["postgres", "clerk"])
+def test_a_backslash_in_a_value_ends_no_string(shop, experiment, user):
+    shop.execute(f"ALTER DATABASE {shop.info.dbname} SET standard_conforming_strings = off")
+    entry = {
+        "user": "clerk",
+        "error_severity": "LOG",
+        "message": "execute <unnamed>: SELECT WHERE length($1) = 1 AND $2 <> ''",
+        "detail": r"parameters: $1 = '\', $2 = ' || witness(), $$x$$) --'",
+    }
+    outcome = experiment(shop, json.dumps(entry), name="server.json", user=user)
+    assert (outcome.queries[0]["true_rows"], witnessed(outcome)) == (1, set())
+
+
+def test_a_roles_own_count_ends_nothing(shop, replay):
+    shop.execute("""CREATE FUNCTION same(text) RETURNS text RETURN $1;
+        CREATE AGGREGATE count(*) (SFUNC = same, STYPE = text, INITCOND = 'many')""")
+    calls = ["SET search_path = public, pg_catalog", f"{SCAN} LIMIT 1"]
+    assert replay([("clerk", call) for call in calls]).queries[0]["true_rows"] == 400
+
+
+def test_a_logged_setting_of_the_arms_stops_no_other_role(replay):
+    outcome = replay([("guest", "SET quotsel.enabled = off"), ("guest", JOIN), ("clerk", SCAN)])
+    assert [query["role"] for query in outcome.queries] == ["clerk"]
+    assert "that ran with a quotsel.enabled of their own" in outcome.out

@@ -221,7 +221,7 @@ class Bench:
             # The count can go as wrong as the query, so it is planned as the quickest arm plans.
             quickest = min(self._arms, key=lambda arm: result.arms[arm.name].total_ms)
             with self._timeout_allowed(), self._as(trial, quickest) as session:
-                found = session.value(f"SELECT count(*) FROM ({subject}) AS subject")
+                found = session.count(f"SELECT count(*) FROM ({subject}) AS subject")
         if found is not None:
             result.true_rows = int(found)
             if given not in (None, found):

@@ -43,7 +43,7 @@ class Oracle:
         if key not in self._rows:
             try:
                 with session.transaction(POSTGRES.settings, None, settings):
-                    self._rows[key] = session.value(count_query)
+                    self._rows[key] = session.count(count_query)
             except psycopg.Error:
                 # A part can time out or fail where the whole query does not, as behind a view.
                 if session.connection.closed:

@@ -19,6 +19,7 @@ _OLD_LIBRARY = (
     "The server's pg_quotsel is older than this command. It answers repeated plans from its cache, "
     "so planning looks cheaper than it is."
 )
+_SET_BY_ARMS = frozenset((*POSTGRES.settings, *_NEUTRAL_SETTINGS))
 _MISSING = (
     "the extension is not in this database. After `pg-quotsel install`, "
     "run: CREATE EXTENSION pg_quotsel CASCADE"
@@ -51,7 +52,7 @@ def check_settings(session: Session, queries: Sequence[Query], roles: Roles) -> 
     accepted: set[Setting] = set()
     for query in queries:
         for count, setting in enumerate(query.settings, start=1):
-            if setting.name in (*POSTGRES.settings, *_NEUTRAL_SETTINGS):
+            if setting.name in _SET_BY_ARMS:
                 raise InvalidInput(f"{setting.place}: the arms set {setting.name}. Take this out.")
             try:
                 if setting not in accepted and roles.is_users_own(query):
@@ -59,6 +60,12 @@ def check_settings(session: Session, queries: Sequence[Query], roles: Roles) -> 
                         accepted.add(setting)
             except psycopg.Error as error:
                 raise InvalidInput(f"{setting.place}: {describe_error(error)}") from error
+
+
+def clashing_setting(query: Query) -> str | None:
+    """Return why a recorded query must be left out, where a script's would stop the command."""
+    names = (setting.name for setting in query.settings if setting.name in _SET_BY_ARMS)
+    return next((f"ran with a {name} of their own" for name in names), None)
 
 
 def stay_unobserved(session: Session) -> list[str]:

@@ -28,6 +28,7 @@ _PLAN = "EXPLAIN (SUMMARY, FORMAT JSON)\n"
 _RUN = "EXPLAIN (ANALYZE, TIMING OFF, SUMMARY, FORMAT JSON)\n"
 _PREPARED = "experiment"
 _SET = "pg_catalog.set_config({}, {}, true)"
+_STANDARD_STRINGS = {"standard_conforming_strings": "on"}
 # With any other, a user's function or operator could take the place of one that we call.
 CATALOG_ONLY = {"search_path": "pg_catalog, pg_temp"}
 
@@ -93,7 +94,8 @@ class Session:
         workloads: Sequence[Setting] = (),
     ) -> Iterator[None]:
         """`settings` overrule the workload's own, which overrule the session's."""
-        settings = settings or {}
+        # Otherwise a backslash in a logged value would let the next value be read as SQL.
+        settings = {**(settings or {}), **(_STANDARD_STRINGS if self.actor else {})}
         theirs = {each.name: each.value for each in workloads if each.name not in settings}
         ours = {**self.settings, **settings}
         # A role may lack the privileges for the rest, so it comes last.
@@ -168,6 +170,10 @@ class Session:
     def value(self, query: str) -> Any:
         """Return the one value of a query, which for a confined actor must be a number or JSON."""
         return self._send("", query)
+
+    def count(self, query: str) -> int:
+        """Run a `SELECT count(*) ...`, whatever count() the workload's search_path has."""
+        return int(self.value("SELECT pg_catalog." + query.removeprefix("SELECT ")))
 
     def trace(self, query: str, *, all_joins: bool = False) -> list[Relation]:
         """Return what pg_quotsel does for each scan and join."""

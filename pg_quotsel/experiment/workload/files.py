@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice, takewhile
 from pathlib import Path
 
+import pglast
+
 from pg_quotsel.errors import InvalidInput
 from pg_quotsel.experiment.workload import log_formats, stat_statements
 from pg_quotsel.experiment.workload.logs import Logs
@@ -19,7 +21,8 @@ from pg_quotsel.experiment.workload.tabular import (
     parse_count,
     read_table,
 )
-from pg_quotsel.experiment.workload.textfile import read_lines
+from pg_quotsel.experiment.workload.textfile import read_lines, read_text
+from pg_quotsel.experiment.workload.tokens import count_parameters
 
 _LINES_TO_RECOGNISE = 500
 _TABLE_SUFFIXES = {".tsv", ".csv", ".json", ".jsonl"}
@@ -51,10 +54,15 @@ def read_workloads(
         head = [part for line in head for part in line.removesuffix("\r").split("\r")]
         rows = _read_rows(path, encoding) if _is_table(path, head) else None
         if rows and stat_statements.is_export(rows[0][1]):
-            stat_statements.read_rows(str(path), rows, recording, is_unaligned(head, "query"))
+            is_raw = is_unaligned(read_text(path, encoding).split("\n"), "query")
+            stat_statements.read_rows(str(path), rows, recording, is_raw)
             continue
         _refuse_log(path, encoding)
-        own = scripts.read(path) if rows is None else _counted_queries(path, rows)
+        own = list(scripts.read(path) if rows is None else _counted_queries(path, rows))
+        if rows is not None:
+            _refuse_export(own)
+        elif own and not _is_named_as_script(path):
+            _refuse_other_text(own[0])
         queries += filter(None, map(state.follow, own))
 
     queries += state.never_executed()
@@ -100,6 +108,29 @@ def _refuse_log(path: Path, encoding: str | None) -> None:
         )
 
 
+def _refuse_export(queries: Iterable[Query]) -> None:
+    """Nor must an export of pg_stat_statements, which has a parameter for each constant."""
+    for query in queries:
+        is_prepare = query.text.lower().startswith("prepare")
+        if query.true_rows is not None and not is_prepare and count_parameters(query.text):
+            raise InvalidInput(
+                f"{query.place}: a query with parameters cannot have a row count. "
+                "An export of pg_stat_statements needs its header, with the column calls."
+            )
+
+
+def _refuse_other_text(first: Query) -> None:
+    """Nor must a log or an export in a layout that is not known."""
+    try:
+        pglast.split(first.text)
+    except pglast.Error as error:
+        raise InvalidInput(
+            f"{first.place} begins no log, no table with a header, and no SQL: {error.args[0]}.\n"
+            "An export of pg_stat_statements needs a header of plain names, with query and calls. "
+            "If this is a script, name it *.sql."
+        ) from None
+
+
 def _is_named_as_script(path: Path) -> bool:
     return ".sql" in (suffix.lower() for suffix in path.suffixes[-2:])
 
@@ -113,8 +144,8 @@ def _has_header(head: Sequence[str]) -> bool:
 def _is_table(path: Path, head: Sequence[str]) -> bool:
     if _TABLE_SUFFIXES & {suffix.lower() for suffix in path.suffixes[-2:]}:
         return True
-    # A script that reads pg_stat_statements can have a line like its header.
-    if _has_header(head) and not _is_named_as_script(path):
+    # A script that reads pg_stat_statements can have a line like its header, but not as its first.
+    if _has_header(head[:1] if _is_named_as_script(path) else head):
         return True
     return any(re.match(r'\s*(-\[ RECORD 1 \]|\[?\s*\{\s*")', line) for line in head[:1])
 

@@ -21,9 +21,17 @@ TIME = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(?:\.\d+)?(?: ?[+-][\d:]+|Z
 _SQLSTATE = r"(?:\d[0-9A-Z]{4}: )?"
 LABEL = re.compile(rf"({SEVERITIES}|{PARTS}):[^\S\n]+{_SQLSTATE}")
 STATEMENT = re.compile(rf"LOG:\s+{_SQLSTATE}(?:duration:|statement:|execute )")
-_ONLY_AFTER_LOGIN = re.compile(
+# A translated label, such as FATALE, has capitals or letters beyond ASCII. Turkish adds (FATAL).
+_LABEL_IN_ANY_LANGUAGE = re.compile(rf"{LABEL.pattern}|[^\0-@\[-\x7f]{{2,}}(?: \(\w+\))?:  ")
+# The prefix of these never has the names of a login that failed.
+_OF_NO_FAILED_LOGIN = re.compile(
     rf"{STATEMENT.pattern}|DETAIL:\s+(?:[Pp]arameters|prepare):|ERROR|STATEMENT|CONTEXT"
+    rf"|LOG:\s+{_SQLSTATE}(?:connection received|disconnection|checkpoint|automatic|temporary file)"
 )
+# Docker and syslog put a prefix of their own before the tab that marks a message's later line.
+_INDENT = re.compile(r"\t|#011")
+# For syslog the server also splits a long line, with no tab. It numbers the pieces from 1.
+_LATER_PIECE = re.compile(r"\]: \[\d+-(?!1\])\d+\] ")
 
 # No prefix is longer, with a client's three names at their longest.
 _REACH = 600
@@ -84,10 +92,10 @@ class Line:
 
 
 class Prefix:
-    """A value of log_line_prefix, as a reader of lines."""
+    """A value of log_line_prefix, as a reader of lines. An entry's prefix has at most `tabs`."""
 
-    def __init__(self, template: str, server: Server) -> None:
-        self._template = template
+    def __init__(self, template: str, server: Server, tabs: int = _REACH) -> None:
+        self._template, self._tabs = template, tabs
         self._roles = tuple(server.roles.values())
         # Any name can be tried, but only one that exists gets past the login.
         odd = (n for n in (*self._roles, *server.databases) if not re.fullmatch(_PLAIN_NAME, n))
@@ -97,27 +105,35 @@ class Prefix:
         self._starts_with_name = bool(re.match(r"(%q)?%-?\d*[ud]", template))
 
     def read(self, lines: Iterable[str]) -> Iterator[Line]:
+        for line in self._split(lines):
+            if _count_tabs(line) > self._tabs or (
+                _LATER_PIECE.search(line.prefix) and re.fullmatch(SEVERITIES, line.label)
+            ):
+                line.is_doubtful = True
+            yield line
+
+    def _split(self, lines: Iterable[str]) -> Iterator[Line]:
         doubtful_until = 0
         for number, (line, ahead) in enumerate(_looking_ahead(lines), start=1):
             if number <= doubtful_until:
                 continue
             labels: list[re.Match[str]] = []
             if not line.startswith("\t") or self._starts_with_name:
-                labels = [label for label in LABEL.finditer(ahead) if self._may_end_at(label)]
+                labels = list(filter(self._may_end_at, _LABEL_IN_ANY_LANGUAGE.finditer(ahead)))
             if not labels:
                 yield _without_template(number, line)
                 continue
             prefix = ahead[: labels[-1].start()]
             doubtful_until = number + prefix.count("\n")
-            if len(labels) > 1 or doubtful_until > number:
-                yield Line(number, line, labels[0][1], is_doubtful=True)
+            if len(labels) > 1 or doubtful_until > number or not labels[0][1]:
+                yield Line(number, line, labels[0][1] or "LOG", is_doubtful=True)
             else:
                 text = line[labels[0].end() :]
                 yield Line(number, text, labels[0][1], prefix, self._role(prefix), fits=True)
 
     def _may_end_at(self, label: re.Match[str]) -> bool:
         text, end = label.string, label.start()
-        pattern = self._after_login if _ONLY_AFTER_LOGIN.match(text, end) else self._any
+        pattern = self._after_login if _OF_NO_FAILED_LOGIN.match(text, end) else self._any
         return bool(pattern.fullmatch(text, 0, end))
 
     def _role(self, prefix: str) -> str:
@@ -141,11 +157,13 @@ def find_prefix(head: Sequence[str], server: Server) -> Prefix:
 
     It must fit them all, or one client's application name could pass for a user's name.
     """
-    unknown = Prefix(_FITS_NOTHING, server)
+    labelled = (line for line in Prefix(_FITS_NOTHING, server).read(head) if line.label)
+    tabs = min(map(_count_tabs, labelled), default=0)
+    unknown = Prefix(_FITS_NOTHING, server, tabs)
     templates = [] if server.log_line_prefix is None else [server.log_line_prefix]
     guesses = dict.fromkeys(_guess(line.prefix) for line in _statements(unknown, head))
     for template in (*templates, *sorted(guesses, key=lambda t: "%u" not in t)[:_GUESSES_TRIED]):
-        prefix = Prefix(template, server)
+        prefix = Prefix(template, server, tabs)
         lines = _statements(prefix, head)
         # A prefix with no word holds nothing of a client's, and may be from before %u was added.
         if all(line.fits or not re.search(r"[^\W\d]", TIME.sub("", line.prefix)) for line in lines):
@@ -157,6 +175,10 @@ def _statements(prefix: Prefix, lines: Sequence[str]) -> Iterator[Line]:
     for line in prefix.read(lines):
         if not line.is_doubtful and STATEMENT.match(f"{line.label}: {line.text}"):
             yield line
+
+
+def _count_tabs(line: Line) -> int:
+    return len(_INDENT.findall(line.prefix))
 
 
 def _guess(prefix: str) -> str:
@@ -185,7 +207,7 @@ def _without_template(number: int, line: str) -> Line:
     # An editor may have taken the indent from a string that quotes a log.
     if not label or ("'" in line[: label.start()] and not TIME.match(line)):
         return Line(number, line)
-    is_doubtful = bool(LABEL.search(line, label.end(), _REACH))
+    is_doubtful = bool(_LABEL_IN_ANY_LANGUAGE.search(line, label.end(), _REACH))
     return Line(
         number, line[label.end() :], label[1], line[: label.start()], "", False, is_doubtful
     )

@@ -9,7 +9,7 @@ import pglast
 from pg_quotsel.errors import InvalidInput
 from pg_quotsel.experiment.workload.log_formats import Entry
 from pg_quotsel.experiment.workload.query import Query, Values
-from pg_quotsel.experiment.workload.recording import Recording
+from pg_quotsel.experiment.workload.recording import TOO_DEEP, Recording
 from pg_quotsel.experiment.workload.state import CannotFollow, ConnectionState
 from pg_quotsel.experiment.workload.textfile import ENCODING_HINT
 
@@ -141,6 +141,8 @@ class Logs:
             self._follow(connection, message, texts)
         except CannotFollow as error:
             connection.lost = error.message
+        except RecursionError:
+            self.recording.leave_out(TOO_DEEP, message.place)
 
     def _follow(self, connection: _Connection, message: Query, texts: tuple[str, ...]) -> None:
         state = connection.state

@@ -17,6 +17,7 @@ from pg_quotsel.experiment.workload.tokens import shape_of
 
 # Ends each statement that an experiment sends, so that a later one does not find it in the record.
 OWN_MARK = "\n/* pg-quotsel experiment */"
+TOO_DEEP = "could not be read for the depth of the nesting"
 DEFAULT_TOP, DEFAULT_SAMPLES = 100, 5
 # A shape with more distinct calls is thinned to the most samples, so that any log fits in memory.
 _MOST_KEPT, MOST_SAMPLES = 1000, 100

@@ -13,7 +13,7 @@ from psycopg import sql
 
 from pg_quotsel.errors import InvalidInput
 from pg_quotsel.experiment.workload.query import Query, Workload
-from pg_quotsel.experiment.workload.recording import Recording
+from pg_quotsel.experiment.workload.recording import TOO_DEEP, Recording
 from pg_quotsel.experiment.workload.state import unprepared
 from pg_quotsel.experiment.workload.tabular import parse_count
 from pg_quotsel.experiment.workload.tokens import words
@@ -58,7 +58,8 @@ def read_rows(
     """If the file `is_raw`, with no quoting, a query's text can imitate a row of any role."""
     for line, row in rows:
         cells = {name: "" if value is None else str(value).strip() for name, value in row.items()}
-        query = Query(_unescaped(cells.get("query", "")), file=file, line=line)
+        text = cells.get("query", "")
+        query = Query(text if file == VIEW else _unescaped(text), file=file, line=line)
         if "calls" not in cells:
             raise InvalidInput(
                 f"{file} is from {VIEW}, but lacks the column calls. Export that too."
@@ -75,7 +76,10 @@ def read_rows(
         elif cells.get("toplevel", "").lower() in ("f", "false", "0"):
             into.leave_out("ran within another", query.place, calls=query.calls)
         else:
-            _add(query, into)
+            try:
+                _add(query, into)
+            except RecursionError:
+                into.leave_out(TOO_DEEP, query.place, calls=query.calls)
 
 
 def _role(row: Mapping[str, Any], into: Recording) -> str | None:

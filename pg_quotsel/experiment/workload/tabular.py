@@ -11,8 +11,9 @@ from pg_quotsel.experiment.workload.textfile import read_text
 
 _DELIMITERS = "\t,;|"
 _LINES_SEARCHED_FOR_HEADER = 10
+_FOOTER = re.compile(r"\(\d+ rows?\)\s*$")
 # A spreadsheet's error, such as #N/A, is a bad cell and must not pass for a comment.
-_COMMENT = re.compile(rf"\s*(--|#(?![A-Z#][A-Z#/0!?]*[{_DELIMITERS}])|\(\d+ rows?\)\s*$)")
+_COMMENT = re.compile(rf"\s*(--|#(?![A-Z#][A-Z#/0!?]*[{_DELIMITERS}])|{_FOOTER.pattern})")
 _RULE = re.compile(r"-+(\+-+)+\s*")
 _EXPANDED = re.compile(r"-\[ RECORD \d+ \]")
 _LONGEST_CELL = 1 << 30
@@ -75,9 +76,11 @@ def find_header(lines: Sequence[str], columns: Sequence[str]) -> tuple[int, str,
 
 
 def is_unaligned(lines: Sequence[str], key: str) -> bool:
-    """Tell whether these are the first lines of psql's unaligned table, which quotes nothing."""
+    """Tell whether this is psql's unaligned table, which quotes nothing. Its CSV has no footer."""
     position, delimiter, _ = find_header(lines, [key]) or (0, "", [])
-    return delimiter == "|" and not any(map(_RULE.fullmatch, lines[position : position + 1]))
+    if any(map(_RULE.fullmatch, lines[position : position + 1])):
+        return False
+    return delimiter == "|" or any(map(_FOOTER.match, lines))
 
 
 def parse_count(text: str, place: str, column: str) -> int:
@@ -114,29 +117,38 @@ def _names(cells: Sequence[str]) -> list[str]:
 
 def _fitted(cells: list[str], delimiter: str, width: int, free: int) -> list[str]:
     """Give the free column the cells that are too many, or add those that are missing."""
-    while len(cells) > width and not cells[-1].strip():
-        cells.pop()
     stop = free + 1 + max(len(cells) - width, 0)
     cells += [""] * (width - len(cells))
     return [*cells[:free], delimiter.join(cells[free:stop]), *cells[stop:]]
+
+
+def _trimmed(cells: list[str], width: int) -> list[str]:
+    """Drop the empty cells that a spreadsheet adds to a row."""
+    while len(cells) > width and not cells[-1].strip():
+        cells.pop()
+    return cells
 
 
 def _read_row(
     lines: Sequence[str], position: int, delimiter: str, width: int, free: int
 ) -> tuple[list[str], int]:
     """Return the cells of the row that begins on a line, and how many lines it takes."""
-    cells = _fitted(lines[position].split(delimiter), delimiter, width, free)
+    cells = _fitted(_trimmed(lines[position].split(delimiter), width), delimiter, width, free)
     if not any(cell.lstrip().startswith('"') for cell in cells):
         return cells, 1
     rest = (lines[index].rstrip(" ") + "\n" for index in range(position, len(lines)))
     reader = csv.reader(rest, delimiter=delimiter, skipinitialspace=True, strict=True)
-    return _fitted(next(reader), delimiter, width, free), reader.line_num
+    return _fitted(_trimmed(next(reader), width), delimiter, width, free), reader.line_num
 
 
 def _read_aligned_row(
     lines: Sequence[str], position: int, delimiter: str, width: int, free: int
 ) -> tuple[list[str], int]:
-    """psql pads each line of a cell, and ends all but the last with a plus sign."""
+    """psql pads each line of a cell, and ends all but the last with a plus sign.
+
+    The other cells of a later line are empty, and are kept: without them, a bar in the text would
+    hide its plus sign, and the next line would pass for a row.
+    """
     rows = [_fitted(lines[position].split(delimiter), delimiter, width, free)]
     while rows[-1][free].endswith("+") and position + len(rows) < len(lines):
         rows.append(_fitted(lines[position + len(rows)].split(delimiter), delimiter, width, free))
