@@ -178,7 +178,7 @@ def _find_workload(session: Session, arguments: argparse.Namespace) -> Workload:
                 generate_workload(session.connection, table, columns, count=count, seed=seed)
             )
 
-    # This is no measurement, so a short --timeout must not end it.
+    # --set is for the measurements. A role in it could hide pg_stat_statements' texts.
     session.settings = {}
     roles = Roles(session, arguments.role, arguments.allow_superuser, dict(arguments.set))
     with session.transaction({**POSTGRES.settings, **CATALOG_ONLY}):

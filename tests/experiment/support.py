@@ -17,6 +17,7 @@ def logging_server():
     """Return a server with pg_stat_statements, which logs in all three formats."""
     settings = {"logging_collector": True, "log_destination": "stderr,csvlog,jsonlog"}
     settings |= {"log_filename": "server.log", "autovacuum": False, "fsync": False}
+    settings["quotsel.max_planning_time"] = "1min"
     return Sandbox(settings, preload=("pg_quotsel", "pg_stat_statements"))
 
 

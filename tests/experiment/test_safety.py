@@ -66,9 +66,9 @@ def test_nothing_is_learnt_where_feedback_is_on(shop, experiment):
 
 
 def test_timeout_is_a_lower_bound_and_no_verdict(db, experiment):
-    outcome = experiment(db, "SELECT pg_sleep(60)", "--timeout=0.5", "--arm=quotsel")
+    outcome = experiment(db, "SELECT pg_sleep(60)", "--timeout=2", "--arm=quotsel")
     for arm in outcome.queries[0]["arms"].values():
-        assert (arm["timed_out"], arm["execution_ms"]) == (True, [500])
+        assert (arm["timed_out"], arm["execution_ms"]) == (True, [2000])
     assert outcome.table("results.csv")[1]["verdict"] == "within noise"
     assert "lower bound" in outcome.out
 

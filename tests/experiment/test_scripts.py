@@ -144,6 +144,7 @@ def test_parameters_without_values_get_a_generic_plan(shop, experiment):
 
 
 def test_a_prepared_statement_gets_the_plan_that_its_earlier_calls_lead_to(db, experiment):
+    db.execute("SET default_statistics_target = 200")  # so that ANALYZE reads every row
     db.execute("""CREATE TABLE t AS SELECT i AS id, CASE WHEN i % 20 = 0 THEN 0 ELSE i END AS tenant
         FROM generate_series(1, 60000) i; CREATE INDEX ON t (id); CREATE INDEX ON t (tenant);
         ANALYZE t; SELECT quotsel.enable('t')""")

@@ -38,7 +38,7 @@ def describe_server(session: Session) -> dict[str, str]:
                 OR setting <> boot_val AND (name ~ '^quotsel' OR category ~ '^Query Tuning')
         """)
         with session.transaction():
-            pass  # the look-up has a search_path of its own
+            pass  # tries the user's search_path, which the look-up overrules
     except psycopg.Error as error:
         raise InvalidInput(f"the server refuses a setting: {describe_error(error)}") from error
     return dict(rows)
@@ -70,7 +70,7 @@ def clashing_setting(query: Query) -> str | None:
 
 def stay_unobserved(session: Session) -> list[str]:
     """Make each plan pay in full and go uncounted, unless --set says otherwise. Return notes."""
-    with suppress(psycopg.Error), session.transaction():
+    with suppress(psycopg.Error), session.transaction(CATALOG_ONLY):
         # This loads the library if the server did not.
         session.value("SELECT quotsel._is_preloaded()")
     with session.transaction(CATALOG_ONLY):

@@ -29,8 +29,9 @@ _RUN = "EXPLAIN (ANALYZE, TIMING OFF, SUMMARY, FORMAT JSON)\n"
 _PREPARED = "experiment"
 _SET = "pg_catalog.set_config({}, {}, true)"
 _STANDARD_STRINGS = {"standard_conforming_strings": "on"}
-# With any other, a user's function or operator could take the place of one that we call.
-CATALOG_ONLY = {"search_path": "pg_catalog, pg_temp"}
+# For our own queries. With any other search_path, a user's function or operator could take the
+# place of one that we call. They are no measurement, so a short --timeout must not end them.
+CATALOG_ONLY = {"search_path": "pg_catalog, pg_temp", "statement_timeout": "1min"}
 
 
 class _MarkingCursor(psycopg.Cursor[Any]):
@@ -121,8 +122,7 @@ class Session:
 
     def look_up(self, statement: str, values: Sequence[object] | None = None) -> list[Any]:
         """Return the rows of one of our own queries on the catalogs."""
-        # This is no measurement, so a short --timeout must not end it.
-        with self.transaction({**CATALOG_ONLY, "statement_timeout": "1min"}):
+        with self.transaction(CATALOG_ONLY):
             return self.connection.execute(statement, values).fetchall()
 
     def plan(self, query: str) -> Plan:

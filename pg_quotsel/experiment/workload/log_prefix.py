@@ -22,7 +22,11 @@ _SQLSTATE = r"(?:\d[0-9A-Z]{4}: )?"
 LABEL = re.compile(rf"({SEVERITIES}|{PARTS}):[^\S\n]+{_SQLSTATE}")
 STATEMENT = re.compile(rf"LOG:\s+{_SQLSTATE}(?:duration:|statement:|execute )")
 # A translated label, such as FATALE, has capitals or letters beyond ASCII. Turkish adds (FATAL).
-_LABEL_IN_ANY_LANGUAGE = re.compile(rf"{LABEL.pattern}|[^\0-@\[-\x7f]{{2,}}(?: \(\w+\))?:  ")
+# The lookahead only makes the search quicker.
+_CAPITAL = r"[^\0-@\[-\x7f]"
+_LABEL_IN_ANY_LANGUAGE = re.compile(
+    rf"(?={_CAPITAL})(?:{LABEL.pattern}|{_CAPITAL}{{2,}}(?: \(\w+\))?:  )"
+)
 # The prefix of these never has the names of a login that failed.
 _OF_NO_FAILED_LOGIN = re.compile(
     rf"{STATEMENT.pattern}|DETAIL:\s+(?:[Pp]arameters|prepare):|ERROR|STATEMENT|CONTEXT"
