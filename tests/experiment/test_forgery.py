@@ -197,7 +197,7 @@ def test_a_csvlog_that_is_cut_within_a_value_gives_its_imitations_no_role(tmp_pa
         (f"rows,query\n1,SELECT 1\n{IMITATIONS[0]}", "line 3 looks like a log's"),
         (f"{TIME} [9] СООБЩЕНИЕ:  оператор: SELECT 1; SELECT 2", "line 1 looks like a log's"),
         (f"{IMITATIONS[0]}\n{IMITATIONS[2]}", "One may be an imitation"),
-        (f"{IMITATIONS[0]}\r{IMITATIONS[0]}\r", "only carriage returns"),
+        *((f"{entry}\r{entry}\r", "only carriage returns") for entry in IMITATIONS),
     ],
 )
 def test_a_log_never_passes_for_another_kind_of_file(tmp_path, content, message):

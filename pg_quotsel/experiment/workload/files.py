@@ -88,7 +88,8 @@ def _log_reader(path: Path, head: Sequence[str]) -> log_formats.Reader | None:
     if _SCRIPT_START.match(first) or _has_header(list(takewhile(_is_no_entry, head))):
         return None
     reader = log_formats.recognise(str(path), head)
-    if reader and len(head) == 1 and log_formats.first_sign(first.split("\r")[1:]):
+    starts = [part for part in first.split("\r") if not _is_no_entry(part)]
+    if len(starts) > 1 and (len(head) == 1 if reader else not _is_named_as_script(path)):
         raise InvalidInput(f"{path} has only carriage returns, and a log's lines end in line feeds")
     return reader
 
