@@ -13,7 +13,7 @@ from psycopg import sql
 
 from pg_quotsel.errors import InvalidInput
 from pg_quotsel.experiment.workload.query import Query, Workload
-from pg_quotsel.experiment.workload.recording import Recording
+from pg_quotsel.experiment.workload.recording import TOO_DEEP, Recording
 from pg_quotsel.experiment.workload.state import unprepared
 from pg_quotsel.experiment.workload.tabular import parse_count
 from pg_quotsel.experiment.workload.tokens import words
@@ -41,7 +41,9 @@ def read_view(connection: psycopg.Connection[Any], recording: Recording) -> Work
             f"{VIEW} is not in this database. Add it to shared_preload_libraries, restart, "
             f"and run: CREATE EXTENSION {VIEW}"
         )
-    statement = sql.SQL("SELECT to_json(s) FROM {} s ORDER BY total_exec_time DESC")
+    statement = sql.SQL("""
+        SELECT to_jsonb(s) || jsonb_build_object('rolname', pg_get_userbyid(userid))
+        FROM {} s ORDER BY total_exec_time DESC""")
     rows = connection.execute(statement.format(sql.Identifier(schema[0], VIEW)))
     read_rows(VIEW, enumerate((row for (row,) in rows), start=1), recording)
     workload = recording.workload()
@@ -50,10 +52,14 @@ def read_view(connection: psycopg.Connection[Any], recording: Recording) -> Work
     return workload
 
 
-def read_rows(file: str, rows: Iterable[tuple[int, Mapping[str, Any]]], into: Recording) -> None:
+def read_rows(
+    file: str, rows: Iterable[tuple[int, Mapping[str, Any]]], into: Recording, is_raw: bool = False
+) -> None:
+    """If the file `is_raw`, with no quoting, a query's text can imitate a row of any role."""
     for line, row in rows:
         cells = {name: "" if value is None else str(value).strip() for name, value in row.items()}
-        query = Query(_unescaped(cells.get("query", "")), file=file, line=line)
+        text = cells.get("query", "")
+        query = Query(text if file == VIEW else _unescaped(text), file=file, line=line)
         if "calls" not in cells:
             raise InvalidInput(
                 f"{file} is from {VIEW}, but lacks the column calls. Export that too."
@@ -63,13 +69,27 @@ def read_rows(file: str, rows: Iterable[tuple[int, Mapping[str, Any]]], into: Re
             cells.get("datname") or cells.get("dbid", ""), query
         ):
             continue
-        query = replace(query, recorded_ms=_mean_ms(cells, query.calls))
+        login = None if is_raw else _role(row, into)
+        query = replace(query, recorded_ms=_mean_ms(cells, query.calls), login=login)
         if query.text in _HIDDEN:
             into.leave_out("only pg_read_all_stats may read", query.place, calls=query.calls)
         elif cells.get("toplevel", "").lower() in ("f", "false", "0"):
             into.leave_out("ran within another", query.place, calls=query.calls)
         else:
-            _add(query, into)
+            try:
+                _add(query, into)
+            except RecursionError:
+                into.leave_out(TOO_DEEP, query.place, calls=query.calls)
+
+
+def _role(row: Mapping[str, Any], into: Recording) -> str | None:
+    if name := row.get("rolname") or row.get("usename"):
+        return str(name)
+    user = str(row.get("userid") or "")
+    if not user.isdigit():  # userid::regrole
+        return re.sub(r'^"|"$|"(")', r"\1", user) or None
+    # On another server, the same OID is another role's.
+    return into.server.roles.get(user) if row.get("dbid") in into.database else None
 
 
 def _unescaped(text: str) -> str:
