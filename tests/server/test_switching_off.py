@@ -105,8 +105,8 @@ def test_a_statement_goes_generic_once_the_reason_against_it_has_gone(db, change
     "preload", [("pg_quotsel", "pg_hint_plan"), ("pg_hint_plan", "pg_quotsel")]
 )
 def test_a_rows_hint_wins(preload):
-    join = "SELECT * FROM t x JOIN t y USING (id) WHERE x.a = 3 AND y.b = 3"
-    three = "SELECT * FROM t x JOIN t y USING (id) JOIN t z USING (id) WHERE x.a = 3 AND y.b = 3"
+    join = "SELECT * FROM t x JOIN t y USING (a, b)"
+    three = f"{join} JOIN t z ON z.id = y.id"
     with (
         Sandbox({"quotsel.max_planning_time": "1min"}, preload=preload) as box,
         box.connect() as db,
