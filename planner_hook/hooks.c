@@ -176,7 +176,7 @@ on_planner(Query *query, const char *text, int options, ParamListInfo parameters
 		if (unplanned != NULL)
 			qs_judge_generic_plan(planning, statement, unplanned, text, options);
 		if (parameters == NULL && (planning != NULL || !qs_enabled))
-			qs_depend_on_switches(statement, qs_enabled);
+			qs_tag_plan(statement, qs_switches_tag());
 	}
 	PG_FINALLY();
 	{

@@ -42,6 +42,16 @@ RETURNS boolean LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'qs_may_log';
 COMMENT ON FUNCTION _may_log IS
     'Takes the WAL for a synopsis from the workers'' budget, if the workload has earned it.';
 
+CREATE FUNCTION _erase_unlogged(rel regclass)
+RETURNS void LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'qs_erase_unlogged';
+COMMENT ON FUNCTION _erase_unlogged IS
+    'Deletes a table''s unlogged synopses, at any isolation level.';
+
+CREATE FUNCTION _give_way()
+RETURNS void LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'qs_give_way_sql';
+COMMENT ON FUNCTION _give_way IS
+    'Raises an error if this is upkeep, and a statement waits for its transaction.';
+
 CREATE FUNCTION _built()
 RETURNS _synopses LANGUAGE plpython3u AS $$
 return GD["quotsel"]("synopsis_store").built()
@@ -103,7 +113,15 @@ WHERE build AND (built_at IS NOT NULL OR reltuples <> 0) AND (_may_read(root) OR
 DROP FUNCTION _written_since;
 
 
--- A remedy is a query that someone else wrote, and a superuser may run it.
+-- A remedy is a query that someone else wrote, and a superuser may run it. Its names are qualified, and
+-- under another search_path they could find that user's functions.
+
+CREATE FUNCTION set_rows_qualified(rel regclass, predicate text, rows float8)
+RETURNS void LANGUAGE quotsel_python SET search_path = pg_catalog, pg_temp AS $$
+GD["quotsel"]("tables").set_rows(rel, predicate, rows)
+$$;
+COMMENT ON FUNCTION set_rows_qualified IS
+    'Like set_rows(), for a predicate in which every name that is not built in has its schema.';
 
 CREATE FUNCTION _relearn(rel regclass, query text)
 RETURNS text LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'qs_relearn';
@@ -111,7 +129,8 @@ COMMENT ON FUNCTION _relearn IS
     'Runs a read-only query as a table''s owner, and passes its row counts to the writer.';
 
 CREATE FUNCTION relearn(rel regclass, query text)
-RETURNS TABLE (relation text, conjunct text, estimated float8, rows float8) LANGUAGE quotsel_python AS $$
+RETURNS TABLE (relation text, conjunct text, estimated float8, rows float8) LANGUAGE quotsel_python
+SET search_path = pg_catalog, pg_temp AS $$
 return GD["quotsel"]("tables").relearn(rel, query)
 $$;
 COMMENT ON FUNCTION relearn IS
@@ -120,7 +139,7 @@ COMMENT ON FUNCTION relearn IS
 CREATE OR REPLACE VIEW misestimates WITH (security_barrier) AS
 SELECT relation, conjunct, estimated, rows, q_error, recorded_at,
     CASE WHEN joined IS NULL
-        THEN format('SELECT quotsel.set_rows(%L, %L, %s);', relation, conjunct, rows)
+        THEN format('SELECT quotsel.set_rows_qualified(%L, %L, %s);', relation, conjunct, rows)
         WHEN conjunct LIKE 'SELECT %'
             AND (SELECT count(DISTINCT relowner) FROM pg_class WHERE oid = ANY (joined)) = 1
         THEN format('SELECT * FROM quotsel.relearn(%L, %L);', relation, conjunct)
@@ -165,7 +184,7 @@ COMMENT ON FUNCTION _postpone IS
 
 
 -- Privileges. Default privileges may have granted anything on what is the owner's alone. They may
--- also have taken away what the views, pg_dump and the public functions call as their user.
+-- also have taken away what the views and pg_dump call as their user.
 
 DO $$
 DECLARE
@@ -177,11 +196,19 @@ BEGIN
         WHERE acl.grantee NOT IN (0, defaclrole)
     LOOP
         EXECUTE 'REVOKE ALL ON TABLE _unlogged_synopses, _postponed FROM ' || grantee;
-        EXECUTE 'REVOKE ALL ON FUNCTION _mark, _may_log, _built FROM ' || grantee;
+        EXECUTE 'REVOKE ALL ON FUNCTION _mark, _may_log, _erase_unlogged, _give_way, _built FROM ' || grantee;
     END LOOP;
+
+    -- A new function must not open what a DBA has closed.
+    IF NOT (has_function_privilege('public', 'learn(text)', 'EXECUTE')
+            AND has_function_privilege('public', '_learn(text)', 'EXECUTE')) THEN
+        REVOKE ALL ON FUNCTION relearn, _relearn FROM PUBLIC;
+    END IF;
+    IF NOT has_function_privilege('public', 'set_rows(regclass, text, float8)', 'EXECUTE') THEN
+        REVOKE ALL ON FUNCTION set_rows_qualified FROM PUBLIC;
+    END IF;
 END $$;
 
 GRANT EXECUTE ON FUNCTION
-    _export, _may_read, _owns, _spell, _column_names, _family, _parts, _synopsis, _stored_fault, _activity,
-    _start, _is_preloaded, _filter_query, _trace, _planned_rows, _own_tables, _manage, _learn, _relearn, _postpone
+    _export, _may_read, _owns, _spell, _column_names, _family, _parts, _synopsis, _stored_fault, _activity
 TO PUBLIC;

@@ -4,6 +4,7 @@ Upkeep holds the table's lock only while it reads rows and while it stores, and 
 a statement waits for it. So the table may be altered in between, and then the build is dropped.
 """
 
+import functools
 import json
 from typing import Any
 
@@ -43,7 +44,7 @@ _COLUMNS = f"""
 
 # Only one owner's tables inform each other: which rows are kept tells something of the keys.
 _NEIGHBOURS = f"""
-    SELECT rel::oid, join_keys, built_at FROM {{}}
+    SELECT rel::oid, join_keys, built_at, sample_rows >= table_rows AS is_whole FROM {{}}
     WHERE join_keys <> '' AND (
         SELECT relpersistence <> 't' AND relowner = (SELECT relowner FROM pg_class WHERE oid = $1)
         FROM pg_class WHERE oid = rel)
@@ -62,6 +63,11 @@ class _Busy(Exception):
     """Another statement has the table, wants it, or has altered it."""
 
 
+@functools.lru_cache(maxsize=MAX_NEIGHBOURS)
+def _parsed(join_keys: str) -> Any:
+    return json.loads(join_keys)
+
+
 def _neighbours(rel: int) -> dict[int, Any]:
     with own_packages():
         from pg_quotsel.synopsis.references import SUMMARY_VERSION
@@ -70,7 +76,7 @@ def _neighbours(rel: int) -> dict[int, Any]:
     statement = f"SELECT * FROM ({newest}) newest ORDER BY built_at DESC LIMIT {MAX_NEIGHBOURS}"
     summaries: dict[int, Any] = {}
     for row in query(statement, "oid", rel):
-        summaries.setdefault(row["rel"], json.loads(row["join_keys"]))
+        summaries.setdefault(row["rel"], {**_parsed(row["join_keys"]), "is_whole": row["is_whole"]})
     return {table: keys for table, keys in summaries.items() if keys["version"] == SUMMARY_VERSION}
 
 
@@ -111,6 +117,11 @@ def _sample(rel: int, part: dict[str, Any]) -> Any:
     )
 
 
+def _give_way() -> None:
+    """Stop for a cancel, or for a statement that waits for this transaction."""
+    query("SELECT quotsel._give_way()", "")
+
+
 @own_packages()
 def _build(rel: int, part: dict[str, Any]) -> synopsis_store.Row | None:
     from pg_quotsel.synopsis.build import build_synopsis
@@ -130,9 +141,8 @@ def _build(rel: int, part: dict[str, Any]) -> synopsis_store.Row | None:
     others = _neighbours(rel) if is_joined else {}
     neighbours = [keys for other, keys in others.items() if other != rel]
 
-    built = build_synopsis(
-        sample, budget - len(join_keys), most_rows, neighbours, check_for_interrupts
-    )
+    pause = _give_way if version() >= (1, 2) else check_for_interrupts
+    built = build_synopsis(sample, budget - len(join_keys), most_rows, neighbours, pause)
     if built is None:
         return None
     kept = [column for column in sample.columns if column.identity[0] in built.columns]
@@ -216,19 +226,22 @@ def rebuild_if_free(rel: int, *, must_log: bool) -> bool:
         return False
 
 
-def rebuild_referenced(rel: int) -> None:
-    """Rebuild the tables that this one seems to refer to, so that they keep its frequent keys."""
+def referenced_by(rel: int) -> list[int]:
+    """Return the tables that this one seems to refer to. A rebuild has them keep its frequent keys."""
     keys = _neighbours(rel)
     if rel not in keys:
-        return
+        return []
     own = keys.pop(rel)
     with own_packages():
         from pg_quotsel.synopsis.references import reference_strength
 
-        strengths = {other: reference_strength(own, theirs) for other, theirs in keys.items()}
-    for other in sorted(strengths, key=strengths.__getitem__, reverse=True)[:MAX_REFERENCED]:
-        if strengths[other] > 0:
-            rebuild_if_free(other, must_log=True)
+        strengths = {
+            other: reference_strength(own, theirs)
+            for other, theirs in keys.items()
+            if not theirs["is_whole"]
+        }
+    strongest = sorted(strengths, key=strengths.__getitem__, reverse=True)[:MAX_REFERENCED]
+    return [other for other in strongest if strengths[other] > 0]
 
 
 def due() -> list[int]:

@@ -44,9 +44,9 @@ def _insert(table: str, row: Row) -> None:
         _being_stored.clear()
 
 
-def _delete(table: str, rel: int, keeping: list[bool]) -> None:
+def _delete_logged(rel: int, keeping: list[bool]) -> None:
     query(
-        f"""DELETE FROM {table} WHERE ctid = ANY (ARRAY(SELECT ctid FROM {table}
+        f"""DELETE FROM {LOGGED} WHERE ctid = ANY (ARRAY(SELECT ctid FROM {LOGGED}
         WHERE rel = $1 AND inherited <> ALL ($2) FOR UPDATE SKIP LOCKED))""",
         *("regclass bool[]", rel, keeping),
     )
@@ -64,10 +64,11 @@ def _may_log(row: Row) -> bool:
 
 def replace(rel: int, rows: list[Row], *, must_log: bool) -> None:
     """Put these in place of a table's synopses. An unlogged one leaves the logged one as it is."""
-    may_skip_wal = not must_log and UNLOGGED in tables()
-    unlogged = [row["inherited"] for row in rows if may_skip_wal and not _may_log(row)]
-    for table in tables():
-        _delete(table, rel, keeping=unlogged if table == LOGGED else [])
+    unlogged = []
+    if UNLOGGED in tables():
+        unlogged = [row["inherited"] for row in rows if not must_log and not _may_log(row)]
+        query("SELECT quotsel._erase_unlogged($1)", "regclass", rel)
+    _delete_logged(rel, keeping=unlogged)
     for row in rows:
         _insert(UNLOGGED if row["inherited"] in unlogged else LOGGED, row)
 

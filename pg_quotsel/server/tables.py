@@ -13,6 +13,8 @@ from pg_quotsel.server.runtime import query, require, version
 
 # The formats of a dump's entry. Before version 1.2, a materialized view's had the first.
 OF_TABLE, OF_VIEW = 1, 2
+# A table that several of so many refer to is rebuilt once for them all, while it still sees them.
+BATCH_TABLES = 20
 # enable_schema() reports after so many tables or seconds, whichever comes first.
 PROGRESS_TABLES, PROGRESS_SECONDS = 100, 10
 
@@ -30,7 +32,8 @@ def enable(
     rel: str, columns: list[str] | None, build: bool, budget_kb: int | None, sample_rows: int | None
 ) -> None:
     require(build=build, columns=columns or [])
-    _enable(rel, build, columns=columns, budget_kb=budget_kb, sample_rows=sample_rows, purge=True)
+    options = {"columns": columns, "budget_kb": budget_kb, "sample_rows": sample_rows}
+    _manage(rel, "refresh_referenced", tables=_enable(rel, build, purge=True, **options))
     plpy.notice(f"enabled {rel}: {_built(rel)['built']}")
     _warn_of_setup()
 
@@ -54,18 +57,23 @@ def enable_schema(schema: str) -> list[dict[str, Any]]:
 
 def _enable_all(tables: list[str]) -> None:
     reported_at = time.monotonic()
+    referenced: dict[int, str] = {}
     for done, rel in enumerate(tables, 1):
         # The search for orphans goes through every enabled table, so it is made once.
-        _enable(rel, True, purge=done == 1)
+        referenced |= dict.fromkeys(_enable(rel, True, purge=done == 1), rel)
+        if done % BATCH_TABLES == 0 or done == len(tables):
+            for other, referring in referenced.items():
+                _manage(referring, "refresh_referenced", tables=[other])
+            referenced.clear()
         if done % PROGRESS_TABLES == 0 or time.monotonic() - reported_at > PROGRESS_SECONDS:
             plpy.notice(f"enabled {done} of {len(tables)} tables")
             reported_at = time.monotonic()
 
 
-def _enable(rel: str, build: bool, **options: object) -> None:
+def _enable(rel: str, build: bool, **options: object) -> Any:
     if _manage(rel, "needs_analyze", None, **options) and build:
         _manage(rel, "analyze")
-    _manage(rel, "enable", None, build=build, **options)
+    return _manage(rel, "enable", None, build=build, **options)
 
 
 def _built(rel: str) -> dict[str, Any]:

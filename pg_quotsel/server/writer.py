@@ -56,7 +56,8 @@ def _needs_analyze(rel: int, options: Options, _: Any) -> bool:
     return bool(query(statement, "oid", rel)[0]["missing"])
 
 
-def _enable(rel: int, options: Options, _: Any) -> None:
+def _enable(rel: int, options: Options, _: Any) -> list[int]:
+    """Return the other tables that the caller should have refreshed."""
     lock(rel, SYNOPSIS)
     query(
         f"""INSERT INTO quotsel._tables AS old
@@ -71,10 +72,10 @@ def _enable(rel: int, options: Options, _: Any) -> None:
             fact_store.delete_learnt_outside(member, options["columns"])
     if options.get("purge"):
         _purge_orphans()
-    if not options.get("later"):
-        rebuild.rebuild_family(rel)
-        if options["build"]:
-            rebuild.rebuild_referenced(rel)
+    if options.get("later"):
+        return []
+    rebuild.rebuild_family(rel)
+    return rebuild.referenced_by(rel)
 
 
 def _disable(rel: int, _options: Options, _: Any) -> bool:
@@ -138,6 +139,13 @@ def _refresh_in_turn(rel: int, _options: Options, _: Any) -> bool:
     return rebuild.rebuild_if_free(rel, must_log=True)
 
 
+def _refresh_referenced(rel: int, options: Options, _: Any) -> None:
+    statement = """SELECT oid FROM pg_class WHERE oid = ANY ($2)
+        AND relowner = (SELECT relowner FROM pg_class WHERE oid = $1)"""
+    for row in query(statement, "oid oid[]", rel, options["tables"]):
+        rebuild.rebuild_if_free(row["oid"], must_log=True)
+
+
 def _sweep(_rel: int, _options: Options, _: Any) -> list[int]:
     _purge_orphans()
     return rebuild.due()
@@ -155,6 +163,7 @@ _ACTIONS: dict[str, Callable[[int, Options, Any], object]] = {
     ),
     "refresh": lambda rel, _options, _: rebuild.rebuild_if_free(rel, must_log=True),
     "refresh_in_turn": _refresh_in_turn,
+    "refresh_referenced": _refresh_referenced,
     "renew": lambda rel, _options, _: rebuild.rebuild_if_free(rel, must_log=False),
     "sweep": _sweep,
     "postpone": lambda _rel, entry, role: postponed.postpone(entry, role),

@@ -5,6 +5,7 @@ misses. So each synopsis publishes hashes of its frequent keys, and the others k
 No foreign key is needed: a column refers to a unique one if that contains its values.
 """
 
+import bisect
 from collections.abc import Iterable
 from typing import Any
 
@@ -63,9 +64,9 @@ def _coverage(skewed: dict[str, Any], distinct: int) -> float:
 
 
 def _is_contained(skewed: dict[str, Any], unique: dict[str, Any]) -> bool:
-    known = np.array(skewed["markers"])
-    known = known[known <= unique["markers"][-1]]
-    return len(known) > 0 and np.isin(known, unique["markers"]).mean() >= _CONTAINED
+    known = bisect.bisect_right(skewed["markers"], unique["markers"][-1])
+    shared = set(unique["markers"]).intersection(skewed["markers"])
+    return known > 0 and len(shared) >= _CONTAINED * known
 
 
 def reference_strength(referring: Summary, referred: Summary) -> float:

@@ -55,6 +55,8 @@ extern char *qs_estimator;
 extern void qs_define_settings(void);
 extern const char *qs_method_name(void);
 extern bool qs_is_enabled_by_default(void);
+extern uint32 qs_switches_tag(void);
+extern void qs_follow_switches(void);
 
 /* counters.c */
 typedef enum QsEvent
@@ -116,6 +118,10 @@ extern QsIdentity qs_become(Oid user, int more_flags);
 extern void qs_resume(QsIdentity before);
 
 /* silence.c */
+
+/* The one message that gets through, and only to the log. */
+#define QS_INTERNAL_ERROR "pg_quotsel caught an internal error: %s"
+
 extern void qs_silently(QsWork work, void *arg);
 
 /* confine.c */
@@ -123,8 +129,8 @@ extern bool qs_is_confining(void);
 extern void qs_confine(QsWork work, void *arg, double allowance, double limit, bool *timed_out);
 
 /* plan_cache.c */
-extern void qs_depend_on_switches(PlannedStmt *statement, bool enabled);
-extern void qs_before_switching(bool on, bool was_enabled);
+extern void qs_tag_plan(PlannedStmt *statement, uint32 tag);
+extern void qs_drop_plans(uint32 tag);
 extern void qs_set_plan_aside(PlannedStmt *generic);
 extern void qs_reconsider_generic_plans(void);
 

@@ -88,7 +88,7 @@ log_if_internal(const ErrorData *error)
 		(error->sqlerrcode != ERRCODE_INTERNAL_ERROR && error->sqlerrcode != ERRCODE_EXTERNAL_ROUTINE_EXCEPTION))
 		return;
 	last_logged = hash;
-	ereport(LOG_SERVER_ONLY, (errmsg("pg_quotsel caught an internal error: %s", error->message)));
+	ereport(LOG_SERVER_ONLY, (errmsg_internal(QS_INTERNAL_ERROR, error->message)));
 }
 
 static char *

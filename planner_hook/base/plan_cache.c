@@ -9,43 +9,31 @@
 #include "postgres.h"
 
 #include "optimizer/cost.h"
-#include "tcop/pquery.h"
 #include "utils/inval.h"
 #include "utils/plancache.h"
 #include "utils/syscache.h"
 
 #include "base/base.h"
 
-#define TAG_SWITCHED_ON 0x71730001
-#define TAG_SWITCHED_OFF 0x71730002
-
 /* The plan cache's list of statements; NULL until we first set a generic plan aside. */
 static dlist_head *saved_statements = NULL;
 static bool plans_may_be_gone = false;
 
-/* Have a plan made again when quotsel.enabled, or another switch that it was made under, changes. */
 void
-qs_depend_on_switches(PlannedStmt *statement, bool enabled)
+qs_tag_plan(PlannedStmt *statement, uint32 tag)
 {
 	PlanInvalItem *item = makeNode(PlanInvalItem);
 
 	item->cacheId = TYPEOID;
-	item->hashValue = enabled ? TAG_SWITCHED_ON : TAG_SWITCHED_OFF;
+	item->hashValue = tag;
 	statement->invalItems = lappend(statement->invalItems, item);
 }
 
-/*
- * Call this just before a switch changes.  A function with "SET quotsel.enabled =
- * off" switches back on at each return, and must not lose its plans each time.
- */
+/* Have this connection's plans with a tag made again.  This is safe at any time. */
 void
-qs_before_switching(bool on, bool was_enabled)
+qs_drop_plans(uint32 tag)
 {
-	CommandTag	command = ActivePortal != NULL ? ActivePortal->commandTag : CMDTAG_SET;
-
-	if (on && command != CMDTAG_SET && command != CMDTAG_RESET)
-		return;
-	CallSyscacheCallbacks(TYPEOID, was_enabled ? TAG_SWITCHED_ON : TAG_SWITCHED_OFF);
+	CallSyscacheCallbacks(TYPEOID, tag);
 	plans_may_be_gone = true;
 }
 

@@ -7,7 +7,9 @@
 #include <float.h>
 #include <limits.h>
 
+#include "access/xact.h"
 #include "miscadmin.h"
+#include "tcop/pquery.h"
 #include "utils/guc.h"
 #include "utils/varlena.h"
 
@@ -33,6 +35,7 @@ double		qs_feedback_rate = 0;
 double		qs_background_share = 0.05;
 char	   *qs_estimator = NULL;
 
+static uint32 followed_tag = 1;
 static int	method = 0;
 static int	max_facts = 1000;	/* only Python reads it */
 
@@ -71,13 +74,46 @@ qs_is_enabled_by_default(void)
 	return strcmp(GetConfigOptionResetString("quotsel.enabled"), "on") == 0;
 }
 
+/* Return the tag for a plan that is made under the present values of the switches. */
+uint32
+qs_switches_tag(void)
+{
+	return 0x71730000 | (!qs_enabled ? 0 :
+						 1 | qs_joins << 1 | qs_startup_costs << 2 | qs_keep_custom_plans << 3 | qs_allow_leakproof << 4);
+}
+
+/* Drop the plans that were made under other values.  Call this only between two statements of the client's. */
+void
+qs_follow_switches(void)
+{
+	if (followed_tag != qs_switches_tag())
+		qs_drop_plans(followed_tag);
+	followed_tag = qs_switches_tag();
+}
+
+static void
+follow_at_commit(XactEvent event, void *arg)
+{
+	if (event == XACT_EVENT_COMMIT && ActivePortal == NULL)
+		qs_follow_switches();
+}
+
+/*
+ * A reload, a SET or the end of a transaction takes effect at once.  A change
+ * within another statement waits for its end, since a function with "SET
+ * quotsel.enabled = off" would otherwise drop plans twice in each call.
+ */
+static void
+assign_switch(bool *variable, bool on)
+{
+	*variable = on;
+	if (ActivePortal == NULL || ActivePortal->commandTag == CMDTAG_SET || ActivePortal->commandTag == CMDTAG_RESET)
+		qs_follow_switches();
+}
+
 /* An assign hook is not told which variable it is for, so each switch has its own. */
 #define SWITCH_HOOK(variable) \
-	static void assign_##variable(bool on, void *extra) \
-	{ \
-		if (on != variable) \
-			qs_before_switching(on, qs_enabled); \
-	}
+	static void assign_##variable(bool on, void *extra) { assign_switch(&variable, on); }
 
 SWITCH_HOOK(qs_enabled)
 SWITCH_HOOK(qs_joins)
@@ -194,4 +230,5 @@ qs_define_settings(void)
 							   PGC_SUSET, GUC_EXPLAIN, check_estimator, NULL, NULL);
 
 	MarkGUCPrefixReserved("quotsel");
+	RegisterXactCallback(follow_at_commit, NULL);
 }

@@ -19,7 +19,7 @@ static bool silent = false;
 static void
 report_only_errors(ErrorData *report)
 {
-	if (silent && report->elevel < ERROR)
+	if (silent && report->elevel < ERROR && (report->message_id == NULL || strcmp(report->message_id, QS_INTERNAL_ERROR) != 0))
 		report->output_to_server = report->output_to_client = false;
 	else if (usual_log_hook != NULL)
 		usual_log_hook(report);

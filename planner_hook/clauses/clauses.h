@@ -100,7 +100,7 @@ extern bool qs_has_strangers_code(Node *node, Oid owner);
 typedef enum QsCode
 {
 	QS_HARMLESS,				/* built in, at least stable, and quick on any value */
-	QS_ROW_BOUND,				/* a user's immutable function, or a built-in such as lpad() */
+	QS_ROW_BOUND,				/* a user's immutable function that can be interrupted */
 	QS_UNSAFE,
 } QsCode;
 

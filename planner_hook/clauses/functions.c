@@ -14,6 +14,7 @@
 #include "commands/proclang.h"
 #include "nodes/nodeFuncs.h"
 #include "optimizer/optimizer.h"
+#include "utils/builtins.h"
 #include "utils/lsyscache.h"
 #include "utils/syscache.h"
 
@@ -32,7 +33,7 @@ typedef struct Folding
 typedef struct Calls
 {
 	Node	   *node;
-	bool		users_too;		/* or only the built-in ones? */
+	bool		only_foreign;	/* look only for built-ins that can run other code? */
 	QsCode		worst;
 } Calls;
 
@@ -44,33 +45,71 @@ is_interruptible(Oid language)
 		language == get_language_oid("plpgsql", true);
 }
 
-/* Does a built-in's work grow with a number that it is given, as that of lpad(v, 200000000) does? */
-static bool
-is_unbounded(Form_pg_proc function)
+static List *
+arguments_of(Node *call)
 {
-	static const char *const names[] = {"array_fill", "bit", "bpchar", "factorial", "format", "lpad", "repeat", "rpad"};
-	static const char *const numeric_names[] = {
-		"exp", "ln", "log", "log10", "numeric_exp", "numeric_ln", "numeric_log", "numeric_power", "pow", "power"
-	};
+	return IsA(call, FuncExpr) ? ((FuncExpr *) call)->args :
+		IsA(call, OpExpr) || IsA(call, DistinctExpr) || IsA(call, NullIfExpr) ? ((OpExpr *) call)->args :
+		IsA(call, ScalarArrayOpExpr) ? ((ScalarArrayOpExpr *) call)->args : NIL;
+}
 
-	for (size_t i = 0; i < lengthof(names); i++)
-		if (strcmp(NameStr(function->proname), names[i]) == 0)
-			return true;
-	for (size_t i = 0; i < lengthof(numeric_names) && function->prorettype == NUMERICOID; i++)
-		if (strcmp(NameStr(function->proname), numeric_names[i]) == 0)
-			return true;
+/* Is this size, exponent or format a constant that asks for little? */
+static bool
+is_modest(Node *size)
+{
+	Const	   *constant = (Const *) size;
+	int			digits = 0;
+
+	if (!IsA(size, Const) || constant->constisnull)
+		return IsA(size, Const);
+	if (constant->consttype == INT4OID)
+		return DatumGetInt32(constant->constvalue) < 10000;
+	if (constant->consttype != TEXTOID)
+		return constant->consttype == NUMERICOID;
+	for (const char *next = TextDatumGetCString(constant->constvalue); *next != '\0'; next++)
+		if (*next == '*' || (digits = isdigit((unsigned char) *next) ? digits + 1 : 0) > 4)
+			return false;
+	return true;
+}
+
+/*
+ * Can a built-in's work grow with a number, as that of lpad(v, size) does?  It
+ * cannot be interrupted, and the query may never reach the row with a huge size.
+ */
+static bool
+is_unbounded(Form_pg_proc function, Node *call)
+{
+	static const struct
+	{
+		const char *name;
+		int			size_argument;
+	}			growing[] = {
+		{"array_fill", 1}, {"bit", 1}, {"bpchar", 1}, {"factorial", 0}, {"format", 0}, {"lpad", 1},
+		{"numeric_power", 1}, {"pow", 1}, {"power", 1}, {"repeat", 1}, {"rpad", 1},
+	};
+	List	   *arguments = arguments_of(call);
+
+	for (size_t i = 0; i < lengthof(growing) && function->prorettype != FLOAT8OID; i++)
+		if (strcmp(NameStr(function->proname), growing[i].name) == 0)
+			return growing[i].size_argument < list_length(arguments) &&
+				!is_modest(list_nth(arguments, growing[i].size_argument));
 	return false;
 }
 
 static bool
-has_users_type(Node *node, void *context)
+has_users_type(Node *call)
 {
-	if (node == NULL)
-		return false;
-	if (!IsA(node, List) && !IsA(node, CaseWhen) &&
-		(exprType(node) >= FirstNormalObjectId || exprType(node) == RECORDOID || exprType(node) == RECORDARRAYOID))
-		return true;
-	return expression_tree_walker(node, has_users_type, context);
+	List	   *typed = lappend(list_copy(arguments_of(call)), call);
+	ListCell   *cell;
+
+	foreach(cell, typed)
+	{
+		Oid			type = exprType(lfirst(cell));
+
+		if (type >= FirstNormalObjectId || type == RECORDOID || type == RECORDARRAYOID)
+			return true;
+	}
+	return false;
 }
 
 /* Can a stable built-in run code that the expression does not show? */
@@ -87,7 +126,7 @@ runs_other_code(Form_pg_proc function, Node *call)
 		return true;
 
 	/* to_json() calls a type's cast to json, and json_populate_record() checks domains. */
-	return strstr(NameStr(function->proname), "json") != NULL && has_users_type(call, NULL);
+	return strstr(NameStr(function->proname), "json") != NULL && has_users_type(call);
 }
 
 static bool
@@ -104,15 +143,15 @@ check_function(Oid oid, void *arg)
 
 	if (oid >= FirstNormalObjectId)
 	{
-		if (calls->users_too)
+		if (!calls->only_foreign)
 			code = function->provolatile == PROVOLATILE_IMMUTABLE && is_interruptible(function->prolang) ?
 				QS_ROW_BOUND : QS_UNSAFE;
 	}
 	else if (function->provolatile == PROVOLATILE_VOLATILE ||
 			 (function->provolatile == PROVOLATILE_STABLE && runs_other_code(function, calls->node)))
 		code = QS_UNSAFE;
-	else if (is_unbounded(function))
-		code = QS_ROW_BOUND;
+	else if (!calls->only_foreign && is_unbounded(function, calls->node))
+		code = QS_UNSAFE;
 	ReleaseSysCache(row);
 	calls->worst = Max(calls->worst, code);
 	return false;
@@ -127,7 +166,7 @@ find_code(Node *node, Calls *calls)
 		return query_tree_walker((Query *) node, find_code, calls, 0);
 
 	/* A domain's checks are code that the expression does not show. */
-	if (IsA(node, CoerceToDomain) && calls->users_too)
+	if (IsA(node, CoerceToDomain))
 		calls->worst = QS_UNSAFE;
 	calls->node = node;
 	check_functions_in_node(node, check_function, calls);
@@ -138,7 +177,7 @@ find_code(Node *node, Calls *calls)
 QsCode
 qs_code_in(Node *expression)
 {
-	Calls		calls = {.users_too = true, .worst = QS_HARMLESS};
+	Calls		calls = {.worst = QS_HARMLESS};
 
 	find_code(expression, &calls);
 	return calls.worst;
@@ -148,7 +187,7 @@ qs_code_in(Node *expression)
 bool
 qs_calls_unsafe_built_in(Node *node)
 {
-	Calls		calls = {node, .worst = QS_HARMLESS};
+	Calls		calls = {node, .only_foreign = true, .worst = QS_HARMLESS};
 
 	check_functions_in_node(node, check_function, &calls);
 	return calls.worst == QS_UNSAFE;

@@ -7,8 +7,9 @@
  *
  * - the query must be able to read every row of the columns (qs_may_read), or
  *   with quotsel.allow_leakproof the code must be leakproof;
- * - where we take code or a value further than the planner does, the user must
- *   be able to read the table with no view's help (qs_caller_may_read);
+ * - where we run a user's function, or take a clause or a value further than the
+ *   planner does, the user must be able to read the table
+ *   with no view's help (qs_caller_may_read);
  * - harmless code may then run on any stored value, row-bound code only on the
  *   rows that the query could give it (reach.c), and unsafe code on none.
  *

@@ -2,12 +2,13 @@
  * reach.c
  *	  Finding the sampled rows that a query could give to a function.
  *
- * In "kind = 'pin' AND lpad(v, size) = '12'", the executor calls lpad() only on
- * pins, and other rows may have sizes on which it takes minutes.  So row-bound
- * code is run only on the rows that pass the predicates before it.
+ * In "kind = 'pin' AND f(size)", the executor calls f() only on pins, and it may
+ * take minutes on other rows, or give their values away.  So a user's function
+ * is run only on the rows that pass the predicates before it.
  */
 #include "postgres.h"
 
+#include "miscadmin.h"
 #include "optimizer/cost.h"
 #include "optimizer/paths.h"
 
@@ -43,6 +44,30 @@ is_planned(const QsScan *scan)
 	return qs_scan_of(scan->level, scan->rel->relid) == scan;
 }
 
+/*
+ * May the query's joins or its one-time filters be hiding rows of this table?  A
+ * view can do that with "WHERE current_user = 'boss'", or a join to a list of rights.
+ */
+static bool
+may_hide_rows(const QsScan *scan, Node *expression)
+{
+	QsLevel    *level = scan->level;
+	int			top = scan->rel->relid;
+	Bitmapset  *columns;
+
+	for (PlannerInfo *root = level->root; root != NULL; root = root->parent_root)
+		if (root->hasPseudoConstantQuals)
+			return true;
+	if (!OidIsValid(scan->rel->userid) || scan->rel->userid == GetUserId())
+		return false;
+
+	/* Privileges on a partitioned table reach its partitions, whose columns may have other numbers. */
+	while (qs_scan_of(level, level->parents[top]) != NULL)
+		top = level->parents[top];
+	columns = top == (int) scan->rel->relid ? qs_columns_of(scan, expression) : NULL;
+	return !qs_caller_may_read(level->root->simple_rte_array[top]->relid, columns);
+}
+
 /* Has the expression that a predicate compares been computed for every row, to index it? */
 static bool
 is_computed_by_index(const QsScan *scan, const QsPredicate *predicate)
@@ -64,8 +89,8 @@ is_computed_by_index(const QsScan *scan, const QsPredicate *predicate)
 
 /*
  * Find the predicates that a row must pass before this one may be run on it.
- * Return false if it may be run on no row: it is from above a subquery or an
- * outer join, and the query tests it only on what those return.
+ * Return false if it may be run on no row, as when it is from above a subquery
+ * or an outer join, and the query tests it only on what those return.
  */
 bool
 qs_find_prerequisites(const QsScan *scan, int number, uint64 *prerequisites)
@@ -74,7 +99,11 @@ qs_find_prerequisites(const QsScan *scan, int number, uint64 *prerequisites)
 	QsScan	   *planned = qs_scan_of(scan->level, scan->rel->relid);
 
 	*prerequisites = 0;
-	if (qs_code_in((Node *) predicate->folded) == QS_HARMLESS || is_computed_by_index(scan, predicate))
+	if (qs_code_in((Node *) predicate->folded) == QS_HARMLESS)
+		return true;
+	if (may_hide_rows(scan, (Node *) predicate->folded))
+		return false;
+	if (is_computed_by_index(scan, predicate))
 		return true;
 	if (!is_planned(scan) && list_difference_ptr(predicate->rinfos, planned->rel->baserestrictinfo) != NIL)
 		return false;
@@ -99,7 +128,7 @@ bool
 qs_reaches_join(const QsScan *scan, Node *expression)
 {
 	return qs_code_in(expression) == QS_HARMLESS ||
-		(is_planned(scan) && qs_judged_predicates(scan) == qs_all_predicates(scan));
+		(is_planned(scan) && !may_hide_rows(scan, expression) && qs_judged_predicates(scan) == qs_all_predicates(scan));
 }
 
 /*

@@ -14,6 +14,7 @@ typedef struct QsJoin
 {
 	Relids		relids;			/* hash key */
 	bool		built;			/* has the planner made it? */
+	RelOptInfo *sized;			/* the lasting joinrel that was given its rows */
 	bool		corrected;
 	const char *method;
 	double		known_rows;		/* learnt or given; negative if neither */

@@ -229,10 +229,11 @@ qs_join_rows(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, RelOptInfo 
 		join->built = true;
 		MemoryContextSwitchTo(caller);
 	}
-	else if (join_search_hook != NULL && GetMemoryChunkContext(joinrel) == level->root->planner_cxt)
-	{
-		/* Unless GEQO has made it afresh, it has had its rows.  A hint may have changed them since. */
+
+	/* Once a joinrel has had its rows, only a hint changes them.  A GEQO tour's address may be used again. */
+	if (join->sized == joinrel && join_search_hook != NULL)
 		return joinrel->rows;
-	}
+	if (GetMemoryChunkContext(joinrel) == level->root->planner_cxt)
+		join->sized = joinrel;
 	return join->corrected ? join->rows : joinrel->rows;
 }

@@ -171,6 +171,21 @@ qs_leave_mailbox(void)
 	LWLockRelease(lock);
 }
 
+/* Have another worker take this one's place, and look for what it may have left undone. */
+void
+qs_hand_mailbox_on(void)
+{
+	LWLockAcquire(lock, LW_EXCLUSIVE);
+	if (own_mailbox != NULL && launch_worker(own_mailbox - mailboxes))
+	{
+		own_mailbox->attended = false;
+		own_mailbox->sweep = true;
+		own_mailbox->launched_at = GetCurrentTimestamp();
+		own_mailbox = NULL;
+	}
+	LWLockRelease(lock);
+}
+
 /* Return the counts as a JSON array or NULL, and set *sweep if one was requested. */
 char *
 qs_collect_mail(bool *sweep, bool leave_if_empty)

@@ -98,6 +98,14 @@ qs_store_has(const char *name)
 	return OidIsValid(find_table(name));
 }
 
+/* Wait for a table's lock, so that no scan of it in this transaction fails for that. */
+void
+qs_store_wait_for(const char *name)
+{
+	if (qs_store_has(name))
+		LockRelationOid(find_table(name), AccessShareLock);
+}
+
 static void
 lock_without_waiting(Oid relid, LOCKMODE mode, const char *name)
 {

@@ -51,6 +51,7 @@ extern void qs_store_init(void);
 extern bool qs_extension_exists(void);
 extern Oid	qs_store_registry(void);
 extern bool qs_store_has(const char *name);
+extern void qs_store_wait_for(const char *name);
 extern void qs_store_begin(QsStoreScan *scan, const char *name, Oid relid);
 extern void qs_store_begin_erasing(QsStoreScan *scan, const char *name, Oid relid);
 extern bool qs_store_next(QsStoreScan *scan);
@@ -77,6 +78,7 @@ extern Oid	qs_attend_mailbox(int number);
 extern char *qs_collect_mail(bool *sweep, bool leave_if_empty);
 extern bool qs_attends_mailbox(void);
 extern void qs_leave_mailbox(void);
+extern void qs_hand_mailbox_on(void);
 
 /* budgets.c */
 extern Size qs_budgets_size(void);

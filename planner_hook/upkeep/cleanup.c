@@ -19,6 +19,8 @@
 
 #include "upkeep/upkeep.h"
 
+PG_FUNCTION_INFO_V1(qs_erase_unlogged);
+
 static void
 delete_row(QsStoreScan *scan)
 {
@@ -81,6 +83,16 @@ erase_synopses(const char *store, Oid relid, QsLoss loss, AttrNumber attnum)
 			retire_column(&scan, attnum);
 	}
 	qs_store_end(&scan);
+}
+
+/* quotsel._erase_unlogged(rel).  A DELETE would miss a row that is newer than the transaction's snapshot. */
+Datum
+qs_erase_unlogged(PG_FUNCTION_ARGS)
+{
+	qs_purge_synopses(MyDatabaseId, PG_GETARG_OID(0));
+	erase_synopses(QS_UNLOGGED_SYNOPSES, PG_GETARG_OID(0), QS_LOST_ROWS, 0);
+	CommandCounterIncrement();
+	PG_RETURN_VOID();
 }
 
 static bool

@@ -13,6 +13,7 @@
 #include "executor/executor.h"
 #include "lib/ilist.h"
 #include "nodes/nodeFuncs.h"
+#include "tcop/pquery.h"
 #include "utils/memutils.h"
 
 #include "upkeep/upkeep.h"
@@ -264,6 +265,8 @@ on_executor_end(QueryDesc *query)
 		qs_queue_observations(counts);
 
 	(previous_end ? previous_end : standard_ExecutorEnd) (query);
+	if (ActivePortal == NULL)
+		qs_follow_switches();
 }
 
 void

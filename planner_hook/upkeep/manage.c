@@ -150,7 +150,7 @@ qs_manage(PG_FUNCTION_ARGS)
 	if (strcmp(action, "set_rows") == 0 || strcmp(action, "forget") == 0)
 		require_enabled(relid);
 	else if (strcmp(action, "enable") != 0 && strcmp(action, "disable") != 0 &&
-			 strcmp(action, "needs_analyze") != 0)
+			 strcmp(action, "needs_analyze") != 0 && strcmp(action, "refresh_referenced") != 0)
 		ereport(ERROR,
 				(errcode(ERRCODE_INVALID_PARAMETER_VALUE), errmsg("unknown action \"%s\"", action)));
 

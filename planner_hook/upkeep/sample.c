@@ -22,7 +22,6 @@
 #include "miscadmin.h"
 #include "storage/bufmgr.h"
 #include "storage/lmgr.h"
-#include "storage/proc.h"
 #include "utils/array.h"
 #include "utils/builtins.h"
 #include "utils/lsyscache.h"
@@ -30,7 +29,6 @@
 #include "utils/rel.h"
 #include "utils/snapmgr.h"
 #include "utils/syscache.h"
-#include "utils/timestamp.h"
 
 #include "upkeep/upkeep.h"
 
@@ -38,8 +36,6 @@
 #define ROWS_PER_PAGE 10
 
 #define COUNTED_PAGES 100
-
-#define LOOK_MILLISECONDS 5
 
 /* A draw may have this share more or fewer rows than were wanted. */
 #define SLACK 0.15
@@ -58,7 +54,6 @@ typedef struct Sample
 	Relation	table;
 	List	   *family;			/* the tables that are locked */
 	List	   *members;		/* those that hold rows */
-	TimestampTz looked_at;
 	List	   *attnums;		/* those that were asked for */
 	Snapshot	snapshot;
 	TransactionId analyzed_by;	/* invalid if there are no statistics */
@@ -113,54 +108,6 @@ keep_row(Sample *sample, TupleTableSlot *slot, const AttrNumber *attnums)
 	sample->tids[sample->nrows++] = slot->tts_tid;
 }
 
-static void
-give_way(void)
-{
-	ereport(ERROR, (errcode(ERRCODE_LOCK_NOT_AVAILABLE), errmsg("another statement needs the table")));
-}
-
-/* Lock a table and, if asked, its descendants.  Upkeep does not wait. */
-static List *
-lock_family(Oid relid, bool inherited)
-{
-	List	   *family = inherited ? qs_add_family(NIL, relid) : list_make1_oid(relid);
-	ListCell   *cell;
-
-	foreach(cell, family)
-	{
-		if (!qs_giving_way)
-			LockRelationOid(lfirst_oid(cell), AccessShareLock);
-		else if (!ConditionalLockRelationOid(lfirst_oid(cell), AccessShareLock))
-			give_way();
-		if (!OidIsValid(qs_table_owner(lfirst_oid(cell))))
-			give_way();
-	}
-	return family;
-}
-
-/*
- * Every few milliseconds, look for a statement that waits for one of our locks.
- * LockHasWaiters() cannot be asked about a fast-path lock, so we read what each
- * process waits for.  A lock's entry stays in shared memory, and a stale reading
- * only makes us give way once too often or a little later.
- */
-static void
-give_way_if_asked(Sample *sample)
-{
-	if (!qs_giving_way || !TimestampDifferenceExceeds(sample->looked_at, GetCurrentTimestamp(), LOOK_MILLISECONDS))
-		return;
-	for (uint32 i = 0; i < ProcGlobal->allProcCount; i++)
-	{
-		volatile PGPROC *process = &ProcGlobal->allProcs[i];
-		volatile LOCK *lock = process->waitLock;
-
-		if (lock != NULL && process->waitLockMode == AccessExclusiveLock && lock->tag.locktag_type == LOCKTAG_RELATION &&
-			lock->tag.locktag_field1 == MyDatabaseId && list_member_oid(sample->family, lock->tag.locktag_field2))
-			give_way();
-	}
-	sample->looked_at = GetCurrentTimestamp();
-}
-
 /* Return the tables that hold the rows, and their pages, or NIL if one cannot be read by page. */
 static List *
 find_members(List *family, double *pages)
@@ -208,7 +155,7 @@ read_member(Sample *sample, Oid relid)
 		ItemPointerData last;
 
 		CHECK_FOR_INTERRUPTS();
-		give_way_if_asked(sample);
+		qs_give_way_if_asked(sample->family);
 		ItemPointerSet(&first, (BlockNumber) page, FirstOffsetNumber);
 		ItemPointerSet(&last, (BlockNumber) page, MaxOffsetNumber);
 		if (scan == NULL)
@@ -360,7 +307,7 @@ qs_sample(PG_FUNCTION_ARGS)
 {
 	Oid			relid = PG_GETARG_OID(0);
 	bool		inherited = PG_GETARG_BOOL(1);
-	List	   *family = lock_family(relid, inherited);
+	List	   *family = qs_lock_family(relid, inherited);
 	Sample		sample = {table_open(relid, NoLock), family};
 	ArrayIterator attnums = array_create_iterator(PG_GETARG_ARRAYTYPE_P(2), 0, NULL);
 	MemoryContext caller;

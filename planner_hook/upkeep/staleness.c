@@ -6,6 +6,7 @@
 
 #include "access/detoast.h"
 #include "access/htup_details.h"
+#include "access/xlog.h"
 #include "catalog/objectaddress.h"
 #include "catalog/pg_class.h"
 #include "catalog/pg_inherits.h"
@@ -77,6 +78,10 @@ may_look_at(Oid relid)
 
 	if (!qs_extension_exists() || !OidIsValid(qs_table_owner(relid)))
 		return false;
+	qs_store_wait_for("_tables");
+	qs_store_wait_for("_synopses");
+	if (!RecoveryInProgress())
+		qs_store_wait_for(QS_UNLOGGED_SYNOPSES);
 	if (qs_owns_table(qs_store_registry(), GetUserId()))
 		return true;
 	lineage = qs_lineage(relid);

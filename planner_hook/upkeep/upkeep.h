@@ -7,8 +7,13 @@
 
 #include "query/query.h"
 
-/* writer.c */
+/* giving_way.c */
 extern bool qs_giving_way;		/* is this upkeep, which must keep no migration waiting? */
+
+extern List *qs_lock_family(Oid relid, bool inherited);
+extern void qs_give_way_if_asked(List *locked);
+
+/* writer.c */
 
 /* What the writer answers when a lock was not free. */
 #define QS_BUSY "false"

@@ -65,7 +65,7 @@ is_in_the_way(void)
 	return false;
 }
 
-/* Wait at least so long, and until the workers may run again.  Leave if we have been switched off. */
+/* Wait at least so long, and until the workers may run again. */
 static void
 rest(long milliseconds)
 {
@@ -74,12 +74,11 @@ rest(long milliseconds)
 		if (milliseconds > 0)
 			WaitLatch(NULL, WL_TIMEOUT | WL_EXIT_ON_PM_DEATH, milliseconds, PG_WAIT_EXTENSION);
 		CHECK_FOR_INTERRUPTS();
+
+		/* Our role's settings may hide those in the file, which a new worker sees before it connects. */
 		if (ConfigReloadPending)
-		{
-			ConfigReloadPending = false;
-			ProcessConfigFile(PGC_SIGHUP);
-		}
-		if (!qs_enabled || is_in_the_way())
+			qs_hand_mailbox_on();
+		if (ConfigReloadPending || is_in_the_way())
 			proc_exit(0);
 		milliseconds = BATCH_MILLISECONDS;
 	} while (!has_allowance());
@@ -148,7 +147,7 @@ qs_worker_main(Datum arg)
 	pqsignal(SIGHUP, SignalHandlerForConfigReload);
 	BackgroundWorkerUnblockSignals();
 	before_shmem_exit(on_worker_exit, (Datum) 0);
-	if (!OidIsValid(database = qs_attend_mailbox(DatumGetInt32(arg))))
+	if (!OidIsValid(database = qs_attend_mailbox(DatumGetInt32(arg))) || !qs_enabled)
 		return;
 
 	BackgroundWorkerInitializeConnectionByOid(database, InvalidOid, 0);

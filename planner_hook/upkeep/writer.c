@@ -16,8 +16,6 @@
 
 PG_FUNCTION_INFO_V1(qs_lock);
 
-bool		qs_giving_way = false;
-
 typedef struct Job
 {
 	const char *action;

@@ -136,6 +136,14 @@ def test_a_function_is_not_run_on_the_rows_that_a_view_leaves_out(people, strang
         assert count(stranger, SPIED) == 0, rest
 
 
+def test_nor_on_the_rows_that_a_views_join_leaves_out(people, stranger):
+    people.execute(f"""CREATE TABLE rights AS SELECT 1 AS id; CREATE INDEX ON people (id); ANALYZE;
+        CREATE VIEW v AS SELECT * FROM people JOIN rights USING (id);
+        GRANT SELECT ON v TO {stranger.info.user}""")
+    stranger.execute(f"{SPY}; SELECT FROM v WHERE spy(id) > 0")
+    assert count(stranger, SPIED) == 0
+
+
 def test_a_view_is_looked_through_only_by_a_user_who_may_read_its_tables(people, stranger):
     user, query = stranger.info.user, "SELECT * FROM v WHERE token LIKE '%-a%'"
     people.execute(f"CREATE VIEW v AS TABLE people LIMIT 15000; GRANT SELECT ON v TO {user}")
@@ -154,11 +162,18 @@ def test_a_view_is_looked_through_only_by_a_user_who_may_read_its_tables(people,
         "cardinality(array_fill(1, ARRAY[size])) = 4",
         "factorial(size) = 24",
         "2::numeric ^ size = 16",
-        "padded(size) = 4",
     ],
 )
-def test_a_function_is_run_only_on_the_rows_that_reach_it(db, call):
+def test_a_built_in_is_not_run_on_a_size_from_a_row(db, call):
     prepare(db, FILES)
+    query = f"SELECT * FROM t WHERE kind = 'pin' AND {call}"
+    assert "cannot be interrupted" in explained(db, query, "reason")[0]
+    assert_mended(db, "SELECT * FROM t WHERE lpad(format('%2s', tone), 4) = '   1' AND size = 5")
+
+
+def test_a_function_is_run_only_on_the_rows_that_reach_it(db):
+    prepare(db, FILES)
+    call = "padded(size) = 4"
     db.execute("""CREATE FUNCTION padded(n int) RETURNS int IMMUTABLE COST 1 LANGUAGE plpgsql
         AS $$ BEGIN RETURN length(lpad('', n)); END $$""")
     query = f"SELECT * FROM t WHERE kind = 'pin' AND tone < 2 AND {call}"
@@ -174,6 +189,7 @@ def test_a_function_is_run_only_on_the_rows_that_reach_it(db, call):
     "query",
     [
         "SELECT FROM t WHERE kind = 'pin' GROUP BY spy(size)",
+        "SELECT FROM t WHERE current_user = 'nobody' AND spy(size) > 1",
         "SELECT FROM t JOIN (VALUES ('pin'), ('tack')) k (kind) USING (kind) GROUP BY spy(size)",
         "SELECT FROM t WHERE kind = (SELECT 'pin') GROUP BY tone HAVING sum(spy(size)) > 9",
         "SELECT FROM t x JOIN t y ON spy(x.size) = y.id WHERE x.kind = (SELECT 'pin')",
@@ -233,6 +249,30 @@ def test_a_remedy_runs_no_code_of_whoever_wrote_its_query(db, watched, notices):
         with pytest.raises(psycopg.errors.InsufficientPrivilege, match="code of another role"):
             db.execute("SELECT quotsel.relearn('o', %s)", [join.format(clause)])
     assert "run by" not in str(notices)
+
+
+def test_a_remedy_finds_no_function_that_was_planted_since(db, watched, notices):
+    db.execute("SELECT quotsel.enable('o', build => false)")
+    watched.execute("SELECT FROM o WHERE cardinality(ARRAY[id, a]) = 2")
+    remedies = "SELECT remedy FROM quotsel.misestimates"
+    [(remedy,)] = eventually(lambda: db.execute(remedies).fetchall())
+    watched.execute("""ALTER FUNCTION who IMMUTABLE; CREATE FUNCTION cardinality(int[]) RETURNS int
+        IMMUTABLE LANGUAGE sql AS 'SELECT $1[1] + public.who()'""")
+    db.execute(remedy)
+    assert "run by" not in str(notices)
+    assert value(db, "SELECT source FROM quotsel.stored_facts") == "declared"
+
+
+@pytest.mark.parametrize(
+    "output",
+    ["json_build_object('k', $1, 'm', max(id))", "json_agg(id + $1)", "to_json((SELECT $1))"],
+)
+def test_json_of_a_parameter_goes_past_its_generic_plan(db, output):
+    prepare(
+        db, "CREATE TABLE t AS SELECT i AS id, i / 19990 * i AS k FROM generate_series(1, 20000) i"
+    )
+    db.execute(f"PREPARE p(int) AS SELECT {output} FROM t WHERE k = $1")
+    assert len({str(value(db, "EXECUTE p(19999)")) for _ in range(7)}) == 1
 
 
 def test_a_remedy_for_an_owners_own_query_runs_as_that_owner(db, stranger, notices):

@@ -51,6 +51,13 @@ def test_one_reload_stops_everything_and_another_starts_it():
         assert estimate(db, "EXECUTE p") > 400
         eventually(lambda: value(db, BUILT_AT) > built)
 
+        # The worker connects as this role, whose own switch is not meant for it.
+        built = value(db, BUILT_AT)
+        db.execute("ALTER ROLE postgres SET quotsel.enabled = off")
+        eventually(lambda: count(db, WORKERS) == 0)
+        db.execute("UPDATE t SET id = -id")
+        eventually(lambda: value(db, BUILT_AT) > built)
+
 
 @pytest.mark.parametrize(
     "switch", ["SET quotsel.enabled = off", "SELECT set_config('quotsel.enabled', 'off', false)"]
@@ -64,16 +71,18 @@ def test_a_connections_own_switch_reaches_its_prepared_statements(correlated, sw
     assert estimate(correlated, "EXECUTE p") > 400
 
 
-def test_a_function_that_switches_us_off_keeps_its_plans(correlated):
+def test_a_function_that_switches_us_off_drops_no_plan(correlated):
     db = correlated
     db.execute("""CREATE FUNCTION planned() RETURNS int IMMUTABLE LANGUAGE plpgsql
             AS $$ BEGIN RAISE NOTICE 'planned'; RETURN 3; END $$;
         CREATE FUNCTION f() RETURNS bigint LANGUAGE plpgsql SET quotsel.enabled = off
             AS 'BEGIN RETURN (SELECT count(*) FROM t WHERE a = planned()); END'""")
+    db.execute("PREPARE p AS SELECT f() FROM t WHERE id = planned()")
     heard = []
     db.add_notice_handler(heard.append)
-    db.execute("SELECT f() FROM generate_series(1, 20)")
-    assert len(heard) == 1
+    for _ in range(9):
+        db.execute("EXECUTE p")
+    assert len(heard) == 2
 
 
 @pytest.mark.parametrize(
@@ -117,6 +126,10 @@ def test_a_rows_hint_wins(preload):
         for rows in (1, UNCORRECTED, 77777):
             assert estimate(db, f"/*+ Rows(x y #{rows}) */ {join}") == rows
             assert estimate(db, f"/*+ Rows(x y z #{rows}) */ {three}") == rows
+        with db.transaction():
+            db.execute("SET LOCAL geqo_threshold = 2; SELECT quotsel.inject('{x, y}', 777)")
+            assert estimate(db, join) == 777
+            db.execute("SELECT quotsel.clear_injections()")
         for query in (join, three):
             hinted = estimate(db, f"/*+ Rows(x y *10) */ {query}")
             assert hinted == pytest.approx(10 * estimate(db, query), rel=0.1)

@@ -90,6 +90,14 @@ def test_analyze_purges_deleted_rows_from_the_logged_synopsis_too(primary):
     assert value(db, rows) == 19700
 
 
+def test_enable_replaces_an_unlogged_synopsis_that_its_snapshot_cannot_see(own_server, primary):
+    with own_server.connect(primary.info.dbname) as old:
+        old.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+        write_and_await_rebuild(primary, "DELETE FROM t WHERE id <= 300")
+        old.execute("SELECT quotsel.enable('t', '{a}'); COMMIT")
+    assert count(primary, "TABLE quotsel._unlogged_synopses") == 0
+
+
 def test_a_crash_leaves_the_logged_synopsis():
     with Sandbox(SETTINGS | {"quotsel.background_share": 1}) as box:
         with box.connect() as db:
