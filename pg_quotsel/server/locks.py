@@ -11,7 +11,8 @@ import plpy
 from pg_quotsel.server.runtime import query
 
 # ROWS keeps the table from being altered. The others keep out only writers of that part.
-ROWS, SYNOPSIS, FACTS = range(-1, 2)
+# NAME is taken on a hash, for a view that does not exist yet.
+ROWS, SYNOPSIS, FACTS, NAME = range(-1, 3)
 
 
 def lock(rel: int, *parts: int, wait: bool = True) -> bool:

@@ -3,6 +3,7 @@
 import json
 from typing import Any
 
+from pg_quotsel.server.locks import NAME, lock
 from pg_quotsel.server.runtime import query
 
 Entry = dict[str, Any]
@@ -10,11 +11,17 @@ Entry = dict[str, Any]
 
 def postpone(entry: Entry, role: int) -> bool | None:
     """Keep an entry if the role could create its view. That bounds what a stranger can store."""
-    statement = """INSERT INTO quotsel._postponed (schema, name, restored_by, restored_at, entry)
-        SELECT oid, part[2], $2, now(), $1 FROM pg_namespace, parse_ident($1 ->> 'relation') part
-        WHERE cardinality(part) = 2 AND nspname = part[1]
+    place = """SELECT oid, part[2] AS name, (hashname(part[2]::name) # oid::int4)::oid AS hash
+        FROM pg_namespace, parse_ident($1) part WHERE cardinality(part) = 2 AND nspname = part[1]
             AND has_schema_privilege($2, oid, 'CREATE')"""
-    return bool(query(statement, "jsonb oid", json.dumps(entry), role).nrows()) or None
+    keep = """INSERT INTO quotsel._postponed (schema, name, restored_by, restored_at, entry)
+        SELECT $1, $2, $3, now(), $4
+        WHERE NOT EXISTS (SELECT FROM pg_class WHERE (relnamespace, relname) = ($1, $2))"""
+    for view in query(place, "text oid", entry["relation"], role):
+        lock(view["hash"], NAME)
+        values = view["oid"], view["name"], role, json.dumps(entry)
+        return bool(query(keep, "oid name oid jsonb", *values).nrows()) or None
+    return None
 
 
 def resume(rel: int, with_facts: bool) -> list[Entry] | None:

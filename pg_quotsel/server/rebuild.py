@@ -227,7 +227,7 @@ def rebuild_if_free(rel: int, *, must_log: bool) -> bool:
 
 
 def referenced_by(rel: int) -> list[int]:
-    """Return the tables that this one seems to refer to. A rebuild has them keep its frequent keys."""
+    """Return the tables that this one seems to refer to. Once rebuilt, they keep its keys."""
     keys = _neighbours(rel)
     if rel not in keys:
         return []

@@ -141,6 +141,8 @@ def restore(row: dict[str, Any]) -> str:
         plpy.error(f"this dump of pg_quotsel has unknown format {row['format']}", sqlstate="0A000")
     try:
         with plpy.subtransaction():
+            if _postpone(row):
+                return "SKIP"
             if row["predicate"] is None:
                 options = {name: row[name] for name in ("build", "budget_kb", "sample_rows")}
                 # The table's rows may not be back yet. Its next ANALYZE builds the synopsis.
@@ -152,16 +154,19 @@ def restore(row: dict[str, Any]) -> str:
         raise
     except plpy.SPIError as error:
         # A partial restore lacks some tables, and must keep what concerns the others.
-        message = f"pg_quotsel did not restore an entry for {row['relation']}: {error}"
-        if error.sqlstate != "42P01" or not _postpone(row):
-            plpy.warning(message)
-        elif row["format"] == OF_VIEW:
-            plpy.notice(f"pg_quotsel keeps an entry until {row['relation']} is created")
-        else:
-            plpy.warning(message, detail="A materialized view of that name will still get it.")
+        plpy.warning(f"pg_quotsel did not restore an entry for {row['relation']}: {error}")
     return "SKIP"
 
 
 def _postpone(row: dict[str, Any]) -> bool:
-    statement = "SELECT quotsel._postpone($1) AS kept"
-    return version() >= (1, 2) and bool(query(statement, "text", json.dumps(row))[0]["kept"])
+    """Keep an entry whose relation does not exist, since a materialized view may come last."""
+    name = row["relation"]
+    statement = "SELECT pg_catalog.to_regclass($1) IS NULL AND quotsel._postpone($2) AS kept"
+    if version() < (1, 2) or not query(statement, "text text", name, json.dumps(row))[0]["kept"]:
+        return False
+    if row["format"] == OF_VIEW:
+        plpy.notice(f"pg_quotsel keeps an entry until {name} is created")
+    else:
+        message = f"pg_quotsel did not restore an entry for {name}: it does not exist"
+        plpy.warning(message, detail="A materialized view of that name will still get it.")
+    return True

@@ -11,6 +11,7 @@
 #include "catalog/pg_class.h"
 #include "optimizer/restrictinfo.h"
 #include "utils/acl.h"
+#include "utils/guc.h"
 #include "utils/json.h"
 #include "utils/lsyscache.h"
 
@@ -96,6 +97,7 @@ describe_join(StringInfo json, QsLevel *level, Relids relids, List *groups)
 	QsScan	   *keeper = NULL;
 	char	   *query;
 	uint64		signature;
+	int			guc_level;
 	int			rti = -1;
 
 	if (!qs_join_signature(level, relids, groups, &signature))
@@ -113,7 +115,11 @@ describe_join(StringInfo json, QsLevel *level, Relids relids, List *groups)
 	appendStringInfoString(json, "],");
 	append_head(json, keeper, qs_join_table_rows(level, relids));
 
+	/* Another role may run this text, under another search_path. */
+	guc_level = NewGUCNestLevel();
+	qs_use_template_settings();
 	query = groups != NIL ? qs_groups_query(level, groups, NIL) : qs_count_query(level, relids);
+	AtEOXact_GUC(false, guc_level);
 	appendStringInfo(json, ",\"columns\":[],\"clauses\":{\"" INT64_FORMAT "\":", (int64) signature);
 	escape_json(json, query != NULL ? query : "(an outer, semi or anti join)");
 	appendStringInfoChar(json, '}');

@@ -11,10 +11,14 @@
 #include "catalog/pg_type.h"
 #include "executor/spi.h"
 #include "miscadmin.h"
+#include "storage/lock.h"
 #include "utils/builtins.h"
 #include "utils/lsyscache.h"
 
 #include "upkeep/upkeep.h"
+
+/* As in pg_quotsel/server/locks.py. */
+#define NAME_LOCK 2
 
 PG_FUNCTION_INFO_V1(qs_postpone);
 
@@ -24,6 +28,18 @@ qs_postpone(PG_FUNCTION_ARGS)
 {
 	PG_RETURN_BOOL(qs_write("postpone", InvalidOid, text_to_cstring(PG_GETARG_TEXT_PP(0)),
 							psprintf("%u", GetUserId())) != NULL);
+}
+
+/* In a parallel restore, either the entries are committed before this, or they wait and then find the view. */
+static void
+lock_name(Oid relid)
+{
+	Datum		name = DirectFunctionCall1(namein, CStringGetDatum(get_rel_name(relid)));
+	LOCKTAG		tag;
+
+	SET_LOCKTAG_OBJECT(tag, MyDatabaseId, qs_store_registry(),
+					   DatumGetUInt32(DirectFunctionCall1(hashname, name)) ^ get_rel_namespace(relid), NAME_LOCK);
+	LockAcquire(&tag, ExclusiveLock, false, false);
 }
 
 static bool
@@ -52,7 +68,11 @@ qs_restore_postponed(Oid relid, bool with_facts)
 	Datum		argument;
 	QsIdentity	before;
 
-	if (get_rel_relkind(relid) != RELKIND_MATVIEW || !has_postponed_entries() ||
+	if (get_rel_relkind(relid) != RELKIND_MATVIEW)
+		return;
+	if (!with_facts)
+		lock_name(relid);
+	if (!has_postponed_entries() ||
 		(entries = qs_write("resume", relid, NULL, with_facts ? "true" : "false")) == NULL)
 		return;
 

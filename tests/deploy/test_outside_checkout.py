@@ -48,7 +48,7 @@ def create_environment(folder, *requirement):
 def install_then_use(environment, checkout, prefix, public_folder, server):
     shutil.rmtree(checkout)
     (checkout.parent / "a.log").write_text("[1] LOG:  statement: SELECT 42")
-    experiment = ["experiment", "-d", server.url(), "-o", "out", "a.log"]
+    experiment = ["experiment", "-d", server.url(), "--allow-superuser", "-o", "out", "a.log"]
     run_program(environment / "bin/pg-quotsel", *experiment, cwd=checkout.parent)
     assert "SELECT 42" in (checkout.parent / "out/report.html").read_text()
     run_program(environment / "bin/pg-quotsel", "install", "--pg-config", prefix.pg_config)

@@ -203,12 +203,12 @@ def test_nor_is_it_run_on_other_rows_to_join_group_or_fetch(db, query):
 
 
 GATEWAYS = [
-    "length(table_to_xml('mine', o.a > l.b, true, '')::text) > 0",
+    "length(table_to_xml('public.mine', o.a > l.b, true, '')::text) > 0",
     "length(schema_to_xml('hers', o.a > l.b, true, '')::text) > 0",
-    "domain_in(textout((o.a + l.b)::text), 'checked'::regtype, -1) IS NOT NULL",
-    "('{' || o.a + l.b || '}')::checked[] IS NOT NULL",
-    "to_json((enum_range(NULL::mood))[1 + o.a * l.b % 1]) IS NOT NULL",
-    "who() + o.a > l.b",
+    "domain_in(textout((o.a + l.b)::text), 'public.checked'::regtype, -1) IS NOT NULL",
+    "('{' || o.a + l.b || '}')::public.checked[] IS NOT NULL",
+    "to_json((enum_range(NULL::public.mood))[1 + o.a * l.b % 1]) IS NOT NULL",
+    "public.who() + o.a > l.b",
 ]
 
 
@@ -237,7 +237,7 @@ def watched(db, stranger, connect):
 
 
 def test_a_remedy_runs_no_code_of_whoever_wrote_its_query(db, watched, notices):
-    join = "SELECT count(*) FROM o JOIN l ON o.id = l.o_id WHERE {}"
+    join = "SELECT count(*) FROM public.o JOIN public.l ON o.id = l.o_id WHERE {}"
     for clause in (*GATEWAYS, "o.a = l.b AND o.id > 0"):
         watched.execute(join.format(clause))
     remedies = "SELECT remedy FROM quotsel.misestimates WHERE remedy LIKE '%learn%'"
@@ -245,7 +245,7 @@ def test_a_remedy_runs_no_code_of_whoever_wrote_its_query(db, watched, notices):
     assert 199 in [row[-1] for row in db.execute(remedy)]
 
     # An earlier release may have stored any of them.
-    for clause in (*GATEWAYS, "EXISTS (SELECT FROM mine)"):
+    for clause in (*GATEWAYS, "EXISTS (SELECT FROM public.mine)"):
         with pytest.raises(psycopg.errors.InsufficientPrivilege, match="code of another role"):
             db.execute("SELECT quotsel.relearn('o', %s)", [join.format(clause)])
     assert "run by" not in str(notices)

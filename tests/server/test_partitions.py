@@ -120,7 +120,7 @@ def test_past_the_cap_partitions_follow_their_siblings(db):
     )
     prepare(db, f"{setup} INSERT INTO t {ROWS.format(1, 24000)}")
     # Each partition takes at least 8 ms, so the time cannot reach the last.
-    db.execute("""CREATE FUNCTION slow(n int) RETURNS bool IMMUTABLE LANGUAGE plpgsql
+    db.execute("""CREATE FUNCTION slow(n int) RETURNS bool IMMUTABLE COST 0.1 LANGUAGE plpgsql
         AS 'BEGIN PERFORM pg_sleep(0.008); RETURN true; END'""")
     estimate(db, PAIR)
     query = f"{PAIR} AND slow(a)"

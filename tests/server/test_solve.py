@@ -18,8 +18,11 @@ _LARGE_MASKS = [1 << i | 1 << j for i in range(20) for j in range(i + 1)]
 LARGE_FACTS = f"ARRAY{_LARGE_MASKS}, ARRAY{[0.01 + k * 0.37 % 0.6 for k in range(210)]}"
 LONG_SOLVES = {
     **{name: f"SELECT quotsel.repair({LARGE_FACTS}, '{name}', 1e-14)" for name in METHODS},
-    # PDHGMp would finish this one too soon.
-    "qinf": f"SELECT quotsel.repair({LARGE_FACTS}, 'qinf', 1e-14, algorithm => 'interior_point')",
+    # PDHGMp would finish these too soon.
+    **{
+        name: f"SELECT quotsel.repair({LARGE_FACTS}, '{name}', 1e-14, algorithm=>'interior_point')"
+        for name in ("q1", "qinf")
+    },
     "combine": f"SELECT quotsel.combine({LARGE_FACTS}, 7, 'kl')",
     "bounds": f"SELECT quotsel.bounds({LARGE_FACTS}, 7)",
     "batch": "SELECT quotsel.repair_batch(array_agg(k / 2), array_agg(65535 >> k % 2), "
@@ -218,7 +221,7 @@ def test_statement_timeout_stops_a_solve_and_the_next_one_works(db, name):
         pytest.raises(psycopg.errors.QueryCanceled, match=r"^canceling statement"),
         db.transaction(),
     ):
-        db.execute("SET LOCAL statement_timeout = 150")
+        db.execute("SET LOCAL statement_timeout = 50")
         db.execute(LONG_SOLVES[name])
     assert rows(db, f"repair({FACTS}, 'kl')") == before
 
