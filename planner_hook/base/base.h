@@ -1,6 +1,6 @@
 /*
  * base.h
- *	  Settings, counters, the guard, and the state of one planning.
+ *	  Settings, counters, catching errors, and the state of one planning.
  */
 #ifndef QS_BASE_H
 #define QS_BASE_H
@@ -101,7 +101,7 @@ extern void qs_counters_attach(void);
 extern void qs_count(QsEvent event, uint64 amount);
 extern const char *qs_event_description(QsEvent event);
 
-/* guard.c */
+/* subtransaction.c */
 typedef void (*QsWork) (void *arg);
 
 typedef struct QsIdentity
@@ -111,7 +111,7 @@ typedef struct QsIdentity
 	int			guc_level;
 } QsIdentity;
 
-extern char *qs_guard(QsWork work, void *arg);
+extern char *qs_catch(QsWork work, void *arg);
 extern bool qs_is_cancellation(const ErrorData *error);
 extern QsEvent qs_failure(void);
 extern QsIdentity qs_become(Oid user, int more_flags);

@@ -75,13 +75,13 @@ qs_attempt(QsPlanning *planning, QsWork work, void *arg)
 	double		elapsed;
 
 	if (busy)
-		return qs_guard(work, arg);
+		return qs_catch(work, arg);
 
 	INSTR_TIME_SET_CURRENT(planning->attempt_start);
 	busy = true;
 	PG_TRY();
 	{
-		error = qs_guard(work, arg);
+		error = qs_catch(work, arg);
 	}
 	PG_FINALLY();
 	{

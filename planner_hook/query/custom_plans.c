@@ -211,7 +211,7 @@ find_changing(QsPlanning *planning, List *extremes, PlannedStmt *generic, Trial 
 		/* The value may not fit the parameter's type, and then cannot occur. */
 		INSTR_TIME_SET_CURRENT(start);
 		trial.planning = (QsPlanning) {.spent = planning->spent};
-		failed = qs_guard(try_extreme, &trial) != NULL;
+		failed = qs_catch(try_extreme, &trial) != NULL;
 		qs_charge_time(planning, start);
 		if (!failed && shape_of_statement(trial.statement) != shape_of_statement(generic))
 			return i;

@@ -276,7 +276,7 @@ read_enabled_table(QsTable *table, Oid enabled)
 	qs_read_facts(table, history, table->mark.built_at, table->mark.changes);
 }
 
-/* Read a table's entry again.  This may fail, so run it under a guard. */
+/* Read a table's entry again.  This may fail, so run it under qs_catch(). */
 void
 qs_table_reload(void *entry)
 {

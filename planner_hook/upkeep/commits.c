@@ -51,7 +51,7 @@ follow_replicated_truncation(void)
 		return;
 
 	PushActiveSnapshot(GetTransactionSnapshot());
-	qs_guard(qs_erase_truncated, truncated);
+	qs_catch(qs_erase_truncated, truncated);
 	PopActiveSnapshot();
 	sweep_wanted = true;
 }

@@ -168,7 +168,7 @@ qs_rebuild(List *relids, bool may_commit, bool may_wait)
 	Survey		survey = {relids, .holds_locks = !may_commit};
 	ListCell   *cell;
 
-	if (!qs_enabled || qs_guard(survey_tables, &survey) != NULL ||
+	if (!qs_enabled || qs_catch(survey_tables, &survey) != NULL ||
 		(survey.now != NIL && (IsolationUsesXactSnapshot() || XactReadOnly)))
 	{
 		qs_sweep_after_commit();

@@ -134,7 +134,7 @@ qs_before_rename(Node *statement)
 	qs_store_end(&scan);
 
 	foreach(cell, found)
-		if (qs_guard(parse_fact, lfirst(cell)) != NULL)
+		if (qs_catch(parse_fact, lfirst(cell)) != NULL)
 			found = foreach_delete_current(found, cell);
 	return found;
 }

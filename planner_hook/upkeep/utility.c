@@ -282,7 +282,7 @@ try_upkeep(QsWork work, Statement *statement)
 	if (!qs_extension_exists())
 		return false;
 	PushActiveSnapshot(GetTransactionSnapshot());
-	error = qs_guard(work, statement);
+	error = qs_catch(work, statement);
 	PopActiveSnapshot();
 	if (error != NULL)
 	{

@@ -73,7 +73,7 @@ char *
 qs_try_writing(const char *action, Oid relid, const char *observations)
 {
 	Job			job = {action, relid, NULL, observations};
-	char	   *error = qs_guard(run_job, &job);
+	char	   *error = qs_catch(run_job, &job);
 
 	if (error != NULL)
 		ereport(WARNING,

@@ -1,5 +1,5 @@
 /*
- * guard.c
+ * subtransaction.c
  *	  Running work so that neither its errors nor its privileges reach the caller.
  */
 #include "postgres.h"
@@ -134,7 +134,7 @@ run_in_subtransaction(QsWork work, void *arg)
  * error message, or NULL if it succeeded.  A cancellation is thrown on.
  */
 char *
-qs_guard(QsWork work, void *arg)
+qs_catch(QsWork work, void *arg)
 {
 	char	   *volatile error = NULL;
 
