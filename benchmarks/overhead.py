@@ -91,7 +91,7 @@ def main() -> None:
     with ExitStack() as stack:
         boxes = []
         for _ in range(2):
-            box, db = stack.enter_context(server())
+            box, db = stack.enter_context(server({"quotsel.guard": True}))
             for table in ("enabled", "other"):
                 db.execute(_TABLE.format(table))
             db.execute("VACUUM ANALYZE")

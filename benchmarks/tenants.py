@@ -63,7 +63,7 @@ def main() -> None:
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     rng, arms = random.Random(options.seed), ("plain", "corrected")
     seed, latencies = rng.random(), {arm: defaultdict(list) for arm in arms}
-    with server({"autovacuum": True}) as (box, admin):
+    with server({"autovacuum": True, "quotsel.guard": True}) as (box, admin):
         for arm in arms:
             admin.execute(f"CREATE DATABASE {arm}")
             with box.connect(arm) as db:

@@ -29,6 +29,7 @@ def parse_options(description: str | None, *, needs_data: bool = True) -> argpar
 @contextmanager
 def server(more: Settings | None = None) -> Iterator[tuple[Sandbox, Connection]]:
     settings = {"autovacuum": False, "fsync": False, "jit": False, "shared_buffers": "512MB"}
+    settings["quotsel.guard"] = False  # for the benchmarks of the estimates themselves
     with Sandbox({**settings, **(more or {})}) as box, box.connect() as db:
         db.execute("CREATE EXTENSION pg_quotsel CASCADE")
         yield box, db

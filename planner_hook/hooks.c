@@ -25,13 +25,21 @@ static int	depth = 0;			/* of nested calls of the planner */
 static void
 on_rel_pathlist(PlannerInfo *root, RelOptInfo *rel, Index rti, RangeTblEntry *rte)
 {
-	if (qs_current_planning != NULL)
+	QsPlanning *planning = qs_current_planning;
+
+	/* This is the first moment at which the tables' indexes and clauses are known. */
+	if (planning != NULL && planning->skips_cheap && planning->levels == NIL && qs_is_too_cheap(root))
+	{
+		planning->too_cheap = true;
+		qs_current_planning = planning = NULL;
+	}
+	if (planning != NULL)
 	{
 		QsLevel    *level = qs_level_of(root);
 		bool		first = level == NULL;
 
 		if (first)
-			level = qs_begin_level(qs_current_planning, root, rel);
+			level = qs_begin_level(planning, root, rel);
 		if (qs_scan_of(level, rti) != NULL)
 			qs_correct_paths(qs_scan_of(level, rti), first);
 		qs_price_probes(level, rel);
@@ -121,15 +129,27 @@ reads_only_other_tables(const Query *query)
 
 /* Return the state in which to plan a query, or NULL to keep out of it. */
 static QsPlanning *
-choose_planning(Query *query, QsPlanning *ordinary)
+choose_planning(Query *query, const char *text, QsPlanning *ordinary, QsLookup *lookup)
 {
 	if (!qs_may_take_part())
 		return NULL;
 	if (qs_requested_planning(query) != NULL)
-		return qs_requested_planning(query);
-	if (!qs_enabled || (!qs_has_overrides() && (!qs_extension_exists() || reads_only_other_tables(query))))
+		return qs_requested_planning(query)->absent ? NULL : qs_requested_planning(query);
+	if (!qs_enabled)
+		return NULL;
+
+	qs_look_up(lookup, query, text);
+	if (lookup->entry == NULL)
+	{
+		if (!qs_has_overrides() && (!qs_extension_exists() || reads_only_other_tables(query)))
+			return NULL;
+		if (lookup->key.queryid != 0)
+			qs_expect_new_statement(lookup, query, text);
+	}
+	if (lookup->planner == QS_POSTGRES)
 		return NULL;
 	ordinary->learning = qs_feedback_wanted(query);
+	ordinary->skips_cheap = OidIsValid(lookup->choices) && !lookup->chosen && !ordinary->learning;
 	return ordinary;
 }
 
@@ -150,6 +170,7 @@ on_planner(Query *query, const char *text, int options, ParamListInfo parameters
 {
 	QsPlanning *outer = qs_current_planning;
 	QsPlanning	ordinary = {0};
+	QsLookup	lookup = {0};
 	QsPlanning *planning;
 	Query	   *unplanned;
 	PlannedStmt *volatile statement = NULL;
@@ -157,7 +178,7 @@ on_planner(Query *query, const char *text, int options, ParamListInfo parameters
 	if (depth == 0)
 		qs_tables_begin_round();
 	qs_reconsider_generic_plans();
-	planning = choose_planning(query, &ordinary);
+	planning = choose_planning(query, text, &ordinary, &lookup);
 	unplanned = planning != NULL && may_be_cached(planning, text, options, parameters) &&
 		qs_is_generic(query) ? copyObject(query) : NULL;
 
@@ -175,11 +196,18 @@ on_planner(Query *query, const char *text, int options, ParamListInfo parameters
 			qs_watch_plan(planning, statement);
 		if (unplanned != NULL)
 			qs_judge_generic_plan(planning, statement, unplanned, text, options);
-		if (parameters == NULL && (planning != NULL || !qs_enabled))
+		if (parameters == NULL && (planning != NULL || lookup.planner == QS_POSTGRES || !qs_enabled))
 			qs_tag_plan(statement, qs_switches_tag());
+		if (ordinary.too_cheap)
+			qs_tag_plan(statement, QS_CHEAP_TAG);
+		qs_follow_plan(&lookup, statement, text, options, parameters == NULL);
+		if (qs_is_confining() && qs_is_trying())
+			qs_tag_trial_plan(statement);
 	}
 	PG_FINALLY();
 	{
+		if (statement == NULL)
+			qs_planning_failed(&lookup);
 		if (--depth == 0)
 			qs_tables_end_round();
 		qs_current_planning = outer;

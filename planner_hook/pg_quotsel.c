@@ -30,13 +30,16 @@ request_shared_memory(void)
 	if (previous_shmem_request)
 		previous_shmem_request();
 
-	RequestAddinShmemSpace(qs_counters_size() + qs_mailboxes_size() + qs_budgets_size() + qs_tallies_size());
+	RequestAddinShmemSpace(qs_counters_size() + qs_mailboxes_size() + qs_budgets_size() + qs_tallies_size() +
+						   qs_ledger_size() + qs_choices_size());
 	RequestNamedLWLockTranche("pg_quotsel", QS_NUM_LOCKS);
 }
 
 static void
 attach_shared_memory(void)
 {
+	bool		is_new;
+
 	if (previous_shmem_startup)
 		previous_shmem_startup();
 
@@ -46,13 +49,18 @@ attach_shared_memory(void)
 	qs_budgets_attach();
 	qs_tallies_attach();
 	qs_shared_attach();
+	qs_choices_attach();
+	is_new = qs_ledger_attach();
 	LWLockRelease(AddinShmemInitLock);
+	if (is_new)
+		qs_load_ledger();
 }
 
 void
 _PG_init(void)
 {
 	qs_define_settings();
+	qs_plan_cache_init();
 	qs_store_init();
 	qs_tables_init();
 	qs_planner_init();
@@ -66,6 +74,8 @@ _PG_init(void)
 		shmem_request_hook = request_shared_memory;
 		previous_shmem_startup = shmem_startup_hook;
 		shmem_startup_hook = attach_shared_memory;
+		EnableQueryId();
+		qs_calls_init();
 		qs_commits_init();
 		qs_preload_interpreter();
 	}

@@ -183,6 +183,73 @@ COMMENT ON FUNCTION _postpone IS
     'Keeps a row of _dump whose table does not exist, if the caller could create it.';
 
 
+-- The guard. Its ledger is in shared memory, and only the choices that overrule it are in a table.
+
+CREATE TABLE _choices (
+    queryid bigint PRIMARY KEY,
+    planner text NOT NULL CHECK (planner IN ('postgres', 'quotsel')),
+    chosen_at timestamptz NOT NULL
+) WITH (vacuum_truncate = false);
+ALTER TABLE _choices ENABLE ROW LEVEL SECURITY;
+COMMENT ON TABLE _choices IS 'The arguments of each call of set_statement(). Read statements instead.';
+
+CREATE FUNCTION _review(request bytea)
+RETURNS bytea LANGUAGE plpython3u AS $$
+return GD["quotsel"]("planner").review(request)
+$$;
+COMMENT ON FUNCTION _review IS
+    'Decides from a statement''s timings who plans it, and when it is next tried.';
+
+CREATE FUNCTION set_statement(queryid bigint, choice text)
+RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'qs_set_statement';
+COMMENT ON FUNCTION set_statement IS
+    'Chooses who plans a statement: postgres, quotsel, or with auto whichever the guard finds faster.';
+
+CREATE FUNCTION reset_statements(queryid bigint DEFAULT NULL)
+RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'qs_reset_statements';
+COMMENT ON FUNCTION reset_statements IS
+    'Forgets the timings and the verdict of one statement, or of all in this database. Choices stay.';
+
+CREATE FUNCTION _statements()
+RETURNS TABLE (
+    queryid bigint, role regrole, query text, planner text, reason text,
+    quotsel_calls bigint, quotsel_ms float8, postgres_calls bigint, postgres_ms float8,
+    cancelled bigint, trials bigint, trial_ms float8, saved_ms float8, decided_at timestamptz
+) LANGUAGE c AS 'MODULE_PATHNAME', 'qs_statements';
+COMMENT ON FUNCTION _statements IS
+    'The guard''s ledger, with a row for each statement and role.';
+
+-- The guard judges each role's calls apart, since privileges and policies change their plans.
+CREATE VIEW statements WITH (security_barrier) AS
+SELECT queryid, query, coalesce(quotsel_calls + postgres_calls, 0) AS calls,
+    coalesce(c.planner, s.planner) AS planner,
+    CASE WHEN c.planner IS NULL THEN reason ELSE 'it was chosen with set_statement()' END AS reason,
+    saved_ms, coalesce(quotsel_calls, 0) AS quotsel_calls, coalesce(quotsel_ms, 0) AS quotsel_ms,
+    coalesce(postgres_calls, 0) AS postgres_calls, coalesce(postgres_ms, 0) AS postgres_ms,
+    coalesce(cancelled, 0) AS cancelled, coalesce(trials, 0) AS trials, coalesce(trial_ms, 0) AS trial_ms,
+    coalesce(c.planner, 'auto') AS choice, coalesce(chosen_at, decided_at) AS decided_at, roles
+FROM (
+    SELECT queryid, min(query) AS query, array_agg(role ORDER BY role) AS roles,
+        CASE count(DISTINCT planner) WHEN 1 THEN min(planner) ELSE 'both' END AS planner,
+        CASE count(*) WHEN 1 THEN min(reason)
+            ELSE string_agg(format('for %s, %s', role, reason), '; ' ORDER BY role) END AS reason,
+        CASE count(saved_ms) WHEN count(*) THEN sum(saved_ms) END AS saved_ms,
+        sum(quotsel_calls)::bigint AS quotsel_calls, sum(quotsel_ms) AS quotsel_ms,
+        sum(postgres_calls)::bigint AS postgres_calls, sum(postgres_ms) AS postgres_ms,
+        sum(cancelled)::bigint AS cancelled, sum(trials)::bigint AS trials, sum(trial_ms) AS trial_ms,
+        max(decided_at) AS decided_at
+    FROM _statements() WITH ORDINALITY
+    GROUP BY queryid, CASE WHEN queryid IS NULL THEN ordinality END
+) AS s FULL JOIN _choices c USING (queryid)
+WHERE roles IS NOT NULL OR pg_has_role('pg_read_all_stats', 'USAGE');
+COMMENT ON VIEW statements IS
+    'Each statement that touches an enabled table: who plans it, why, and the time that saves.';
+
+-- These two show what we know, whoever plans a statement.
+ALTER FUNCTION estimate SET quotsel.guard = off;
+ALTER FUNCTION facts SET quotsel.guard = off;
+
+
 -- Privileges. Default privileges may have granted anything on what is the owner's alone. They may
 -- also have taken away what the views and pg_dump call as their user.
 
@@ -195,8 +262,9 @@ BEGIN
         SELECT acl.grantee::regrole::text FROM pg_default_acl, aclexplode(defaclacl) AS acl
         WHERE acl.grantee NOT IN (0, defaclrole)
     LOOP
-        EXECUTE 'REVOKE ALL ON TABLE _unlogged_synopses, _postponed FROM ' || grantee;
-        EXECUTE 'REVOKE ALL ON FUNCTION _mark, _may_log, _erase_unlogged, _give_way, _built FROM ' || grantee;
+        EXECUTE 'REVOKE ALL ON TABLE _unlogged_synopses, _postponed, _choices, statements FROM ' || grantee;
+        EXECUTE 'REVOKE ALL ON FUNCTION _mark, _may_log, _erase_unlogged, _give_way, _built, _review,
+            set_statement, reset_statements FROM ' || grantee;
     END LOOP;
 
     -- A new function must not open what a DBA has closed.
@@ -210,5 +278,7 @@ BEGIN
 END $$;
 
 GRANT EXECUTE ON FUNCTION
-    _export, _may_read, _owns, _spell, _column_names, _family, _parts, _synopsis, _stored_fault, _activity
+    _export, _may_read, _owns, _spell, _column_names, _family, _parts, _synopsis, _stored_fault, _activity,
+    _statements
 TO PUBLIC;
+GRANT SELECT ON statements TO PUBLIC;

@@ -8,7 +8,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from pg_quotsel.synopsis.format import Synopsis
 
-PROTOCOL = 4
+PROTOCOL = 5
 COLUMN, EXPRESSION, ROUGH, GUESS, MCV, DEPENDENCIES, NDISTINCT, FETCHED = range(8)
 AT_LEAST, LEARNT, DECLARED = range(8, 11)
 # These sources are the estimator's own.

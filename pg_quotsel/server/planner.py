@@ -1,4 +1,4 @@
-"""The planner hook's two calls."""
+"""The planner hook's calls."""
 
 from __future__ import annotations
 
@@ -6,9 +6,11 @@ import plpy
 
 from pg_quotsel.estimator.answers import estimator
 from pg_quotsel.estimator.messages import describe_synopsis
+from pg_quotsel.guard.review import answer
 from pg_quotsel.synopsis.format import DamagedSynopsis, Synopsis
 
 estimate = estimator().answer
+review = answer
 
 
 def load_synopsis(rel: int, data: bytes, _unused: bool) -> bytes | None:

@@ -3,6 +3,7 @@
 import gc
 
 from pg_quotsel.estimator import answers
+from pg_quotsel.guard import review  # noqa: F401
 from pg_quotsel.native import library
 from pg_quotsel.synopsis import format  # noqa: F401
 

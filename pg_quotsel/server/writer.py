@@ -146,6 +146,15 @@ def _refresh_referenced(rel: int, options: Options, _: Any) -> None:
         rebuild.rebuild_if_free(row["oid"], must_log=True)
 
 
+def _choose(_rel: int, options: Options, _: Any) -> None:
+    if options["choice"] == "auto":
+        query("DELETE FROM quotsel._choices WHERE queryid = $1", "int8", options["queryid"])
+        return
+    statement = """INSERT INTO quotsel._choices VALUES ($1, $2, now())
+        ON CONFLICT (queryid) DO UPDATE SET planner = $2, chosen_at = now()"""
+    query(statement, "int8 text", options["queryid"], options["choice"])
+
+
 def _sweep(_rel: int, _options: Options, _: Any) -> list[int]:
     _purge_orphans()
     return rebuild.due()
@@ -165,6 +174,7 @@ _ACTIONS: dict[str, Callable[[int, Options, Any], object]] = {
     "refresh_in_turn": _refresh_in_turn,
     "refresh_referenced": _refresh_referenced,
     "renew": lambda rel, _options, _: rebuild.rebuild_if_free(rel, must_log=False),
+    "choose": _choose,
     "sweep": _sweep,
     "postpone": lambda _rel, entry, role: postponed.postpone(entry, role),
     "resume": lambda rel, _options, with_facts: postponed.resume(rel, with_facts),

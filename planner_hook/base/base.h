@@ -7,6 +7,7 @@
 
 #include "executor/execdesc.h"
 #include "fmgr.h"
+#include "lib/ilist.h"
 #include "lib/stringinfo.h"
 #include "nodes/pathnodes.h"
 #include "nodes/plannodes.h"
@@ -19,7 +20,7 @@
 /* The locks of our tranche. */
 enum
 {
-	QS_MAILBOX_LOCK, QS_BUDGET_LOCK, QS_TALLY_LOCK, QS_SHARED_LOCK, QS_NUM_LOCKS
+	QS_MAILBOX_LOCK, QS_BUDGET_LOCK, QS_TALLY_LOCK, QS_SHARED_LOCK, QS_LEDGER_LOCK, QS_NUM_LOCKS
 };
 
 #define QS_BIT(i) (UINT64CONST(1) << (i))
@@ -33,6 +34,7 @@ typedef enum QsAlgorithm
 } QsAlgorithm;
 
 extern bool qs_enabled;
+extern bool qs_guard;
 extern bool qs_joins;
 extern bool qs_startup_costs;
 extern bool qs_keep_custom_plans;
@@ -46,6 +48,7 @@ extern int	qs_algorithm;
 extern int	qs_max_predicates;
 extern int	qs_cache_size;
 extern int	qs_shared_cache_size;
+extern int	qs_max_statements;
 extern int	qs_fact_lifetime;
 extern double qs_max_planning_time;
 extern double qs_feedback_rate;
@@ -69,6 +72,7 @@ typedef enum QsEvent
 	QS_NOTHING_TO_ADD,
 	QS_UNIQUE_KEY,
 	QS_FEW_ROWS,
+	QS_TOO_CHEAP,
 	QS_UNSUPPORTED,
 	QS_PROVED_EMPTY,
 	QS_NOT_PERMITTED,
@@ -112,6 +116,7 @@ typedef struct QsIdentity
 } QsIdentity;
 
 extern char *qs_catch(QsWork work, void *arg);
+extern char *qs_catch_and_undo(QsWork work, void *arg);
 extern bool qs_is_cancellation(const ErrorData *error);
 extern QsEvent qs_failure(void);
 extern QsIdentity qs_become(Oid user, int more_flags);
@@ -124,13 +129,46 @@ extern void qs_resume(QsIdentity before);
 
 extern void qs_silently(QsWork work, void *arg);
 
+/* clocks.c */
+typedef struct QsStopwatch
+{
+	double		wall;
+	double		cpu;
+	long		sleeps;
+} QsStopwatch;
+
+extern double qs_milliseconds(void);
+extern double qs_cpu_milliseconds(void);
+extern QsStopwatch qs_start_stopwatch(void);
+extern double qs_read_stopwatch(QsStopwatch start);
+
 /* confine.c */
 extern bool qs_is_confining(void);
 extern void qs_confine(QsWork work, void *arg, double allowance, double limit, bool *timed_out);
 
 /* plan_cache.c */
+extern uint64 qs_relation_changes;	/* counts the invalidations of any relation */
+
+/* The tag of one statement's plans.  Its lowest bit is free. */
+#define qs_query_tag(queryid) (((uint32) (queryid) ^ (uint32) ((uint64) (queryid) >> 32)) & ~1U)
+
+static inline bool
+qs_has_tag(const PlannedStmt *statement, uint32 tag)
+{
+	ListCell   *cell;
+
+	foreach(cell, statement->invalItems)
+		if (lfirst_node(PlanInvalItem, cell)->hashValue == tag)
+			return true;
+	return false;
+}
+
+extern void qs_plan_cache_init(void);
+extern dlist_head *qs_saved_statements(void);
 extern void qs_tag_plan(PlannedStmt *statement, uint32 tag);
 extern void qs_drop_plans(uint32 tag);
+extern void qs_drop_plans_everywhere(Oid database, uint32 tag);
+extern void qs_restart_statements(uint32 tag);
 extern void qs_set_plan_aside(PlannedStmt *generic);
 extern void qs_reconsider_generic_plans(void);
 
@@ -139,6 +177,9 @@ extern void qs_reconsider_generic_plans(void);
 /* One call of the planner. */
 typedef struct QsPlanning
 {
+	bool		absent;			/* for qs_plan(): keep out altogether */
+	bool		skips_cheap;	/* keep out of a query that is too cheap to gain */
+	bool		too_cheap;
 	bool		passive;		/* record PostgreSQL's estimates, change none */
 	bool		tracing;		/* keep every relation and the facts behind it */
 	bool		learning;		/* the statement's row counts will be kept */

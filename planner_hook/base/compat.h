@@ -16,7 +16,11 @@
 #endif
 
 #if PG_VERSION_NUM >= 160000
+#include "nodes/queryjumble.h"
 #include "varatt.h"
+#define qs_jumble(query, text) JumbleQuery(query)
+#define qs_permissions(plan) ((plan)->permInfos)
+#define QsPermission RTEPermissionInfo
 #define qs_counted_table(status) ((status)->id)
 #define qs_filenode(table) ((table)->rd_locator.relNumber)
 #define qs_owns_table(relid, role) object_ownercheck(RelationRelationId, relid, role)
@@ -36,6 +40,10 @@
 	 (status)->counts.tuples_deleted)
 #define qs_parse_name(name) stringToQualifiedNameList(name, NULL)
 #else
+#include "utils/queryjumble.h"
+#define qs_jumble(query, text) JumbleQuery(query, text)
+#define qs_permissions(plan) ((plan)->rtable)
+#define QsPermission RangeTblEntry
 #define qs_counted_table(status) ((status)->t_id)
 #define qs_filenode(table) ((table)->rd_node.relNode)
 #define qs_owns_table(relid, role) pg_class_ownercheck(relid, role)
@@ -58,11 +66,13 @@
 #if PG_VERSION_NUM >= 170000
 /* find_tabstat_entry() has already added the open subtransactions' counts. */
 #define qs_open_transactions(status) NULL
+#define QS_CALL_TIMEOUTS STATEMENT_TIMEOUT, TRANSACTION_TIMEOUT
 #define qs_in_autovacuum() AmAutoVacuumWorkerProcess()
 #define qs_holds_lock(tag, mode) LockHeldByMe(tag, mode, false)
 #define qs_replaces_column(command) ((command)->subtype == AT_AlterColumnType || (command)->subtype == AT_SetExpression)
 #define qs_may_analyze(relid, role) (pg_class_aclcheck(relid, role, ACL_MAINTAIN) == ACLCHECK_OK || qs_owns_database(role))
 #else
+#define QS_CALL_TIMEOUTS STATEMENT_TIMEOUT
 #define qs_holds_lock(tag, mode) LockHeldByMe(tag, mode)
 #define qs_replaces_column(command) ((command)->subtype == AT_AlterColumnType)
 #define qs_may_analyze(relid, role) (qs_owns_table(relid, role) || qs_owns_database(role))
@@ -70,13 +80,20 @@
 #define qs_open_transactions(status) ((status)->trans)
 #endif
 
+/* Before 18, ExecutorRun() is told whether it will be called only once. */
 #if PG_VERSION_NUM >= 180000
-#define qs_run_to_end(query) ExecutorRun(query, ForwardScanDirection, 0)
+#define QS_ONCE(argument)
+#define qs_is_list(constant) ((constant)->squashed)
+#define qs_is_kept_parameter(jumble, constant) ((constant)->extern_param && !(jumble)->has_squashed_lists)
+#define qs_last_parameter(jumble) ((jumble)->has_squashed_lists ? 0 : (jumble)->highest_extern_param_id)
 #define qs_primary_key(table) RelationGetPrimaryKeyIndex(table, false)
 #define qs_is_descending(key) ((key)->pk_cmptype == COMPARE_GT)
 #define qs_is_virtual(attribute) ((attribute)->attgenerated == ATTRIBUTE_GENERATED_VIRTUAL)
 #else
-#define qs_run_to_end(query) ExecutorRun(query, ForwardScanDirection, 0, true)
+#define QS_ONCE(argument) , argument
+#define qs_is_list(constant) false
+#define qs_is_kept_parameter(jumble, constant) false
+#define qs_last_parameter(jumble) ((jumble)->highest_extern_param_id)
 #define qs_primary_key(table) RelationGetPrimaryKeyIndex(table)
 #define qs_is_descending(key) ((key)->pk_strategy == BTGreaterStrategyNumber)
 #define qs_is_virtual(attribute) false

@@ -8,7 +8,6 @@
 #include "postgres.h"
 
 #include <signal.h>
-#include <sys/resource.h>
 
 #include "access/xact.h"
 #include "miscadmin.h"
@@ -20,35 +19,25 @@
 #include "base/base.h"
 
 /* A function may catch the cancel, so it is repeated. */
-#define REPEAT_MILLISECONDS 5
+#define REPEAT_MILLISECONDS 1
+
+/* When the timer first goes off, the CPU's clock is always a little behind. */
+#define NEARLY 0.9
 
 static struct sigaction usual_cancel;
 
 static bool confining = false;
-static double allowed_cpu;		/* the process's milliseconds by which the work must end */
-static long sleeps_before;
+static QsStopwatch stopwatch;
+static double allowed;			/* its milliseconds by which the work must end */
 static TimestampTz deadline;
 static volatile sig_atomic_t time_is_up;
 static volatile sig_atomic_t really_cancelled;
 
-/* Return the process's CPU time.  These are bare system calls, which a signal handler may make. */
-static double
-cpu_milliseconds(long *sleeps)
-{
-	struct rusage usage;
-
-	getrusage(RUSAGE_SELF, &usage);
-	*sleeps = usage.ru_nvcsw;
-	return (usage.ru_utime.tv_sec + usage.ru_stime.tv_sec) * 1e3 + (usage.ru_utime.tv_usec + usage.ru_stime.tv_usec) / 1e3;
-}
-
 static void
 on_time_up(void)
 {
-	long		sleeps;
-
-	/* Waiting for a core is not the work's doing, and a busy machine should not change plans. */
-	if (cpu_milliseconds(&sleeps) < allowed_cpu && sleeps == sleeps_before && GetCurrentTimestamp() < deadline)
+	/* A busy machine should not change plans. */
+	if (qs_read_stopwatch(stopwatch) < NEARLY * allowed && GetCurrentTimestamp() < deadline)
 		return;
 	time_is_up = QueryCancelPending = InterruptPending = true;
 	SetLatch(MyLatch);
@@ -107,7 +96,6 @@ qs_confine(QsWork work, void *arg, double allowance, double limit, bool *timed_o
 	ErrorData  *volatile error = NULL;
 	struct sigaction watchful;
 
-
 	/* There is one timer and one saved handler, so this cannot nest. */
 	if (confining)
 		ereport(ERROR,
@@ -132,7 +120,8 @@ qs_confine(QsWork work, void *arg, double allowance, double limit, bool *timed_o
 
 	PG_TRY();
 	{
-		allowed_cpu = cpu_milliseconds(&sleeps_before) + allowance;
+		stopwatch = qs_start_stopwatch();
+		allowed = allowance;
 		deadline = in_milliseconds(limit);
 		enable_timeout_every(timer, Min(in_milliseconds(allowance), deadline), REPEAT_MILLISECONDS);
 		qs_silently(work, arg);

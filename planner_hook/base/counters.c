@@ -33,6 +33,7 @@ static const struct
 	[QS_NOTHING_TO_ADD] = {"fallback", "nothing_to_add", "no fact adds to what PostgreSQL knows"},
 	[QS_UNIQUE_KEY] = {NULL, NULL, "a unique key decides the scan"},
 	[QS_FEW_ROWS] = {"fallback", "few_rows", "under a LIMIT, an index leaves too few rows for an estimate to matter"},
+	[QS_TOO_CHEAP] = {NULL, NULL, "the guard leaves this call to PostgreSQL: it is too cheap to gain what its estimates would cost"},
 	[QS_UNSUPPORTED] = {"fallback", "unsupported",
 	"TABLESAMPLE, CURRENT OF and foreign tables are not corrected"},
 	[QS_PROVED_EMPTY] = {"fallback", "proved_empty", "PostgreSQL proved that no row matches"},

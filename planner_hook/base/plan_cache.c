@@ -8,14 +8,18 @@
  */
 #include "postgres.h"
 
+#include "miscadmin.h"
 #include "optimizer/cost.h"
+#include "storage/sinval.h"
 #include "utils/inval.h"
 #include "utils/plancache.h"
 #include "utils/syscache.h"
 
 #include "base/base.h"
 
-/* The plan cache's list of statements; NULL until we first set a generic plan aside. */
+uint64		qs_relation_changes = 0;
+
+/* The plan cache's list of statements; NULL until it is needed. */
 static dlist_head *saved_statements = NULL;
 static bool plans_may_be_gone = false;
 
@@ -34,26 +38,79 @@ void
 qs_drop_plans(uint32 tag)
 {
 	CallSyscacheCallbacks(TYPEOID, tag);
+}
+
+/* Likewise in every connection to a database, from its next statement on.  This is no part of our transaction. */
+void
+qs_drop_plans_everywhere(Oid database, uint32 tag)
+{
+	SharedInvalidationMessage message = {.cc = {.id = TYPEOID, .dbId = database, .hashValue = tag}};
+
+	SendSharedInvalidMessages(&message, 1);
+	if (database == MyDatabaseId)
+		qs_drop_plans(tag);
+}
+
+/*
+ * The cache weighs a generic plan against the average cost of the custom ones
+ * so far.  Once another planner makes them, those costs would mislead it.  So
+ * have it begin again, as if the statements with this tag were newly prepared.
+ */
+void
+qs_restart_statements(uint32 tag)
+{
+	dlist_iter	iterator;
+
+	if (saved_statements == NULL)
+		return;
+	dlist_foreach(iterator, saved_statements)
+	{
+		CachedPlanSource *source = dlist_container(CachedPlanSource, node, iterator.cur);
+
+		if (source->query_list != NIL && qs_query_tag(linitial_node(Query, source->query_list)->queryId) == tag)
+		{
+			source->total_custom_cost = source->num_custom_plans = 0;
+			source->generic_cost = -1;
+		}
+	}
+}
+
+static void
+on_type_change(Datum arg, int cacheid, uint32 tag)
+{
 	plans_may_be_gone = true;
+	if (tag > 1)
+		qs_restart_statements(tag & ~1U);
 }
 
 static void
 on_relation_change(Datum arg, Oid relid)
 {
 	plans_may_be_gone = true;
+	qs_relation_changes++;
+}
+
+void
+qs_plan_cache_init(void)
+{
+	CacheRegisterRelcacheCallback(on_relation_change, (Datum) 0);
+	CacheRegisterSyscacheCallback(TYPEOID, on_type_change, (Datum) 0);
 }
 
 /* The list's head is private to plancache.c, but follows the statement that was saved last. */
-static void
-find_saved_statements(void)
+dlist_head *
+qs_saved_statements(void)
 {
-	CachedPlanSource *probe = CreateCachedPlan(NULL, "", CMDTAG_UNKNOWN);
+	CachedPlanSource *probe;
 
+	if (saved_statements != NULL)
+		return saved_statements;
+	probe = CreateCachedPlan(NULL, "", CMDTAG_UNKNOWN);
 	CompleteCachedPlan(probe, NIL, NULL, NULL, 0, NULL, NULL, 0, false);
 	SaveCachedPlan(probe);
 	saved_statements = (dlist_head *) probe->node.next;
 	DropCachedPlan(probe);
-	CacheRegisterRelcacheCallback(on_relation_change, (Datum) 0);
+	return saved_statements;
 }
 
 /*
@@ -64,8 +121,7 @@ find_saved_statements(void)
 void
 qs_set_plan_aside(PlannedStmt *generic)
 {
-	if (saved_statements == NULL)
-		find_saved_statements();
+	(void) qs_saved_statements();
 	generic->planTree->total_cost += disable_cost;
 }
 

@@ -16,6 +16,7 @@
 #include "base/base.h"
 
 bool		qs_enabled = true;
+bool		qs_guard = true;
 bool		qs_joins = true;
 bool		qs_startup_costs = true;
 bool		qs_keep_custom_plans = true;
@@ -28,6 +29,7 @@ int			qs_algorithm = QS_ALGORITHM_PDHGMP;
 int			qs_max_predicates = 10;
 int			qs_cache_size = 4 * 1024;
 int			qs_shared_cache_size = 1024 * 1024;
+int			qs_max_statements = 5000;
 int			qs_fact_lifetime = 7 * 24 * 60 * 60;
 double		qs_max_planning_time = 100;
 double		qs_probe_page_cost = 1.1;
@@ -79,7 +81,8 @@ uint32
 qs_switches_tag(void)
 {
 	return 0x71730000 | (!qs_enabled ? 0 :
-						 1 | qs_joins << 1 | qs_startup_costs << 2 | qs_keep_custom_plans << 3 | qs_allow_leakproof << 4);
+						 1 | qs_joins << 1 | qs_startup_costs << 2 | qs_keep_custom_plans << 3 | qs_allow_leakproof << 4 |
+						 qs_guard << 5);
 }
 
 /* Drop the plans that were made under other values.  Call this only between two statements of the client's. */
@@ -116,6 +119,7 @@ assign_switch(bool *variable, bool on)
 	static void assign_##variable(bool on, void *extra) { assign_switch(&variable, on); }
 
 SWITCH_HOOK(qs_enabled)
+SWITCH_HOOK(qs_guard)
 SWITCH_HOOK(qs_joins)
 SWITCH_HOOK(qs_startup_costs)
 SWITCH_HOOK(qs_keep_custom_plans)
@@ -144,6 +148,14 @@ qs_define_settings(void)
 							 "Corrects the row estimates of enabled tables.",
 							 NULL, &qs_enabled, qs_enabled,
 							 PGC_USERSET, GUC_EXPLAIN, NULL, assign_qs_enabled, NULL);
+	DefineCustomBoolVariable("quotsel.guard",
+							 "Times each statement, and leaves it to PostgreSQL where that is faster.",
+							 NULL, &qs_guard, qs_guard,
+							 PGC_USERSET, GUC_EXPLAIN, NULL, assign_qs_guard, NULL);
+	DefineCustomIntVariable("quotsel.max_statements",
+							"Sets the most statements that the guard keeps track of.",
+							NULL, &qs_max_statements, qs_max_statements, 100, 200000,
+							at_start, 0, NULL, NULL, NULL);
 	DefineCustomBoolVariable("quotsel.joins",
 							 "Corrects the row estimates of joins too.",
 							 NULL, &qs_joins, qs_joins,

@@ -92,7 +92,7 @@ log_if_internal(const ErrorData *error)
 }
 
 static char *
-run_in_subtransaction(QsWork work, void *arg)
+run_in_subtransaction(QsWork work, void *arg, bool undo)
 {
 	MemoryContext memory = CurrentMemoryContext;
 	ResourceOwner owner = CurrentResourceOwner;
@@ -104,7 +104,10 @@ run_in_subtransaction(QsWork work, void *arg)
 	PG_TRY();
 	{
 		work(arg);
-		ReleaseCurrentSubTransaction();
+		if (undo)
+			RollbackAndReleaseCurrentSubTransaction();
+		else
+			ReleaseCurrentSubTransaction();
 	}
 	PG_CATCH();
 	{
@@ -129,22 +132,18 @@ run_in_subtransaction(QsWork work, void *arg)
 	return error->message;
 }
 
-/*
- * Run work in a subtransaction, in the caller's memory context.  Return its
- * error message, or NULL if it succeeded.  A cancellation is thrown on.
- */
-char *
-qs_catch(QsWork work, void *arg)
+static char *
+run_deferring(QsWork work, void *arg, bool undo)
 {
 	char	   *volatile error = NULL;
 
 	if (!begin_deferring())
-		return run_in_subtransaction(work, arg);
+		return run_in_subtransaction(work, arg, undo);
 	PG_TRY();
 	{
 		/* A conflict that has already come must be met outside it. */
 		CHECK_FOR_INTERRUPTS();
-		error = run_in_subtransaction(work, arg);
+		error = run_in_subtransaction(work, arg, undo);
 	}
 	PG_FINALLY();
 	{
@@ -152,6 +151,23 @@ qs_catch(QsWork work, void *arg)
 	}
 	PG_END_TRY();
 	return error;
+}
+
+/*
+ * Run work in a subtransaction, in the caller's memory context.  Return its
+ * error message, or NULL if it succeeded.  A cancellation is thrown on.
+ */
+char *
+qs_catch(QsWork work, void *arg)
+{
+	return run_deferring(work, arg, false);
+}
+
+/* Likewise, but give up its locks and settings even if it succeeds. */
+char *
+qs_catch_and_undo(QsWork work, void *arg)
+{
+	return run_deferring(work, arg, true);
 }
 
 /* Return the outcome of the last work that failed.  Our own time limits are errors too. */

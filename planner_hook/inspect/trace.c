@@ -31,6 +31,13 @@ typedef struct Row
 	bool		nulls[NUM_COLUMNS];
 } Row;
 
+typedef struct Output
+{
+	ReturnSetInfo *set;
+	const char *verdict;		/* the guard's, if it has one */
+	const QsPlanning *planning;
+} Output;
+
 static void
 set_text(Row *row, int column, const char *text)
 {
@@ -263,10 +270,16 @@ joins_to_show(QsLevel *level, bool all, List *nodes)
 	return joins;
 }
 
+/* The guard's verdict is the reason if it keeps us out, and otherwise a note. */
 static void
-put_row(ReturnSetInfo *result, Row row)
+put_row(Output output, Row row)
 {
-	tuplestore_putvalues(result->setResult, result->setDesc, row.values, row.nulls);
+	if (output.verdict != NULL && output.planning->passive)
+		set_text(&row, REASON, output.verdict);
+	else if (output.verdict != NULL)
+		set_text(&row, NOTE, row.nulls[NOTE] ? output.verdict :
+				 psprintf("%s; %s", TextDatumGetCString(row.values[NOTE]), output.verdict));
+	tuplestore_putvalues(output.set->setResult, output.set->setDesc, row.values, row.nulls);
 }
 
 static bool
@@ -287,21 +300,31 @@ has_more_than_scans(const QsPlanning *planning)
 Datum
 qs_trace(PG_FUNCTION_ARGS)
 {
-	ReturnSetInfo *result = (ReturnSetInfo *) fcinfo->resultinfo;
 	char	   *sql = text_to_cstring(PG_GETARG_TEXT_PP(0));
 	ParamListInfo values;
 	ParamListInfo nulls;
 	Query	   *query = qs_analyze_with_parameters(sql, &values, &nulls);
 	ParamListInfo known = plan_cache_mode != PLAN_CACHE_MODE_FORCE_GENERIC_PLAN ? values : NULL;
-	QsPlanning	ours = {.tracing = true, .parameters = known};
+	QsLookup	lookup = {0};
+	char	   *verdict = qs_explain_verdict(&lookup, query->queryId);
+	QsPlanning	ours = {.tracing = true, .parameters = known, .passive = lookup.planner == QS_POSTGRES,
+	.skips_cheap = OidIsValid(lookup.choices) && !lookup.chosen && lookup.planner == QS_QUOTSEL};
 	QsPlanning	theirs = {.tracing = true, .passive = true, .parameters = known};
-	QsPlanning	generic = {.tracing = true};
+	QsPlanning	generic = {.tracing = true, .skips_cheap = ours.skips_cheap};
 	PlannedStmt *statement = qs_plan(&ours, copyObject(query), sql, CURSOR_OPT_PARALLEL_OK);
-	List	   *nodes = qs_plan_nodes(&ours, statement);
+	Output		result = {(ReturnSetInfo *) fcinfo->resultinfo, verdict, &ours};
+	List	   *nodes;
 	ListCell   *cell;
 
+	if (ours.too_cheap)
+	{
+		result.verdict = qs_event_description(QS_TOO_CHEAP);
+		ours = theirs;
+		statement = qs_plan(&ours, copyObject(query), sql, CURSOR_OPT_PARALLEL_OK);
+	}
+	nodes = qs_plan_nodes(&ours, statement);
 	qs_end_statement(qs_start_statement(statement, sql, values != NULL ? values : nulls, EXEC_FLAG_EXPLAIN_ONLY));
-	if (known != NULL && known->numParams > 0)
+	if (known != NULL && known->numParams > 0 && !ours.passive)
 		qs_plan(&generic, copyObject(query), sql, CURSOR_OPT_PARALLEL_OK);
 
 	/* A join's estimate depends on its inputs', so PostgreSQL's takes a run of its own. */

@@ -20,6 +20,8 @@
 
 PG_FUNCTION_INFO_V1(qs_start);
 
+static bool started = false;
+
 static NullableDatum
 present(Datum value)
 {
@@ -58,12 +60,16 @@ call(const char *name, Oid result_type, int nargs, const Oid *types, const Nulla
 	return fcinfo->isnull ? NULL : PG_DETOAST_DATUM(result);
 }
 
+bool
+qs_python_is_started(void)
+{
+	return started;
+}
+
 /* Start the interpreter and import the package, once in a connection. */
 void
 qs_python_start(void)
 {
-	static bool started = false;
-
 	if (!started)
 	{
 		Oid			types[] = {TEXTOID, INT4OID};
@@ -132,6 +138,17 @@ qs_python_estimate(bytea *request)
 	args[0] = text_or_null(qs_method_name());
 	args[1] = present(PointerGetDatum(request));
 	return call("_estimate", BYTEAOID, lengthof(types), types, args);
+}
+
+/* Return the guard's verdict on a statement. */
+bytea *
+qs_python_review(bytea *request)
+{
+	Oid			type = BYTEAOID;
+	NullableDatum argument = present(PointerGetDatum(request));
+
+	qs_python_start();
+	return call("_review", BYTEAOID, 1, &type, &argument);
 }
 
 /* The function has kept the name that it has in version 1.0 of the extension. */

@@ -10,7 +10,7 @@
 #ifndef QS_PROTOCOL_H
 #define QS_PROTOCOL_H
 
-#define QS_PROTOCOL 4
+#define QS_PROTOCOL 5
 
 /* A conjunct is a bit mask over predicates, and a join one over members. */
 #define QS_MAX_BITS 60

@@ -17,11 +17,13 @@ extern void qs_preload_interpreter(void);
 extern void qs_inherit_interpreter(void);
 
 /* calls.c */
+extern bool qs_python_is_started(void);
 extern void qs_python_start(void);
 extern void qs_start_python_for(QsPlanning *planning);
 extern bytea *qs_python_check_synopsis(Oid relid, bytea *data);
 extern text *qs_python_synopsis_fault(bytea *data);
 extern bytea *qs_python_estimate(bytea *request);
+extern bytea *qs_python_review(bytea *request);
 extern char *qs_python_write(const char *action, Oid relid, const char *arguments,
 							 const char *observations);
 

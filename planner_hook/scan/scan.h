@@ -41,6 +41,9 @@ typedef struct QsOrder
 
 extern double qs_place_of_matches(QsScan *scan, QsOrder order, uint64 bounds, double wanted);
 
+/* cheap.c */
+extern bool qs_is_too_cheap(PlannerInfo *root);
+
 /* override.c */
 extern bool qs_has_overrides(void);
 extern double qs_injected_rows(QsLevel *level, Relids relids, const char *stage);

@@ -26,6 +26,7 @@ typedef struct Mailbox
 	bool		attended;		/* has its worker started? */
 	TimestampTz launched_at;
 	bool		sweep;			/* look for stale synopses */
+	bool		review;			/* look for statements that wait for the guard's review */
 	int			used;
 	char		counts[QS_MAILBOX_SIZE];	/* JSON arrays, each with a comma before it */
 } Mailbox;
@@ -66,7 +67,7 @@ launch_worker(int number)
 		.bgw_library_name = "pg_quotsel",
 		.bgw_function_name = "qs_worker_main",
 		.bgw_flags = BGWORKER_SHMEM_ACCESS | BGWORKER_BACKEND_DATABASE_CONNECTION,
-		.bgw_start_time = BgWorkerStart_RecoveryFinished,
+		.bgw_start_time = BgWorkerStart_ConsistentState,
 		.bgw_restart_time = BGW_NEVER_RESTART,
 		.bgw_main_arg = Int32GetDatum(number),
 	};
@@ -141,6 +142,18 @@ qs_request_sweep(void)
 	LWLockRelease(lock);
 }
 
+/* Have the worker review the statements that wait for it.  This is its only job on a standby. */
+void
+qs_request_reviews(void)
+{
+	Mailbox    *mailbox;
+
+	LWLockAcquire(lock, LW_EXCLUSIVE);
+	if ((mailbox = open_mailbox()) != NULL)
+		mailbox->review = true;
+	LWLockRelease(lock);
+}
+
 /* Take a mailbox and return its database, unless another worker has come in this one's place. */
 Oid
 qs_attend_mailbox(int number)
@@ -179,16 +192,16 @@ qs_hand_mailbox_on(void)
 	if (own_mailbox != NULL && launch_worker(own_mailbox - mailboxes))
 	{
 		own_mailbox->attended = false;
-		own_mailbox->sweep = true;
+		own_mailbox->sweep = own_mailbox->review = true;
 		own_mailbox->launched_at = GetCurrentTimestamp();
 		own_mailbox = NULL;
 	}
 	LWLockRelease(lock);
 }
 
-/* Return the counts as a JSON array or NULL, and set *sweep if one was requested. */
+/* Return the counts as a JSON array or NULL, and note what else was requested. */
 char *
-qs_collect_mail(bool *sweep, bool leave_if_empty)
+qs_collect_mail(bool *sweep, bool *review, bool leave_if_empty)
 {
 	char	   *counts = palloc(QS_MAILBOX_SIZE + 2);
 	int			size;
@@ -197,9 +210,10 @@ qs_collect_mail(bool *sweep, bool leave_if_empty)
 	size = own_mailbox->used;
 	memcpy(counts, own_mailbox->counts, size);
 	*sweep |= own_mailbox->sweep;
+	*review = own_mailbox->review;
 	own_mailbox->used = 0;
-	own_mailbox->sweep = false;
-	if (size == 0 && !*sweep && leave_if_empty)
+	own_mailbox->sweep = own_mailbox->review = false;
+	if (size == 0 && !*sweep && !*review && leave_if_empty)
 	{
 		own_mailbox->database = InvalidOid;
 		own_mailbox = NULL;

@@ -75,7 +75,7 @@ count_rows(const char *sql, bool only_own_code)
 	require_own_enabled_table(&planning);
 
 	running = qs_start_statement(statement, sql, NULL, 0);
-	qs_run_to_end(running);
+	ExecutorRun(running, ForwardScanDirection, 0 QS_ONCE(true));
 	ExecutorFinish(running);
 	counts = qs_counts_seen(running, 1);
 	qs_end_statement(running);

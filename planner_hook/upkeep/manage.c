@@ -2,19 +2,21 @@
  * manage.c
  *	  The functions through which users ask the writer for a change.
  *
- * They check that the caller owns the table, and turn the caller's text into
+ * Those for a table check that the caller owns it, and turn the caller's text into
  * plain data while privileges are still theirs.
  */
 #include "postgres.h"
 
 #include "access/transam.h"
 #include "access/xact.h"
+#include "access/xlog.h"
 #include "catalog/objectaddress.h"
 #include "catalog/pg_class.h"
 #include "executor/spi.h"
 #include "miscadmin.h"
 #include "optimizer/pathnode.h"
 #include "storage/lmgr.h"
+#include "tcop/utility.h"
 #include "utils/acl.h"
 #include "utils/builtins.h"
 #include "utils/lsyscache.h"
@@ -23,6 +25,7 @@
 
 PG_FUNCTION_INFO_V1(qs_describe);
 PG_FUNCTION_INFO_V1(qs_manage);
+PG_FUNCTION_INFO_V1(qs_set_statement);
 
 bool		qs_enabled_temporary_table = false;
 
@@ -157,8 +160,40 @@ qs_manage(PG_FUNCTION_ARGS)
 	if (!PG_ARGISNULL(3))
 		description = describe_predicate(relid, text_to_cstring(PG_GETARG_TEXT_PP(3)));
 
+	qs_note_new_facts();
 	result = qs_write(action, relid, text_to_cstring(PG_GETARG_TEXT_PP(2)), description);
 	if (result == NULL)
 		PG_RETURN_NULL();
 	PG_RETURN_TEXT_P(cstring_to_text(result));
+}
+
+/* quotsel.set_statement(queryid, choice), for those who have been granted it. */
+Datum
+qs_set_statement(PG_FUNCTION_ARGS)
+{
+	char	   *choice;
+
+	if (PG_ARGISNULL(0) || PG_ARGISNULL(1))
+		ereport(ERROR,
+				(errcode(ERRCODE_NULL_VALUE_NOT_ALLOWED), errmsg("%s must not be null", PG_ARGISNULL(0) ? "queryid" : "choice")));
+	choice = text_to_cstring(PG_GETARG_TEXT_PP(1));
+	if (strcmp(choice, "postgres") != 0 && strcmp(choice, "quotsel") != 0 && strcmp(choice, "auto") != 0)
+		ereport(ERROR,
+				(errcode(ERRCODE_INVALID_PARAMETER_VALUE),
+				 errmsg("choice must be postgres, quotsel or auto, not \"%s\"", choice)));
+	if (PG_GETARG_INT64(0) == 0)
+		ereport(ERROR, (errcode(ERRCODE_INVALID_PARAMETER_VALUE), errmsg("no statement has the queryid 0")));
+	if (RecoveryInProgress())
+		ereport(ERROR,
+				(errcode(ERRCODE_READ_ONLY_SQL_TRANSACTION),
+				 errmsg("cannot execute quotsel.set_statement() on a standby"),
+				 errhint("Call it on the primary, whose choices its standbys follow.")));
+	PreventCommandIfReadOnly("quotsel.set_statement()");
+
+	qs_begin_choosing();
+	qs_write("choose", InvalidOid, psprintf("{\"queryid\":" INT64_FORMAT ",\"choice\":\"%s\"}", PG_GETARG_INT64(0), choice), NULL);
+
+	/* Every plan that the guard follows depends on this table, so this reaches them all, on standbys too. */
+	qs_invalidate_table(get_relname_relid(QS_CHOICES, get_rel_namespace(qs_store_registry())));
+	PG_RETURN_VOID();
 }

@@ -5,7 +5,7 @@
 #ifndef QS_UPKEEP_H
 #define QS_UPKEEP_H
 
-#include "query/query.h"
+#include "guard/guard.h"
 
 /* giving_way.c */
 extern bool qs_giving_way;		/* is this upkeep, which must keep no migration waiting? */

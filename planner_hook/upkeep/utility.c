@@ -118,7 +118,10 @@ on_object_access(ObjectAccessType access, Oid class, Oid relid, int attnum, void
 		qs_sweep_after_commit();
 
 	if (access == OAT_DROP && class == DatabaseRelationId)
+	{
 		qs_purge_synopses(relid, InvalidOid);
+		qs_remove_entries(relid, 0);
+	}
 
 	/* This may be a rewrite, such as CLUSTER's.  The worker will see if the table has a new file. */
 	if (access == OAT_POST_ALTER && class == RelationRelationId && attnum == 0 && qs_tally(relid).epoch != 0)
@@ -130,7 +133,11 @@ on_object_access(ObjectAccessType access, Oid class, Oid relid, int attnum, void
 		return;
 
 	if (access == OAT_DROP && relid == qs_store_registry())
+	{
 		qs_purge_synopses(MyDatabaseId, InvalidOid);
+		qs_remove_entries(MyDatabaseId, 0);
+		qs_begin_choosing();
+	}
 	else if (access == OAT_TRUNCATE)
 		note(running, relid, (Change) {.loss = loss_by_truncation(relid)});
 	else if (access == OAT_DROP && attnum == 0)

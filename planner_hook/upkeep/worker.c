@@ -1,12 +1,13 @@
 /*
  * worker.c
- *	  The background worker that stores feedback and rebuilds stale synopses.
+ *	  The background worker that stores feedback, rebuilds stale synopses, and reviews short statements.
  */
 #include "postgres.h"
 
 #include <time.h>
 
 #include "access/xact.h"
+#include "access/xlog.h"
 #include "catalog/pg_database.h"
 #include "miscadmin.h"
 #include "pgstat.h"
@@ -96,7 +97,9 @@ transact(const char *action, Oid relid, const char *observations)
 	PushActiveSnapshot(GetTransactionSnapshot());
 	pgstat_report_activity(STATE_RUNNING, action);
 
-	if (qs_extension_exists() && (result = qs_try_writing(action, relid, observations)) != NULL)
+	if (qs_extension_exists() && strcmp(action, "review") == 0)
+		qs_review_waiting();
+	else if (qs_extension_exists() && !RecoveryInProgress() && (result = qs_try_writing(action, relid, observations)) != NULL)
 		result = MemoryContextStrdup(caller, result);
 
 	PopActiveSnapshot();
@@ -157,14 +160,17 @@ qs_worker_main(Datum arg)
 	while (qs_attends_mailbox())
 	{
 		bool		may_sweep;
+		bool		must_review;
 		char	   *counts;
 
 		MemoryContextReset(batch);
 		MemoryContextSwitchTo(batch);
 		rest(BATCH_MILLISECONDS);
 		may_sweep = TimestampDifferenceExceeds(swept_at, GetCurrentTimestamp(), SWEEP_MILLISECONDS);
-		if ((counts = qs_collect_mail(&must_sweep, may_sweep)) != NULL)
+		if ((counts = qs_collect_mail(&must_sweep, &must_review, may_sweep)) != NULL)
 			transact("feedback", InvalidOid, counts);
+		if (must_review)
+			transact("review", InvalidOid, NULL);
 		if (must_sweep && may_sweep)
 		{
 			must_sweep = sweep();

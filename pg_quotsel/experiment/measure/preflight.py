@@ -13,8 +13,9 @@ from pg_quotsel.experiment.workload.query import Query, Setting
 
 # The first would store counts from the experiment, and the second would join every arm.
 _NEUTRAL_SETTINGS = {"quotsel.feedback_rate": "0", "quotsel.estimator": ""}
-# Otherwise a repeated plan would be cheaper than a new query's, and would show in quotsel.activity.
-_UNOBSERVED = {"quotsel.cache_answers": "off", "quotsel.track_activity": "off"}
+# Otherwise a repeated plan would be cheaper than a new query's, would show in quotsel.activity,
+# and might be PostgreSQL's by the guard's verdict.
+_UNOBSERVED = ["quotsel.cache_answers", "quotsel.track_activity", "quotsel.guard"]
 _OLD_LIBRARY = (
     "The server's pg_quotsel is older than this command. It answers repeated plans from its cache, "
     "so planning looks cheaper than it is."
@@ -73,13 +74,9 @@ def stay_unobserved(session: Session) -> list[str]:
     with suppress(psycopg.Error), session.transaction(CATALOG_ONLY):
         # This loads the library if the server did not.
         session.value("SELECT quotsel._is_preloaded()")
-    with session.transaction(CATALOG_ONLY):
-        if session.value(
-            "SELECT count(*) = 0 FROM pg_settings WHERE name = 'quotsel.cache_answers'"
-        ):
-            return [_OLD_LIBRARY]
-    session.settings = {**_UNOBSERVED, **session.settings}
-    return []
+    known = session.look_up("SELECT name FROM pg_settings WHERE name = ANY (%s)", [_UNOBSERVED])
+    session.settings = {name: "off" for (name,) in known} | session.settings
+    return [] if known else [_OLD_LIBRARY]
 
 
 def neutral_settings(session: Session) -> dict[str, str]:

@@ -1,0 +1,76 @@
+"""What one trial says of the rival, and what several say together."""
+
+from math import sqrt
+
+from pg_quotsel.guard import tuning
+from pg_quotsel.guard.messages import QUOTSEL, RIVAL_FINISHED, SAME_PLAN, Comparison
+from pg_quotsel.kernels.record import Record
+
+
+class Evidence(Record):
+    """The savings that the rival would have made on one kind of call, the older ones fading.
+
+    A call is picked for a trial in proportion to its time. So the mean of the savings, each as a
+    share of its call, estimates the share of the total time that would be saved.
+    """
+
+    count: int
+    mean: float
+    # Of the savings clipped to [-1, 1]. One huge loss must not seem like noise for ever.
+    clipped_mean: float
+    clipped_variance: float
+    wins: int  # the latest in a row
+    wins_mean: float
+
+    def add(self, saving: float, is_win: bool, memory: float = tuning.MEMORY) -> None:
+        self.count += 1
+        weight = 1 / min(self.count, memory)
+        self.mean += weight * (saving - self.mean)
+        step = max(saving, -1) - self.clipped_mean
+        self.clipped_mean += weight * step
+        self.clipped_variance = (1 - weight) * (self.clipped_variance + weight * step**2)
+        self.wins = self.wins + 1 if is_win else 0
+        self.wins_mean += (saving - self.wins_mean) / max(self.wins, 1)
+
+    def keep_only_wins(self) -> None:
+        self.count, self.clipped_variance = self.wins, 0
+        self.mean = self.clipped_mean = self.wins_mean
+
+    def least_saving(self) -> float:
+        """Return a lower confidence bound. The variance has a prior of two samples' weight."""
+        count = min(self.count, 2 * tuning.MEMORY)
+        variance = (count * self.clipped_variance + 2 * tuning.NOISE**2) / (count + 1)
+        return self.mean - tuning.CONFIDENCE * sqrt(variance / count)
+
+
+def planning_saving(trial: Comparison) -> float:
+    """Return the milliseconds that the rival would save in planning. Ours is never the quicker."""
+    saving = trial.planning_ms - trial.rival_planning_ms
+    return max(saving, 0) if trial.planner == QUOTSEL else min(saving, 0)
+
+
+def running_saving(trial: Comparison, replay_share: float, rival_worst_ms: float) -> float | None:
+    """Return the milliseconds that the rival's plan would save, or None if the trial cannot say.
+
+    Args:
+        replay_share: A replay's time over its call's CPU time, or 0 if that is not known.
+        rival_worst_ms: The longest that the rival has been seen to take where it lost.
+    """
+    if trial.outcome == SAME_PLAN:
+        return 0
+    has_lost = trial.rival_planning_ms + trial.rival_ms >= trial.call_ms
+    if trial.outcome != RIVAL_FINISHED:
+        needed = max(tuning.CUT_OFF_FACTOR * trial.rival_ms, rival_worst_ms)
+        return min(trial.run_ms - needed, 0) if has_lost else None
+    if trial.replay_finished:
+        return trial.replay_ms - trial.rival_ms
+    if trial.replay_ms > (1 + tuning.NOISE) * trial.rival_ms:
+        # The replay was cut off, so it takes the call to say by how much. CPU time leaves out a
+        # wait for a lock. If it is less than the replay's time, it is the plan itself that waits.
+        own_ms = trial.cpu_ms * min(replay_share or 1, 1)
+        if trial.cpu_ms < trial.replay_ms:
+            own_ms = trial.run_ms
+        return max(own_ms, trial.replay_ms) - trial.rival_ms
+    if replay_share:
+        return min(replay_share * trial.cpu_ms, trial.run_ms) - trial.rival_ms
+    return trial.run_ms - trial.rival_ms if has_lost else None

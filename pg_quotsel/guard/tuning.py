@@ -1,0 +1,64 @@
+"""The guard's constants, each with what it trades off. `python -m benchmarks.verdicts` tests them.
+
+A saving is a share of a call's time.
+"""
+
+# The saving for which PostgreSQL takes a statement, and for which we take it back. The gap between
+# them keeps a tie from flapping, and leaves it where it pays no planning.
+MARGIN_FOR_POSTGRES = 0.015
+MARGIN_FOR_QUOTSEL = 0.1
+
+# Two runs of one plan differ by about this much. Less decides sooner, and more often wrongly.
+NOISE = 0.1
+# The standard errors by which a mean saving must clear the margin.
+CONFIDENCE = 2
+# The comparisons over which that mean is taken. More follow drift more slowly.
+MEMORY = 12
+
+# A rival's run that saves this much has won. So many wins in a row make older evidence void.
+CLEAR_WIN = 0.12
+WINS_THAT_OVERRULE = 4
+
+# With equal plans only planning is at stake, and other values may yet get other plans. So it takes
+# this many comparisons, and this many calls, by which a prepared statement has gone generic.
+LEAST_COMPARISONS = 4
+LEAST_CALLS = 20
+# And this many more, after a plan that could not be timed to its end.
+DOUBT = 8
+
+# A rival that was cut off is taken to need this many times as long, unless it is known to be worse.
+CUT_OFF_FACTOR = 3
+
+# A call is slow if it runs this many times the usual time, and this much more. Slow calls have
+# evidence of their own, or a rare disaster would be lost among the usual ones.
+SLOW_FACTOR = 3
+SLOW_MS = 1
+
+# A disaster that took n times the usual time may be as rare as one call in n. So after one, the
+# verdict stands for this many times n comparisons, up to a limit. More only prolongs the planning.
+PATIENCE = 4
+MOST_PATIENCE = 300
+
+# A rival's cut-offs, in multiples of the call's time. Each is tried if the last was too short. The
+# first three fit into the trials' share of 20 calls, and find losses of 16, 5 and 1.4 times.
+CUTOFFS = (0.06, 0.18, 0.71, 1.3)
+# For the third, trials get the share of so many calls in advance.
+CALLS_IN_ADVANCE = 6
+# After a win, so many trials may borrow to confirm it. None follows until that is paid back.
+MOST_LOANS = 3
+# Once a verdict keeps being confirmed, trials fall to this share of the time. Less finds a change
+# that shows in neither the timings nor the tables later.
+LEAST_SHARE = 0.003
+
+# After a cancel, so many trials come before their calls, in case those are cancelled too.
+WATCHED_TRIALS = 50
+# A statement that cannot be tried changes planner after so many cancels in a row.
+OVERRUNS = 3
+
+# Timings have changed if the middle halves of then and now are this factor apart.
+TIMINGS_CHANGE = 2
+# A new planner is turned back if the middle half of its first calls is this factor above the old's.
+PROBATION_FACTOR = 1.3
+PROBATION_CALLS = (6, 40)
+# A change of planner makes the next one harder, until it has stood for so many comparisons.
+FORGIVEN_AFTER = 30

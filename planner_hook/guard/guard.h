@@ -1,0 +1,197 @@
+/*
+ * guard.h
+ *	  Timing each statement, and leaving it to PostgreSQL where that is faster.
+ *
+ * The README in this folder has the call tree and the locking rules.
+ */
+#ifndef QS_GUARD_H
+#define QS_GUARD_H
+
+#include "nodes/params.h"
+#include "storage/spin.h"
+#include "utils/plancache.h"
+
+#include "guard/messages.h"
+#include "query/query.h"
+
+/* ledger.c */
+#define QS_TEXT_BYTES 2048
+
+typedef struct QsStatementKey
+{
+	Oid			database;		/* invalid in a free entry */
+	Oid			role;
+	uint64		queryid;
+} QsStatementKey;
+
+/* All that outlasts a restart.  ledger_file.c stores it as it is, so a change needs a new format. */
+typedef struct QsStatement
+{
+	QsStatementKey key;
+	TimestampTz used_at;
+	TimestampTz decided_at;		/* when its planner last changed, or 0 */
+	uint64		digest;			/* of its tables, as of its last trial; 0 before that */
+	QsCalls		calls;
+	QsVerdict	verdict;
+} QsStatement;
+
+typedef struct QsEntry
+{
+	slock_t		mutex;
+	bool		stops_early;	/* did the last call leave its plan unfinished? */
+	bool		needs_copy;		/* is its Query lost once it has been planned? */
+	bool		needs_review;	/* is Python yet to see a cancel, or a trial? */
+	uint32		facts_generation;	/* when it was last seen to have an enabled table */
+	int			cursor_options; /* of its last planning */
+	double		least_planning_ms;
+	double		digest_at_ms;	/* the statement's time when its tables were last looked at */
+	TimestampTz claimed_until;	/* by the one process that may try or review it */
+	TimestampTz worker_asked_at;
+	QsStatement statement;
+	int			ncomparisons;
+	QsComparison comparisons[QS_MAX_COMPARISONS];
+	char		text[QS_TEXT_BYTES];
+} QsEntry;
+
+typedef void (*QsEntryVisitor) (const QsStatement *statement, const char *text, void *arg);
+
+extern Size qs_ledger_size(void);
+extern bool qs_ledger_attach(void);
+extern bool qs_has_ledger(void);
+extern QsEntry *qs_find_entry(const QsStatementKey *key);
+extern bool qs_lock_entry(QsEntry *entry, const QsStatementKey *key);
+extern QsEntry *qs_add_entry(const QsStatement *statement, const char *text);
+extern void qs_visit_entries(QsEntryVisitor visit, void *arg);
+extern void qs_remove_entries(Oid database, uint64 queryid);
+extern void qs_note_new_facts(void);
+extern uint32 qs_facts_generation(void);
+
+/* By this tag a plan shows that the guard follows it, and who made it. */
+#define qs_statement_tag(queryid, planner) (qs_query_tag(queryid) | (planner))
+
+#define qs_unlock_entry(entry) SpinLockRelease(&(entry)->mutex)
+#define qs_total_ms(record) ((record)->totals[QS_QUOTSEL].ms + (record)->totals[QS_POSTGRES].ms)
+#define qs_total_calls(record) ((record)->totals[QS_QUOTSEL].calls + (record)->totals[QS_POSTGRES].calls)
+#define qs_other_planner(planner) ((planner) == QS_QUOTSEL ? QS_POSTGRES : QS_QUOTSEL)
+
+/* ledger_file.c */
+extern void qs_load_ledger(void);
+
+/* choices.c */
+#define QS_CHOICES "_choices"
+#define QS_NO_CHOICE (-1)
+
+extern Size qs_choices_size(void);
+extern void qs_choices_attach(void);
+extern Oid	qs_choices_table(double now);
+extern int	qs_choice_of(uint64 queryid);
+extern void qs_begin_choosing(void);
+
+/* statement_text.c */
+extern JumbleState *qs_find_constants(Query *query, const char *text);
+extern char *qs_statement_text(const char *text, int location, int length, JumbleState *constants);
+
+/* tables.c */
+extern bool qs_touches_enabled_table(const PlannedStmt *plan);
+extern uint64 qs_digest_tables(const PlannedStmt *plan);
+
+/* shape.c */
+extern uint64 qs_plan_shape(const PlannedStmt *plan, int *nodes);
+
+/* sources.c */
+extern void qs_keep_query(Query *query, const char *text);
+extern Query *qs_query_again(QueryDesc *call, CachedPlanSource **source);
+
+/* read_only.c */
+extern Query *qs_read_only_query(Query *query);
+
+/* trial.c */
+
+/* One execution of a plan that the guard follows. */
+typedef struct QsCall
+{
+	dlist_node	link;
+	MemoryContextCallback on_end;
+	QueryDesc  *query;
+	QsStatementKey key;
+	QsEntry    *entry;
+	QsPlanner	planner;
+	bool		chosen;			/* by quotsel.set_statement()? */
+	bool		is_cheap;
+	bool		started;
+	bool		running;
+	bool		recorded;
+	bool		compared;		/* by a trial before it ran, whose result waits here: */
+	QsComparison comparison;
+	double		planning_ms;
+	double		run_ms;
+	double		cpu_ms;
+	double		jit_ms;
+	double		running_since;
+	double		cpu_before;
+} QsCall;
+
+/* What a trial may spend, and on what. */
+typedef struct QsAllowance
+{
+	double		rival_ms;		/* until the other plan is cut off, planning included */
+	double		total_ms;		/* until all is over */
+	double		call_ms;		/* the other plan must beat this, for the call's own to be run again */
+	uint64		rows;			/* to fetch; 0 for all */
+	int			cursor_options;
+	bool		own_only;
+} QsAllowance;
+
+extern bool qs_is_trying(void);
+extern void qs_tag_trial_plan(PlannedStmt *plan);
+extern void qs_try_other_plan(QsCall *call, QsAllowance allowance, QsComparison *result);
+
+/* review.c */
+
+/* A connection's first call of Python takes about this long. */
+#define QS_PYTHON_START_MS 8
+
+extern bool qs_claim_entry(QsEntry *entry, const QsStatementKey *key, double milliseconds);
+extern void qs_release_entry(QsEntry *entry, const QsStatementKey *key);
+extern void qs_review_if_needed(QsEntry *entry, const QsStatementKey *key, double spare_ms);
+extern void qs_review_waiting(void);
+extern void qs_off_the_clock(QsWork work, void *arg);
+
+/* schedule.c */
+extern QsVerdict qs_first_verdict(void);
+extern bool qs_is_due(const QsEntry *entry, const QsCall *call);
+extern void qs_add_comparison(QsEntry *entry, const QsCall *call, bool cancelled);
+extern double qs_try_if_due(QsCall *call, uint64 rows);
+extern void qs_finish_call(QsCall *call, uint64 rows);
+
+/* calls.c */
+
+/* The tag of a plan that was too cheap to estimate. */
+#define QS_CHEAP_TAG 0x71636865
+
+extern void qs_calls_init(void);
+extern void qs_note_planning(uint64 queryid, double milliseconds);
+extern bool qs_record_call(QsCall *call, bool cancelled, bool finished);
+
+/* verdicts.c */
+
+/* What the guard knows of a query while it is planned. */
+typedef struct QsLookup
+{
+	QsStatementKey key;			/* its queryid is 0 if the guard keeps out */
+	QsEntry    *entry;
+	QsPlanner	planner;
+	bool		chosen;
+	bool		wrapped;		/* in EXPLAIN or another utility statement, whose calls are not its own */
+	Oid			choices;
+	JumbleState *constants;
+	double		started_at;
+} QsLookup;
+
+extern void qs_look_up(QsLookup *lookup, Query *query, const char *text);
+extern void qs_expect_new_statement(QsLookup *lookup, Query *query, const char *text);
+extern void qs_follow_plan(QsLookup *lookup, PlannedStmt *plan, const char *text, int options, bool is_generic);
+extern void qs_planning_failed(QsLookup *lookup);
+extern char *qs_explain_verdict(QsLookup *lookup, uint64 queryid);
+
+#endif							/* QS_GUARD_H */

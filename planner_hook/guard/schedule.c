@@ -1,0 +1,235 @@
+/*
+ * schedule.c
+ *	  Beginning a trial when the verdict asks for one, within two bounds that no verdict can lift.
+ */
+#include "postgres.h"
+
+#include "access/xlog.h"
+#include "utils/float.h"
+
+#include "guard/guard.h"
+
+/*
+ * The first bound: no trial makes a call take over 2.5 times its usual time plus
+ * 5 ms.  Cutting a plan off takes a while, so we aim lower.
+ */
+#define MOST_FACTOR 2.5
+#define MOST_MS 5
+#define AIMED_FACTOR 2.3
+#define AIMED_MS 2.5
+
+/* On a standby, a conflict with recovery waits for a trial to end. */
+#define STANDBY_MS 1000
+
+/* Before Python has seen a statement: a trial's least cost, and a cut-off that finds only large losses. */
+#define FIRST_PRICE_MS 0.1
+#define FIRST_CUTOFF 0.06
+
+/* Looking at a statement's tables takes a microsecond for each. */
+#define DIGEST_EVERY_MS 2
+
+typedef struct Job
+{
+	QsCall	   *call;
+	QsAllowance allowance;
+	uint64		digest;
+} Job;
+
+QsVerdict
+qs_first_verdict(void)
+{
+	double		never = get_float8_infinity();
+
+	return (QsVerdict) {.planner = QS_QUOTSEL, .try_changed_at_ms = never, .try_from_ms = never, .review_at_ms = never,
+		.slow_from_ms = never, .price_ms = FIRST_PRICE_MS, .cutoff = FIRST_CUTOFF, .reason = "it has not been tried yet"};
+}
+
+/* The second bound: all its trials take a share of a statement's time. */
+static double
+credit(const QsStatement *statement)
+{
+	return QS_TRIAL_SHARE * qs_total_ms(&statement->calls) - statement->calls.trial_ms + statement->verdict.advance_ms;
+}
+
+/* Might there be more to do after this call?  The entry is locked, and every call comes here, so this is quick. */
+bool
+qs_is_due(const QsEntry *entry, const QsCall *call)
+{
+	const QsVerdict *verdict = &entry->statement.verdict;
+	double		clock = qs_total_ms(&entry->statement.calls);
+
+	if (entry->needs_review)
+		return true;
+	if (call->chosen || call->planner != verdict->planner)
+		return false;
+	return call->run_ms >= verdict->try_from_ms ||
+		(clock >= verdict->try_at_ms && credit(&entry->statement) >= verdict->price_ms) ||
+		(clock >= verdict->try_changed_at_ms && clock >= entry->digest_at_ms + DIGEST_EVERY_MS);
+}
+
+/* Return the time that a trial may add to a call. */
+static double
+spare_time(const QsCall *call, double usual_ms)
+{
+	double		call_ms = call->started ? call->planning_ms + call->run_ms : usual_ms;
+	double		spare = (AIMED_FACTOR - 1) * call_ms + AIMED_MS;
+
+	/* A call that is past the bound without us has other values, or waited.  Its CPU time tells which. */
+	if (call_ms > MOST_FACTOR * usual_ms + MOST_MS)
+		spare = (AIMED_FACTOR - 1) * Max(call->cpu_ms, usual_ms) + AIMED_MS;
+	else
+		spare = Min(spare, AIMED_FACTOR * usual_ms + AIMED_MS - call_ms);
+	return RecoveryInProgress() ? Min(spare, STANDBY_MS) : spare;
+}
+
+/* Until Python knows better, the usual time is the least so far. */
+static double
+usual_time(const QsStatement *statement)
+{
+	double		least = get_float8_infinity();
+
+	if (statement->verdict.usual_ms > 0)
+		return statement->verdict.usual_ms;
+	for (int i = 0; i < Min(statement->calls.nrecent, QS_RECENT_CALLS); i++)
+		least = Min(least, statement->calls.recent_ms[i]);
+	return statement->calls.nrecent > 0 ? least : 0;
+}
+
+/* Set what a trial of this call may spend, and return whether there is to be one.  The entry is locked. */
+static bool
+allow_trial(QsEntry *entry, Job *job, bool tables_changed)
+{
+	const QsCall *call = job->call;
+	const QsStatement *statement = &entry->statement;
+	const QsVerdict *verdict = &statement->verdict;
+	double		usual_ms = usual_time(statement);
+	double		call_ms = call->started ? call->planning_ms + call->run_ms : usual_ms;
+	double		clock = qs_total_ms(&statement->calls);
+	double		funds = credit(statement);
+	bool		is_slow = call->run_ms >= verdict->try_from_ms;
+	double		price = Max(verdict->price_ms, call->planning_ms > 0 ? 0 : entry->least_planning_ms);
+
+	job->allowance.total_ms = spare_time(call, usual_ms);
+
+	/* A statement that runs once must not pay. */
+	if (entry->needs_review || call->chosen || call->planner != verdict->planner ||
+		qs_total_calls(&statement->calls) + !call->recorded < 2 || !(is_slow || clock >= verdict->try_at_ms || tables_changed))
+		return false;
+
+	/* Our plan needs Python.  To find out that it would have spared a slow call, a trial may borrow. */
+	if (call->planner == QS_POSTGRES && !qs_python_is_started())
+		price += QS_PYTHON_START_MS;
+	if (call->planner == QS_POSTGRES && is_slow && funds >= 0)
+		funds += Min(call->cpu_ms, 2 * QS_PYTHON_START_MS);
+
+	job->allowance.rival_ms = Min(Min(funds, job->allowance.total_ms), 2 * price + verdict->cutoff * call_ms + (verdict->cutoff >= 1 ? AIMED_MS : 0));
+	job->allowance.call_ms = call->started ? call_ms : get_float8_infinity();
+	job->allowance.cursor_options = entry->cursor_options;
+	job->allowance.own_only = verdict->own_only;
+	return job->allowance.rival_ms >= price;
+}
+
+static void
+try_claimed(void *arg)
+{
+	Job		   *job = arg;
+	QsCall	   *call = job->call;
+
+	if (!qs_claim_entry(call->entry, &call->key, job->allowance.total_ms))
+		return;
+	PG_TRY();
+	{
+		qs_try_other_plan(call, job->allowance, &call->comparison);
+		call->compared = true;
+		if (qs_lock_entry(call->entry, &call->key))
+		{
+			QsStatement *statement = &call->entry->statement;
+
+			call->comparison.tables_changed = statement->digest != 0 && statement->digest != job->digest;
+			call->entry->needs_copy |= call->comparison.outcome == QS_NO_SOURCE;
+			statement->digest = job->digest;
+			statement->calls.trials++;
+			statement->calls.trial_ms += call->comparison.cost_ms;
+			qs_unlock_entry(call->entry);
+		}
+	}
+	PG_FINALLY();
+	{
+		qs_release_entry(call->entry, &call->key);
+	}
+	PG_END_TRY();
+}
+
+/*
+ * Try a call that has run, or is about to, on so many rows or on all with 0.
+ * Return the time that is then left for a review.
+ */
+double
+qs_try_if_due(QsCall *call, uint64 rows)
+{
+	QsEntry    *entry = call->entry;
+	Job			job = {call, {.rows = rows}};
+	bool		tables_changed;
+	bool		allowed;
+
+	if (!qs_may_take_part() || qs_is_trying())
+		return 0;
+
+	/* This may be read with no lock, since a wrong figure only moves a look at the tables. */
+	if (qs_total_ms(&entry->statement.calls) >= Max(entry->statement.verdict.try_changed_at_ms, entry->digest_at_ms + DIGEST_EVERY_MS))
+		job.digest = qs_digest_tables(call->query->plannedstmt);
+	if (!qs_lock_entry(entry, &call->key))
+		return 0;
+	if (job.digest != 0)
+		entry->digest_at_ms = qs_total_ms(&entry->statement.calls);
+	tables_changed = job.digest != 0 && job.digest != entry->statement.digest;
+	allowed = allow_trial(entry, &job, tables_changed);
+	qs_unlock_entry(entry);
+	if (!allowed)
+		return job.allowance.total_ms;
+
+	job.digest = qs_digest_tables(call->query->plannedstmt);
+	qs_off_the_clock(try_claimed, &job);
+	return job.allowance.total_ms - call->comparison.cost_ms;
+}
+
+/* Leave a call's trial for the next review.  The entry is locked. */
+void
+qs_add_comparison(QsEntry *entry, const QsCall *call, bool cancelled)
+{
+	QsComparison *comparison = &entry->comparisons[Min(entry->ncomparisons, QS_MAX_COMPARISONS - 1)];
+
+	*comparison = call->comparison;
+	comparison->planner = call->planner;
+	comparison->cancelled = cancelled;
+	comparison->planning_ms = call->planning_ms;
+	comparison->run_ms = call->run_ms;
+	comparison->cpu_ms = call->cpu_ms;
+	entry->ncomparisons = comparison - entry->comparisons + 1;
+
+	/* Equal plans are no news, and can wait for company if the worker must be woken. */
+	entry->needs_review |= qs_python_is_started() || comparison->outcome != QS_SAME_PLAN ||
+		entry->ncomparisons == QS_MAX_COMPARISONS;
+}
+
+/* Do what is due once a call has been recorded. */
+void
+qs_finish_call(QsCall *call, uint64 rows)
+{
+	double		spare_ms = 0;
+
+	if (!call->compared)
+	{
+		spare_ms = qs_try_if_due(call, rows);
+		if (call->compared && qs_lock_entry(call->entry, &call->key))
+		{
+			qs_add_comparison(call->entry, call, false);
+			qs_unlock_entry(call->entry);
+		}
+	}
+
+	/* Starting Python is a cost of trials too, which only a rival's win is worth borrowing for. */
+	if (!(call->compared && call->comparison.replay_ms > 0))
+		spare_ms = Min(spare_ms, credit(&call->entry->statement));
+	qs_review_if_needed(call->entry, &call->key, spare_ms);
+}

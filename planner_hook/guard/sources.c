@@ -1,0 +1,147 @@
+/*
+ * sources.c
+ *	  Getting a running statement's Query back, to plan it the other way.
+ *
+ * The planner destroys a Query, and copying each in case it is wanted would
+ * cost more than all else that the guard does.  So it is taken from the plan
+ * cache, or else parsed again.  Only where both have failed is a copy kept.
+ */
+#include "postgres.h"
+
+#include "miscadmin.h"
+#include "tcop/tcopprot.h"
+#include "utils/memutils.h"
+
+#include "guard/guard.h"
+
+#define COPIES 8
+
+typedef struct Copy
+{
+	MemoryContext memory;
+	Query	   *query;			/* NULL while it is being replaced */
+	char	   *text;
+	Oid			role;
+	uint64		changes;		/* qs_relation_changes, when it was made */
+} Copy;
+
+static Copy copies[COPIES];
+
+/* Before PostgreSQL 18, the statements of a function in SQL need this. */
+void
+qs_keep_query(Query *query, const char *text)
+{
+	Copy	   *copy = &copies[(uint64) query->queryId % COPIES];
+	MemoryContext caller;
+
+	copy->query = NULL;
+	if (copy->memory == NULL)
+		copy->memory = AllocSetContextCreate(TopMemoryContext, "pg_quotsel query", ALLOCSET_SMALL_SIZES);
+	MemoryContextReset(copy->memory);
+	caller = MemoryContextSwitchTo(copy->memory);
+	copy->text = pstrdup(text);
+	copy->role = GetUserId();
+	copy->changes = qs_relation_changes;
+	copy->query = copyObject(query);
+	MemoryContextSwitchTo(caller);
+}
+
+/* Rules may have made several queries of one statement.  Return the one that has this plan. */
+static Query *
+query_of_plan(List *queries, const PlannedStmt *plan)
+{
+	ListCell   *cell;
+
+	foreach(cell, queries)
+	{
+		Query	   *query = lfirst(cell);
+
+		if (query->queryId == plan->queryId && query->querySource == QSRC_ORIGINAL && query->commandType == plan->commandType)
+			return query;
+	}
+	return NULL;
+}
+
+/* From PostgreSQL 18 on, tables of one name in two schemas give one queryid. */
+static bool
+has_same_tables(const CachedPlanSource *source, const PlannedStmt *plan)
+{
+	ListCell   *cell;
+
+	foreach(cell, source->relationOids)
+		if (!list_member_oid(plan->relationOids, lfirst_oid(cell)))
+			return false;
+	return true;
+}
+
+static Query *
+find_cached(QueryDesc *call, CachedPlanSource **found)
+{
+	dlist_iter	iterator;
+
+	dlist_foreach(iterator, qs_saved_statements())
+	{
+		CachedPlanSource *source = dlist_container(CachedPlanSource, node, iterator.cur);
+		Query	   *query = source->is_valid ? query_of_plan(source->query_list, call->plannedstmt) : NULL;
+
+		if (query != NULL && query->stmt_location == call->plannedstmt->stmt_location &&
+			strcmp(source->query_string, call->sourceText) == 0 && has_same_tables(source, call->plannedstmt) &&
+			(!source->dependsOnRLS || source->rewriteRoleId == GetUserId()))
+		{
+			*found = source;
+			return copyObject(query);
+		}
+	}
+	return NULL;
+}
+
+static Query *
+find_kept(QueryDesc *call)
+{
+	Copy	   *copy = &copies[(uint64) call->plannedstmt->queryId % COPIES];
+
+	if (copy->query == NULL || query_of_plan(list_make1(copy->query), call->plannedstmt) == NULL ||
+		copy->query->stmt_location != call->plannedstmt->stmt_location || strcmp(copy->text, call->sourceText) != 0 ||
+		copy->role != GetUserId() || copy->changes != qs_relation_changes)
+		return NULL;
+	return copyObject(copy->query);
+}
+
+/* The queryid shows that the text still means what it did. */
+static Query *
+parse_again(QueryDesc *call)
+{
+	ParamListInfo parameters = call->params;
+	int			location = call->plannedstmt->stmt_location;
+	int			length = call->plannedstmt->stmt_len;
+	int			count = parameters != NULL ? parameters->numParams : 0;
+	Oid		   *types = palloc(count * sizeof(Oid));
+	const char *text;
+	List	   *statements;
+
+	if ((parameters != NULL && parameters->paramFetch != NULL) || location + length > (int) strlen(call->sourceText))
+		return NULL;
+	for (int i = 0; i < count; i++)
+		types[i] = parameters->params[i].ptype;
+	text = CleanQuerytext(call->sourceText, &location, &length);
+	text = pnstrdup(text, length);
+	statements = pg_parse_query(text);
+	if (list_length(statements) != 1)
+		return NULL;
+	return query_of_plan(pg_analyze_and_rewrite_fixedparams(linitial(statements), text, types, count, call->queryEnv),
+						 call->plannedstmt);
+}
+
+/* Return a copy of a call's Query, or NULL, and any cached statement that it is from.  This may fail. */
+Query *
+qs_query_again(QueryDesc *call, CachedPlanSource **source)
+{
+	Query	   *query;
+
+	*source = NULL;
+	if (call->sourceText == NULL)
+		return NULL;
+	if ((query = find_cached(call, source)) == NULL && (query = find_kept(call)) == NULL)
+		query = parse_again(call);
+	return query;
+}

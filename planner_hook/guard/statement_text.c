@@ -1,0 +1,95 @@
+/*
+ * statement_text.c
+ *	  A statement's text for the ledger, with $n for each constant as in pg_stat_statements.
+ */
+#include "postgres.h"
+
+#include "mb/pg_wchar.h"
+#include "parser/scanner.h"
+
+#include "guard/guard.h"
+
+#define GAP " ... "
+
+/* Planning folds a query's constants, so call this before.  The rewritten query would get another queryid. */
+JumbleState *
+qs_find_constants(Query *query, const char *text)
+{
+	uint64		queryid = query->queryId;
+	JumbleState *constants = IsQueryIdEnabled() ? qs_jumble(query, text) : NULL;
+
+	query->queryId = queryid;
+	return constants;
+}
+
+static int
+by_location(const void *a, const void *b)
+{
+	return ((const LocationLen *) a)->location - ((const LocationLen *) b)->location;
+}
+
+/*
+ * Copy a statement, which began at that offset of its text, token by token.  The
+ * scanner ends each token with a zero byte in its own copy, which shows its length.
+ */
+static void
+replace_constants(StringInfo result, const char *statement, int offset, JumbleState *constants)
+{
+	LocationLen *next = constants->clocations;
+	LocationLen *end = next + constants->clocations_count;
+	int			number = qs_last_parameter(constants);
+	int			length = strlen(statement);
+	int			copied = 0;
+	core_yy_extra_type extra;
+	core_yyscan_t scanner = scanner_init(statement, &extra, &ScanKeywords, ScanKeywordTokens);
+	core_YYSTYPE value;
+	YYLTYPE		start;
+
+	extra.escape_string_warning = false;
+	qsort(next, end - next, sizeof(LocationLen), by_location);
+	while (core_yylex(&value, &start, scanner) != 0)
+	{
+		while (next < end && (next->location - offset < start || qs_is_kept_parameter(constants, next)))
+			next++;
+		if (next == end || next->location - offset != start || start < copied)
+			continue;
+		appendBinaryStringInfo(result, statement + copied, start - copied);
+		appendStringInfo(result, "$%d%s", ++number, qs_is_list(next) ? " /*, ... */" : "");
+
+		/* A negative number is two tokens. */
+		if (!qs_is_list(next) && statement[start] == '-' && core_yylex(&value, &start, scanner) == 0)
+			break;
+		copied = Min(start + (qs_is_list(next) ? next->length : (int) strlen(extra.scanbuf + start)), length);
+	}
+	scanner_finish(scanner);
+	appendStringInfoString(result, statement + copied);
+}
+
+/* The start of a long statement is often just its columns, so keep its end too. */
+static char *
+shortened(StringInfo text)
+{
+	int			half = (QS_TEXT_BYTES - sizeof(GAP)) / 2 - MAX_MULTIBYTE_CHAR_LEN;
+
+	if (text->len < QS_TEXT_BYTES)
+		return text->data;
+	return psprintf("%.*s" GAP "%s", pg_mbcliplen(text->data, text->len, half), text->data,
+					text->data + pg_mbcliplen(text->data, text->len, text->len - half));
+}
+
+/* Return the text of one statement, or NULL if it is inside an EXPLAIN.  This may fail. */
+char *
+qs_statement_text(const char *text, int location, int length, JumbleState *constants)
+{
+	StringInfoData result;
+
+	/* A function's body may have been stored as a tree. */
+	if (text == NULL || location + length > (int) strlen(text))
+		return "";
+	text = CleanQuerytext(text, &location, &length);
+	if (pg_strncasecmp(text, "explain", strlen("explain")) == 0)
+		return NULL;
+	initStringInfo(&result);
+	replace_constants(&result, pnstrdup(text, length), location, constants);
+	return shortened(&result);
+}

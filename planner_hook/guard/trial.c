@@ -1,0 +1,370 @@
+/*
+ * trial.c
+ *	  Planning a call the other way, and timing that plan on the same values.
+ *
+ * The call itself is a poor yardstick: it may have met a cold cache, waited for
+ * a lock or a client, written rows or fired triggers.  So if the rival seems to
+ * win, the call's own plan is replayed just as the rival's was run.  Both are
+ * confined, under the call's snapshot, and their rows are dropped.
+ */
+#include "postgres.h"
+
+#include "access/xact.h"
+#include "catalog/pg_class.h"
+#include "executor/executor.h"
+#include "jit/jit.h"
+#include "optimizer/cost.h"
+#include "optimizer/optimizer.h"
+#include "utils/guc.h"
+#include "utils/memutils.h"
+
+#include "guard/guard.h"
+
+/* The plan cache makes this many custom plans before it considers a generic one. */
+#define CUSTOM_PLANS 5
+
+/* A replay that takes this many times the rival's time, and this much more, has lost. */
+#define REPLAY_FACTOR 3
+#define REPLAY_MARGIN_MS 0.2
+
+/* One that cannot have this many times the rival's time would show nothing. */
+#define LEAST_REPLAY_FACTOR 1.15
+
+/* Parallel workers take about this long to start, and cannot be stopped sooner. */
+#define WORKERS_MS 5
+
+/* What JIT takes for each node of a plan, without and with optimization. */
+#define JIT_MS 1.5
+#define OPTIMIZED_JIT_MS 20
+
+/* For the plans of functions' statements that are made during a trial, which the guard never saw. */
+#define TRIAL_TAG 0x71747269
+
+typedef struct Trial
+{
+	QsCall	   *call;
+	QsAllowance allowance;
+	QsComparison *result;
+	double		started_at;
+	Query	   *query;
+	CachedPlanSource *source;
+} Trial;
+
+typedef struct Run
+{
+	Trial	   *trial;
+	PlannedStmt *plan;
+	double		cutoff;
+	bool		timed_out;
+	double		milliseconds;
+} Run;
+
+static bool trying = false;
+static bool made_plans = false;
+
+bool
+qs_is_trying(void)
+{
+	return trying;
+}
+
+void
+qs_tag_trial_plan(PlannedStmt *plan)
+{
+	qs_tag_plan(plan, TRIAL_TAG);
+	made_plans = true;
+}
+
+static double
+elapsed(const Trial *trial)
+{
+	return qs_milliseconds() - trial->started_at;
+}
+
+static PlannedStmt *
+plan_by(Trial *trial, QsPlanner planner, Query *query, bool generic)
+{
+	QsPlanning	planning = {.absent = planner == QS_POSTGRES, .skips_cheap = true};
+	int			options = trial->allowance.cursor_options;
+
+	/* A statement that writes gets no parallel plan, so neither may the SELECT that stands for it. */
+	if (query != trial->query)
+		options &= ~CURSOR_OPT_PARALLEL_OK;
+	planning.parameters = generic ? NULL : trial->call->query->params;
+
+	/* With no queryid, pg_stat_statements does not count it. */
+	query = copyObject(query);
+	query->queryId = 0;
+	return qs_plan(&planning, query, trial->call->query->sourceText, options);
+}
+
+/* Does the plan cache, or a function in SQL, use a generic plan whatever it costs? */
+static bool
+is_always_generic(const Trial *trial)
+{
+	const CachedPlanSource *source = trial->source;
+
+	if (source == NULL)
+		return trial->call->planning_ms == 0;
+	return trial->call->query->params == NULL || plan_cache_mode == PLAN_CACHE_MODE_FORCE_GENERIC_PLAN ||
+		(plan_cache_mode == PLAN_CACHE_MODE_AUTO && (source->cursor_options & CURSOR_OPT_GENERIC_PLAN));
+}
+
+/*
+ * Might PostgreSQL alone have given this call a generic plan?  Return the cost
+ * below which it would, or 0.  That is the average of its own custom plans, for
+ * which we have two stand-ins: the average of ours, and its plan for this call.
+ */
+static double
+generic_threshold(const Trial *trial, const PlannedStmt *custom)
+{
+	const CachedPlanSource *source = trial->source;
+
+	if (source == NULL || source->num_custom_plans < CUSTOM_PLANS || plan_cache_mode != PLAN_CACHE_MODE_AUTO ||
+		(source->cursor_options & CURSOR_OPT_CUSTOM_PLAN))
+		return 0;
+	return Min(source->total_custom_cost / source->num_custom_plans,
+			   custom->planTree->total_cost + 1000 * cpu_operator_cost * (list_length(custom->rtable) + 1));
+}
+
+/* Return the plan that the rival would have given this call, and whether it is generic. */
+static PlannedStmt *
+plan_rival(Trial *trial, bool *generic)
+{
+	QsPlanner	rival = qs_other_planner(trial->call->planner);
+	PlannedStmt *plan;
+	double		start;
+	double		threshold;
+
+	/* A connection pays for this once, whichever statement needs it. */
+	if (rival == QS_QUOTSEL)
+		qs_python_start();
+	start = qs_milliseconds();
+	*generic = is_always_generic(trial);
+	plan = plan_by(trial, rival, trial->query, *generic);
+	if (!*generic || trial->call->planning_ms > 0)
+		trial->result->rival_planning_ms = qs_milliseconds() - start;
+	if (!*generic && rival == QS_POSTGRES && (threshold = generic_threshold(trial, plan)) > 0)
+	{
+		PlannedStmt *for_any_values = plan_by(trial, rival, trial->query, true);
+
+		if ((*generic = for_any_values->planTree->total_cost < threshold))
+		{
+			plan = for_any_values;
+			trial->result->rival_planning_ms = 0;
+		}
+	}
+	return plan;
+}
+
+static bool
+is_generic_call(const Trial *trial)
+{
+	const CachedPlan *cached = trial->source != NULL ? trial->source->gplan : NULL;
+
+	return is_always_generic(trial) || (cached != NULL && list_member_ptr(cached->stmt_list, trial->call->query->plannedstmt));
+}
+
+/* The standard functions keep the run from other extensions, which would count or log it. */
+static void
+execute(void *arg)
+{
+	Run		   *run = arg;
+	QueryDesc  *call = run->trial->call->query;
+	QueryDesc  *query = CreateQueryDesc(run->plan, call->sourceText, call->snapshot, InvalidSnapshot, None_Receiver,
+										call->params, call->queryEnv, 0);
+	QsStopwatch watch;
+
+	/* A lock timeout is a cancel too, which could be mistaken for a client's.  Our own timer ends a wait. */
+	set_config_option("lock_timeout", "0", PGC_SUSET, PGC_S_SESSION, GUC_ACTION_SAVE, true, 0, false);
+
+	/* Workers log at our level, and would report each cut-off as fatal. */
+	if (run->plan->parallelModeNeeded)
+		set_config_option("log_min_messages", "panic", PGC_SUSET, PGC_S_SESSION, GUC_ACTION_SAVE, true, 0, false);
+	watch = qs_start_stopwatch();
+	PG_TRY();
+	{
+		standard_ExecutorStart(query, EXEC_FLAG_SKIP_TRIGGERS);
+		standard_ExecutorRun(query, ForwardScanDirection, run->trial->allowance.rows QS_ONCE(true));
+	}
+	PG_FINALLY();
+	{
+		run->milliseconds = qs_read_stopwatch(watch);
+	}
+	PG_END_TRY();
+	standard_ExecutorFinish(query);
+	standard_ExecutorEnd(query);
+	FreeQueryDesc(query);
+}
+
+static void
+execute_confined(void *arg)
+{
+	Run		   *run = arg;
+
+	qs_confine(execute, run, run->cutoff, run->trial->allowance.total_ms - elapsed(run->trial), &run->timed_out);
+}
+
+/* JIT cannot be interrupted, so a trial does without.  Return what it would have added. */
+static double
+compile_time(const Trial *trial, const PlannedStmt *plan)
+{
+	int			nodes;
+
+	if (!(plan->jitFlags & PGJIT_PERFORM))
+		return 0;
+	if (plan->jitFlags == trial->call->query->plannedstmt->jitFlags && trial->call->started)
+		return trial->call->jit_ms;
+	qs_plan_shape(plan, &nodes);
+	return nodes * (plan->jitFlags & PGJIT_OPT3 ? OPTIMIZED_JIT_MS : JIT_MS);
+}
+
+/* Time a plan.  The outcome is a rival's, whoever made it. */
+static QsOutcome
+time_plan(Trial *trial, const PlannedStmt *plan, double cutoff, double *milliseconds)
+{
+	PlannedStmt copy = *plan;
+	Run			run = {trial, &copy, cutoff};
+	bool		failed;
+
+	*milliseconds = Max(cutoff, 0);
+	if (cutoff <= (plan->parallelModeNeeded ? WORKERS_MS : 0))
+		return QS_RIVAL_CUT_OFF;
+	copy.jitFlags = PGJIT_NONE;
+	copy.queryId = 0;
+	failed = qs_catch(execute_confined, &run) != NULL;
+	*milliseconds = run.milliseconds + compile_time(trial, plan);
+	trial->result->price_ms -= run.milliseconds;
+	return !failed ? QS_RIVAL_FINISHED : run.timed_out ? QS_RIVAL_CUT_OFF : QS_RIVAL_FAILED;
+}
+
+static void
+replay(Trial *trial, const PlannedStmt *own, double cutoff)
+{
+	QsOutcome	outcome = time_plan(trial, own, cutoff, &trial->result->replay_ms);
+
+	trial->result->replay_finished = outcome == QS_RIVAL_FINISHED;
+	if (outcome == QS_RIVAL_FAILED)
+		trial->result->replay_ms = 0;
+}
+
+static QsOutcome
+race(Trial *trial, const PlannedStmt *own, const PlannedStmt *rival)
+{
+	QsComparison *result = trial->result;
+	QsOutcome	outcome;
+	double		left;
+
+	if (trial->allowance.own_only)
+	{
+		replay(trial, own, trial->allowance.total_ms - elapsed(trial));
+		return QS_OWN_ONLY;
+	}
+	outcome = time_plan(trial, rival, trial->allowance.rival_ms - elapsed(trial), &result->rival_ms);
+	left = trial->allowance.total_ms - elapsed(trial);
+	if (outcome == QS_RIVAL_FINISHED && result->rival_planning_ms + result->rival_ms < trial->allowance.call_ms &&
+		left > LEAST_REPLAY_FACTOR * result->rival_ms)
+		replay(trial, own, Min(left, REPLAY_FACTOR * result->rival_ms + REPLAY_MARGIN_MS));
+	return outcome;
+}
+
+/* Another server, or a program, may do anything when it is read. */
+static bool
+reads_foreign_table(const PlannedStmt *plan)
+{
+	ListCell   *cell;
+
+	foreach(cell, plan->rtable)
+		if (lfirst_node(RangeTblEntry, cell)->relkind == RELKIND_FOREIGN_TABLE)
+			return true;
+	return false;
+}
+
+/* The call has been allowed to write these tables, and may have needed no right to read them. */
+static PlannedStmt *
+without_write_privileges(PlannedStmt *plan)
+{
+	ListCell   *cell;
+
+	foreach(cell, qs_permissions(plan))
+		((QsPermission *) lfirst(cell))->requiredPerms &= ACL_SELECT;
+	return plan;
+}
+
+static void
+compare(Trial *trial)
+{
+	QsComparison *result = trial->result;
+	PlannedStmt *own = trial->call->query->plannedstmt;
+	PlannedStmt *rival;
+	Query	   *reading;
+	bool		generic;
+
+	result->outcome = QS_NO_SOURCE;
+	if ((trial->query = qs_query_again(trial->call->query, &trial->source)) == NULL)
+		return;
+	result->outcome = QS_RIVAL_FAILED;
+	rival = plan_rival(trial, &generic);
+	if (qs_plan_shape(rival, NULL) == qs_plan_shape(own, NULL))
+	{
+		result->outcome = QS_SAME_PLAN;
+		return;
+	}
+
+	/* The rival's reads would take predicate locks, which could fail some transaction. */
+	result->outcome = IsolationIsSerializable() ? QS_SERIALIZABLE : QS_NOT_READ_ONLY;
+	if (IsolationIsSerializable() || reads_foreign_table(own) || reads_foreign_table(rival) ||
+		(reading = qs_read_only_query(trial->query)) == NULL)
+		return;
+	if (reading != trial->query)
+	{
+		own = without_write_privileges(plan_by(trial, trial->call->planner, reading, is_generic_call(trial)));
+		rival = without_write_privileges(plan_by(trial, qs_other_planner(trial->call->planner), reading, generic));
+		if (qs_plan_shape(rival, NULL) == qs_plan_shape(own, NULL))
+			return;
+	}
+	result->outcome = race(trial, own, rival);
+}
+
+static void
+compare_read_only(void *trial)
+{
+	/* The rival may want a partition or an index that the call did not lock. */
+	set_config_option("lock_timeout", "1", PGC_SUSET, PGC_S_SESSION, GUC_ACTION_SAVE, true, 0, false);
+	XactReadOnly = true;
+	compare(trial);
+}
+
+static void
+compare_silently(void *trial)
+{
+	qs_silently(compare_read_only, trial);
+}
+
+/* Fill in what a comparison says of the rival, and its cost.  Only a cancel gets out. */
+void
+qs_try_other_plan(QsCall *call, QsAllowance allowance, QsComparison *result)
+{
+	Trial		trial = {call, allowance, result, qs_milliseconds()};
+	MemoryContext memory = AllocSetContextCreate(CurrentMemoryContext, "pg_quotsel trial", ALLOCSET_DEFAULT_SIZES);
+	MemoryContext caller = MemoryContextSwitchTo(memory);
+
+	result->outcome = QS_RIVAL_FAILED;
+	trying = true;
+	PG_TRY();
+	{
+		qs_catch_and_undo(compare_silently, &trial);
+	}
+	PG_FINALLY();
+	{
+		trying = false;
+		if (made_plans)
+			qs_drop_plans(TRIAL_TAG);
+		made_plans = false;
+	}
+	PG_END_TRY();
+	MemoryContextSwitchTo(caller);
+	MemoryContextDelete(memory);
+	result->cost_ms = elapsed(&trial);
+	result->price_ms += result->cost_ms;
+}
