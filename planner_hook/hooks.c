@@ -28,12 +28,10 @@ on_rel_pathlist(PlannerInfo *root, RelOptInfo *rel, Index rti, RangeTblEntry *rt
 	QsPlanning *planning = qs_current_planning;
 
 	/* This is the first moment at which the tables' indexes and clauses are known. */
-	if (planning != NULL && planning->skips_cheap && planning->levels == NIL && qs_is_too_cheap(root))
-	{
-		planning->too_cheap = true;
-		qs_current_planning = planning = NULL;
-	}
-	if (planning != NULL)
+	if (planning != NULL && planning->skips_cheap && planning->levels == NIL && planning->cheap_root != root &&
+		qs_is_too_cheap(root, planning->cheap_root))
+		planning->cheap_root = root;
+	if (planning != NULL && planning->cheap_root != root)
 	{
 		QsLevel    *level = qs_level_of(root);
 		bool		first = level == NULL;
@@ -67,7 +65,7 @@ on_join_pathlist(PlannerInfo *root, RelOptInfo *joinrel, RelOptInfo *outer, RelO
 static void
 on_upper_paths(PlannerInfo *root, UpperRelationKind kind, RelOptInfo *input, RelOptInfo *output, void *extra)
 {
-	if (qs_current_planning != NULL)
+	if (qs_current_planning != NULL && !qs_was_too_cheap(qs_current_planning))
 		qs_finish_stage(root, kind, output);
 	if (previous_upper_paths)
 		previous_upper_paths(root, kind, input, output, extra);
@@ -198,9 +196,7 @@ on_planner(Query *query, const char *text, int options, ParamListInfo parameters
 			qs_judge_generic_plan(planning, statement, unplanned, text, options);
 		if (parameters == NULL && (planning != NULL || lookup.planner == QS_POSTGRES || !qs_enabled))
 			qs_tag_plan(statement, qs_switches_tag());
-		if (ordinary.too_cheap)
-			qs_tag_plan(statement, QS_CHEAP_TAG);
-		qs_follow_plan(&lookup, statement, text, options, parameters == NULL);
+		qs_follow_plan(&lookup, &ordinary, statement, text, options, parameters == NULL);
 		if (qs_is_confining() && qs_is_trying())
 			qs_tag_trial_plan(statement);
 	}

@@ -36,11 +36,11 @@ class Evidence(Record):
         self.count, self.clipped_variance = self.wins, 0
         self.mean = self.clipped_mean = self.wins_mean
 
-    def least_saving(self) -> float:
-        """Return a lower confidence bound. The variance has a prior of two samples' weight."""
+    def error(self) -> float:
+        """Return how far the mean may be off. The variance has a prior of two samples' weight."""
         count = min(self.count, 2 * tuning.MEMORY)
         variance = (count * self.clipped_variance + 2 * tuning.NOISE**2) / (count + 1)
-        return self.mean - tuning.CONFIDENCE * sqrt(variance / count)
+        return tuning.CONFIDENCE * sqrt(variance / count)
 
 
 def planning_saving(trial: Comparison) -> float:

@@ -28,10 +28,11 @@ class Stint(Record):
     doubt: int  # those before which planning alone is no cause for a change
     confirmed: int  # comparisons since anything suggested a change
     cut_off: int  # is the mean saving partly a guess?
-    loans: int
     raised_from_ms: float  # a slow call that is shorter than this is not worth a trial
-    unfinished_ms: float  # the call whose rival was last cut off too soon
+    unfinished: int  # was the last rival cut off too soon to tell?
     replay_share: float  # see `running_saving`
+    replays: int  # of which that is the mean
+    guesses: int  # the comparisons that have relied on it
     unconfirmed: float  # a rival's time over its call's CPU time, while that is not known
 
 

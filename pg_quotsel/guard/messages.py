@@ -84,6 +84,7 @@ class Orders(Record):
     price_ms: float
     advance_ms: float
     cutoff: float
+    least_cutoff: float
     try_first: int
     own_only: int
     ratio: float

@@ -81,14 +81,15 @@ class _Review:
         for _ in range(2 if trial.cancelled and is_win else 1):
             evidence.add(saving, is_win, 2 if is_slow else max(tuning.MEMORY, stint.patience))
         needed = tuning.WINS_THAT_OVERRULE * 2 ** max(past.changes - 1, 0)
-        if evidence.wins >= (needed // 2 if past.since_change else needed):
+        is_news = is_win and not self._rival_did_worse()
+        if is_news and evidence.wins >= (needed // 2 if past.since_change else needed):
             evidence.keep_only_wins()
             stint.patience = stint.patience if is_slow else 0
 
-        self.is_promising = is_win
-        stint.confirmed = 0 if is_win else stint.confirmed + 1
+        self.is_promising = is_news
+        stint.confirmed = 0 if is_news else stint.confirmed + 1
         stint.doubt = max(stint.doubt - 1, 0)
-        if is_win:
+        if is_news:
             past.idle_changes = 0
         elif stint.confirmed % tuning.FORGIVEN_AFTER == 0:
             past.changes = max(past.changes - 1, 0)
@@ -109,18 +110,22 @@ class _Review:
         if trial.run_ms < orders.slow_from_ms:
             stint.raised_from_ms *= 0.9
         else:
-            # A call that is a hundred times its trial's cost is always worth one.
-            stint.raised_from_ms = min(1.5 * trial.cpu_ms, 100 * trial.cost_ms)
+            has_waited = trial.cpu_ms < trial.run_ms / 2
+            worth_ms = trial.cost_ms / tuning.SLOW_TRIAL_SHARES[has_waited]
+            stint.raised_from_ms = min(1.5 * trial.run_ms, worth_ms)
 
     def _running_saving(self, trial: Comparison) -> float | None:
         """Like `running_saving`, and note what the next trial must settle."""
         stint = self.memory.stint
         if trial.replay_finished and not trial.cancelled and trial.cpu_ms > 0:
-            stint.replay_share = trial.replay_ms / trial.cpu_ms
+            stint.replays = stint.replays + 1 if stint.replay_share else 1
+            step = trial.replay_ms / trial.cpu_ms - stint.replay_share
+            stint.replay_share += step / min(stint.replays, tuning.MEMORY)
+        stint.guesses += trial.outcome == messages.RIVAL_FINISHED and not trial.replay_ms
         if trial.outcome == messages.OWN_ONLY:
             # It was cut off later than its call ended, so nothing but the plan took that time.
             stint.replay_share = stint.replay_share or 1
-            unconfirmed, stint.unconfirmed = stint.unconfirmed, 0
+            unconfirmed, stint.unconfirmed, stint.guesses = stint.unconfirmed, 0, 0
             return (stint.replay_share - unconfirmed) * trial.cpu_ms if unconfirmed else None
 
         running = None
@@ -133,14 +138,14 @@ class _Review:
             stint.doubt = tuning.DOUBT
             stint.confirmed += trial.outcome >= messages.RIVAL_FAILED
         if trial.outcome in (messages.RIVAL_CUT_OFF, messages.RIVAL_FINISHED):
-            stint.unfinished_ms = trial.call_ms if running is None else 0
+            stint.unfinished = running is None
             stint.cut_off |= trial.outcome == messages.RIVAL_CUT_OFF and running is not None
         return running
 
     def _usual_saving(self) -> float:
         """Return the least that the rival would save on the usual calls."""
         stint, usual = self.memory.stint, self.memory.usual
-        saving = usual.least_saving() if usual.count else -inf
+        saving = usual.mean - usual.error() if usual.count else -inf
         if saving <= 0:
             # Its real calls tell better than trials, whose planning finds the caches cold.
             known = self.past.rival_usual_ms and 1 - self.past.rival_usual_ms / self.orders.usual_ms
@@ -171,13 +176,13 @@ class _Review:
             is_guess = stint.cut_off or stint.patience or (share > 0.5 and not slow.count)
             self.orders.ratio = 0 if is_guess or stint.doubt else max(1 - measured, 1e-9)
 
-        slow_saving = slow.least_saving() if slow.count else 0
+        slow_saving = slow.mean - slow.error() if slow.count else 0
         # PostgreSQL's plan may never end for other values, so that way it takes two wins.
         if slow.wins < 1 + is_ours:
             slow_saving = min(slow_saving, 0) if slow.mean < 0 else 0
         saving = share * slow_saving + (1 - share) * self._usual_saving()
-        margin = tuning.MARGIN_FOR_POSTGRES if is_ours else tuning.MARGIN_FOR_QUOTSEL
-        if saving <= margin * (1 + self.past.changes / 2) or self._rival_did_worse():
+        margin = tuning.MARGINS[self.orders.planner] * (1 + self.past.changes / 2)
+        if saving <= margin or self._rival_did_worse():
             return
         if is_win:
             rare_ms = trial.call_ms if is_slow else 0
@@ -195,11 +200,12 @@ class _Review:
         )
 
     def _rival_did_worse(self) -> bool:
-        """Trials that have misled before do not outweigh real calls that still apply."""
+        """Real calls that still apply outweigh trials that have misled, or may miss rare calls."""
         past = self.past
         is_recent = not past.since_change and self._stint_calls < 1000 + 20 * past.rival_calls
         own_mean_ms = self._stint_ms / max(self._stint_calls, 1)
-        return past.changes >= 2 and is_recent and past.rival_mean_ms > 1.1 * own_mean_ms
+        is_doubtful = past.changes >= 2 or self.memory.stint.patience > 0
+        return is_doubtful and is_recent and past.rival_mean_ms > 1.1 * own_mean_ms
 
     def judge_real_calls(self) -> None:
         """Act on what needs no trial: cancels, and the calls that each planner has had."""
@@ -210,7 +216,7 @@ class _Review:
         cannot_try = past.last_outcome >= messages.RIVAL_FAILED
         if has_new_cancel:
             past.watched = tuning.WATCHED_TRIALS if overruns else 2
-            self.is_promising |= not cannot_try and stint.loans == 0
+            self.is_promising |= not cannot_try and calls.credit >= 0
 
         # Our plan lost only by its planning, so it cannot do much worse than this.
         is_safe = stint.cause == causes.PLANNING and planner != QUOTSEL

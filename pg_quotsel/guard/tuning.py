@@ -3,10 +3,11 @@
 A saving is a share of a call's time.
 """
 
-# The saving for which PostgreSQL takes a statement, and for which we take it back. The gap between
-# them keeps a tie from flapping, and leaves it where it pays no planning.
-MARGIN_FOR_POSTGRES = 0.015
-MARGIN_FOR_QUOTSEL = 0.1
+from pg_quotsel.guard.messages import POSTGRES, QUOTSEL
+
+# The saving for which we lose a statement, and for which PostgreSQL does. The gap between them
+# keeps a tie from flapping, and leaves it where it pays no planning.
+MARGINS = {QUOTSEL: 0.015, POSTGRES: 0.1}
 
 # Two runs of one plan differ by about this much. Less decides sooner, and more often wrongly.
 NOISE = 0.1
@@ -23,16 +24,21 @@ WINS_THAT_OVERRULE = 4
 # this many comparisons, and this many calls, by which a prepared statement has gone generic.
 LEAST_COMPARISONS = 4
 LEAST_CALLS = 20
+# Where planning takes this much, trials may borrow to get there sooner.
+CLEAR_TAX = 0.2
 # And this many more, after a plan that could not be timed to its end.
 DOUBT = 8
 
 # A rival that was cut off is taken to need this many times as long, unless it is known to be worse.
-CUT_OFF_FACTOR = 3
+CUT_OFF_FACTOR = 1.5
 
 # A call is slow if it runs this many times the usual time, and this much more. Slow calls have
 # evidence of their own, or a rare disaster would be lost among the usual ones.
 SLOW_FACTOR = 3
 SLOW_MS = 1
+# After a slow call's trial found nothing, only a slower one is tried, or one of whose time a trial
+# is this share. The second is for a call that waited, which says little of the next.
+SLOW_TRIAL_SHARES = (0.01, 0.04)
 
 # A disaster that took n times the usual time may be as rare as one call in n. So after one, the
 # verdict stands for this many times n comparisons, up to a limit. More only prolongs the planning.
@@ -44,11 +50,13 @@ MOST_PATIENCE = 300
 CUTOFFS = (0.06, 0.18, 0.71, 1.3)
 # For the third, trials get the share of so many calls in advance.
 CALLS_IN_ADVANCE = 6
-# After a win, so many trials may borrow to confirm it. None follows until that is paid back.
-MOST_LOANS = 3
+# To confirm a win, trials may borrow while their debt is under the time of so many, and this much
+# more. No other follows until that is paid back.
+LOAN_TRIALS = 1.5
+LOAN_MS = 2
 # Once a verdict keeps being confirmed, trials fall to this share of the time. Less finds a change
 # that shows in neither the timings nor the tables later.
-LEAST_SHARE = 0.003
+LEAST_SHARE = 0.005
 
 # After a cancel, so many trials come before their calls, in case those are cancelled too.
 WATCHED_TRIALS = 50

@@ -163,7 +163,10 @@ qs_has_tag(const PlannedStmt *statement, uint32 tag)
 	return false;
 }
 
+typedef void (*QsRelationCallback) (Oid relid); /* which is invalid for all */
+
 extern void qs_plan_cache_init(void);
+extern void qs_on_relation_change(QsRelationCallback callback);
 extern dlist_head *qs_saved_statements(void);
 extern void qs_tag_plan(PlannedStmt *statement, uint32 tag);
 extern void qs_drop_plans(uint32 tag);
@@ -179,7 +182,7 @@ typedef struct QsPlanning
 {
 	bool		absent;			/* for qs_plan(): keep out altogether */
 	bool		skips_cheap;	/* keep out of a query that is too cheap to gain */
-	bool		too_cheap;
+	PlannerInfo *cheap_root;	/* the last level that was left alone for that */
 	bool		passive;		/* record PostgreSQL's estimates, change none */
 	bool		tracing;		/* keep every relation and the facts behind it */
 	bool		learning;		/* the statement's row counts will be kept */
@@ -228,6 +231,8 @@ typedef struct QsLevel
 
 /* GEQO builds joins, and costs index paths for them, in contexts that it then throws away. */
 #define qs_use_lasting_memory(level) MemoryContextSwitchTo((level)->root->planner_cxt)
+
+#define qs_was_too_cheap(planning) ((planning)->cheap_root != NULL && (planning)->levels == NIL)
 
 extern QsPlanning *qs_current_planning; /* NULL while we keep out of a plan */
 

@@ -83,6 +83,8 @@
 /* Before 18, ExecutorRun() is told whether it will be called only once. */
 #if PG_VERSION_NUM >= 180000
 #define QS_ONCE(argument)
+#define qs_is_old_or_new(node) \
+	(IsA(node, ReturningExpr) || (IsA(node, Var) && ((Var *) (node))->varreturningtype != VAR_RETURNING_DEFAULT))
 #define qs_is_list(constant) ((constant)->squashed)
 #define qs_is_kept_parameter(jumble, constant) ((constant)->extern_param && !(jumble)->has_squashed_lists)
 #define qs_last_parameter(jumble) ((jumble)->has_squashed_lists ? 0 : (jumble)->highest_extern_param_id)
@@ -91,6 +93,7 @@
 #define qs_is_virtual(attribute) ((attribute)->attgenerated == ATTRIBUTE_GENERATED_VIRTUAL)
 #else
 #define QS_ONCE(argument) , argument
+#define qs_is_old_or_new(node) false
 #define qs_is_list(constant) false
 #define qs_is_kept_parameter(jumble, constant) false
 #define qs_last_parameter(jumble) ((jumble)->highest_extern_param_id)

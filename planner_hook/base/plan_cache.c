@@ -23,6 +23,9 @@ uint64		qs_relation_changes = 0;
 static dlist_head *saved_statements = NULL;
 static bool plans_may_be_gone = false;
 
+static QsRelationCallback callbacks[4];
+static int	ncallbacks = 0;
+
 void
 qs_tag_plan(PlannedStmt *statement, uint32 tag)
 {
@@ -71,6 +74,8 @@ qs_restart_statements(uint32 tag)
 		{
 			source->total_custom_cost = source->num_custom_plans = 0;
 			source->generic_cost = -1;
+			if (source->gplan != NULL)
+				source->gplan->is_valid = false;
 		}
 	}
 }
@@ -83,11 +88,21 @@ on_type_change(Datum arg, int cacheid, uint32 tag)
 		qs_restart_statements(tag & ~1U);
 }
 
+/* The server has room for only ten such callbacks, so ours share one. */
+void
+qs_on_relation_change(QsRelationCallback callback)
+{
+	Assert(ncallbacks < (int) lengthof(callbacks));
+	callbacks[ncallbacks++] = callback;
+}
+
 static void
 on_relation_change(Datum arg, Oid relid)
 {
 	plans_may_be_gone = true;
 	qs_relation_changes++;
+	for (int i = 0; i < ncallbacks; i++)
+		callbacks[i] (relid);
 }
 
 void

@@ -19,6 +19,8 @@
 /* Reading the CPU's clock is a system call, so calls share one reading for this long. */
 #define CPU_READING_MS 1
 
+#define NOT_FOLLOWED (-1)
+
 static ExecutorStart_hook_type previous_start;
 static ExecutorRun_hook_type previous_run;
 
@@ -99,12 +101,12 @@ end_call(void *arg)
 		qs_record_call(call, call->running, false);
 }
 
-/* Return who made a plan, or QS_NO_CHOICE if the guard does not follow it. */
+/* Return who made a plan, or NOT_FOLLOWED if the guard does not follow it. */
 static int
 planner_of(const PlannedStmt *plan)
 {
 	return qs_has_tag(plan, qs_statement_tag(plan->queryId, QS_POSTGRES)) ? QS_POSTGRES :
-		qs_has_tag(plan, qs_statement_tag(plan->queryId, QS_QUOTSEL)) ? QS_QUOTSEL : QS_NO_CHOICE;
+		qs_has_tag(plan, qs_statement_tag(plan->queryId, QS_QUOTSEL)) ? QS_QUOTSEL : NOT_FOLLOWED;
 }
 
 /* EXPLAIN ANALYZE slows a plan down, and is no call of the application's. */
@@ -146,18 +148,18 @@ begin_call(QueryDesc *query, QsPlanner planner, double planning_ms, double start
 static void
 on_executor_start(QueryDesc *query, int flags)
 {
-	int			planner = query->plannedstmt->queryId != 0 ? planner_of(query->plannedstmt) : QS_NO_CHOICE;
+	int			planner = query->plannedstmt->queryId != 0 ? planner_of(query->plannedstmt) : NOT_FOLLOWED;
 	double		planning_ms = 0;
 	double		started_at = 0;
 
-	if (planner != QS_NO_CHOICE)
+	if (planner != NOT_FOLLOWED)
 	{
 		planning_ms = planned_queryid == (uint64) query->plannedstmt->queryId ? planned_ms : 0;
 		planned_queryid = 0;
 		started_at = qs_milliseconds();
 	}
 	(previous_start ? previous_start : standard_ExecutorStart) (query, flags);
-	if (planner != QS_NO_CHOICE && qs_enabled && qs_guard && !(flags & EXEC_FLAG_EXPLAIN_ONLY) && !is_explained(query) &&
+	if (planner != NOT_FOLLOWED && qs_enabled && qs_guard && !(flags & EXEC_FLAG_EXPLAIN_ONLY) && !is_explained(query) &&
 		!qs_is_trying() && !qs_is_confining() && !IsParallelWorker())
 		begin_call(query, planner, planning_ms, started_at);
 }

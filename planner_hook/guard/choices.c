@@ -17,8 +17,8 @@
 #include "utils/builtins.h"
 #include "utils/float.h"
 #include "utils/inval.h"
+#include "utils/lsyscache.h"
 #include "utils/memutils.h"
-#include "utils/rel.h"
 
 #include "guard/guard.h"
 
@@ -58,7 +58,7 @@ own_copy(void)
 }
 
 static void
-on_relation_change(Datum arg, Oid relid)
+on_relation_change(Oid relid)
 {
 	if (expires_at > 0 && (!OidIsValid(table) || !OidIsValid(relid) || relid == table))
 	{
@@ -90,7 +90,7 @@ qs_choices_attach(void)
 	bool		found;
 
 	if (copies == NULL)
-		CacheRegisterRelcacheCallback(on_relation_change, (Datum) 0);
+		qs_on_relation_change(on_relation_change);
 	copies = ShmemInitStruct("pg_quotsel choices", qs_choices_size(), &found);
 	for (int i = 0; !found && i < COPIES; i++)
 	{
@@ -158,11 +158,11 @@ read_choices(void *arg)
 	StringInfoData found;
 	QsStoreScan scan;
 
-	if (!qs_extension_exists() || !qs_store_has(QS_CHOICES))
+	table = qs_extension_exists() ? get_relname_relid(QS_CHOICES, get_rel_namespace(qs_store_registry())) : InvalidOid;
+	if (!OidIsValid(table))
 		return;
 	initStringInfo(&found);
 	qs_store_begin(&scan, QS_CHOICES, InvalidOid);
-	table = RelationGetRelid(scan.table);
 	while (qs_store_next(&scan))
 	{
 		char	   *name = TextDatumGetCString(qs_store_value(&scan, "planner", TEXTOID));
@@ -209,26 +209,31 @@ leave_shared_copy(double now)
 
 /*
  * Bring our copy up to date, and return the table's OID.  That is invalid if
- * this database's version of the extension has no guard, or the table is locked.
+ * this database's version of the extension has no guard.
  */
 Oid
 qs_choices_table(double now)
 {
+	static double listened_at = 0;
+	uint64		changes;
+	bool		failed;
+
+	/* A long transaction that takes no new lock would never hear of a change. */
+	if (now > listened_at + TRUSTED_MS && qs_may_take_part())
+	{
+		AcceptInvalidationMessages();
+		listened_at = now;
+	}
 	if (now < expires_at || !qs_may_take_part() || (!invalidated && !choosing && take_shared_copy(now)))
 		return table;
 
-	/* Set first, so that an invalidation during the reading is not lost.  A cancel leaves it to be done again. */
-	table = InvalidOid;
-	expires_at = now + TRUSTED_MS;
-	invalidated = false;
-	if (qs_catch(read_choices, NULL) != NULL)
-		table = InvalidOid;
-	else if (expires_at > 0)
-	{
-		expires_at = get_float8_infinity();
-		if (OidIsValid(table) && !choosing && nchoices <= MOST_SHARED)
-			leave_shared_copy(now);
-	}
+	/* If the table is locked, the choices that we have stand for another second. */
+	changes = qs_relation_changes;
+	failed = qs_catch(read_choices, NULL) != NULL;
+	invalidated = changes != qs_relation_changes;
+	expires_at = invalidated ? 0 : failed ? now + TRUSTED_MS : get_float8_infinity();
+	if (!failed && !invalidated && OidIsValid(table) && !choosing && nchoices <= MOST_SHARED)
+		leave_shared_copy(now);
 	return table;
 }
 

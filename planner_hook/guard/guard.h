@@ -40,6 +40,7 @@ typedef struct QsEntry
 	slock_t		mutex;
 	bool		stops_early;	/* did the last call leave its plan unfinished? */
 	bool		needs_copy;		/* is its Query lost once it has been planned? */
+	bool		keeps_custom;	/* have we set a generic plan of it aside? */
 	bool		needs_review;	/* is Python yet to see a cancel, or a trial? */
 	uint32		facts_generation;	/* when it was last seen to have an enabled table */
 	int			cursor_options; /* of its last planning */
@@ -155,7 +156,7 @@ extern bool qs_claim_entry(QsEntry *entry, const QsStatementKey *key, double mil
 extern void qs_release_entry(QsEntry *entry, const QsStatementKey *key);
 extern void qs_review_if_needed(QsEntry *entry, const QsStatementKey *key, double spare_ms);
 extern void qs_review_waiting(void);
-extern void qs_off_the_clock(QsWork work, void *arg);
+extern void qs_off_the_clock(QsWork work, void *arg, double milliseconds);
 
 /* schedule.c */
 extern QsVerdict qs_first_verdict(void);
@@ -190,7 +191,8 @@ typedef struct QsLookup
 
 extern void qs_look_up(QsLookup *lookup, Query *query, const char *text);
 extern void qs_expect_new_statement(QsLookup *lookup, Query *query, const char *text);
-extern void qs_follow_plan(QsLookup *lookup, PlannedStmt *plan, const char *text, int options, bool is_generic);
+extern void qs_follow_plan(QsLookup *lookup, const QsPlanning *planning, PlannedStmt *plan, const char *text, int options,
+						   bool is_generic);
 extern void qs_planning_failed(QsLookup *lookup);
 extern char *qs_explain_verdict(QsLookup *lookup, uint64 queryid);
 

@@ -22,13 +22,18 @@
 
 #define WINDOW 32
 
+/* A statement's hash is odd.  A place that has been used keeps its spinlock, which someone may be about to take. */
+#define NEVER_USED 0
+#define FREED 2
+#define is_free(place) (pg_atomic_read_u32(&ledger->hashes[place]) % 2 == 0)
+
 /* When one must give way, twice the calls or time count for as much as being used this much later. */
 #define SECONDS_PER_DOUBLING 600
 
 typedef struct Ledger
 {
 	pg_atomic_uint32 facts_generation;
-	pg_atomic_uint32 hashes[FLEXIBLE_ARRAY_MEMBER]; /* 0 for a free place */
+	pg_atomic_uint32 hashes[FLEXIBLE_ARRAY_MEMBER];
 } Ledger;
 
 static Ledger *ledger = NULL;	/* NULL unless the library was preloaded */
@@ -60,7 +65,7 @@ qs_ledger_attach(void)
 		return false;
 	pg_atomic_init_u32(&ledger->facts_generation, 1);
 	for (int i = 0; i < qs_max_statements; i++)
-		pg_atomic_init_u32(&ledger->hashes[i], 0);
+		pg_atomic_init_u32(&ledger->hashes[i], NEVER_USED);
 	return true;
 }
 
@@ -70,16 +75,13 @@ qs_has_ledger(void)
 	return ledger != NULL;
 }
 
-/* A queryid is a hash already.  The result is odd, so it is neither FREED nor 0. */
+/* A queryid is a hash already. */
 static uint32
 hash_of(const QsStatementKey *key)
 {
 	return murmurhash32((uint32) key->queryid ^ (uint32) (key->queryid >> 32) ^
 						murmurhash32(key->database ^ murmurhash32(key->role))) | 1;
 }
-
-/* A place that has been used keeps its spinlock, which someone may be about to take. */
-#define FREED 2
 
 static int
 first_place(uint32 hash)
@@ -103,7 +105,7 @@ qs_find_entry(const QsStatementKey *key)
 	{
 		uint32		found = pg_atomic_read_u32(&ledger->hashes[i]);
 
-		if (found == 0)
+		if (found == NEVER_USED)
 			break;
 		pg_read_barrier();
 		if (found == hash && is_same_key(&entries[i].statement.key, key))
@@ -139,7 +141,7 @@ choose_place(uint32 hash)
 
 	for (int i = first; i < first + WINDOW; i++)
 	{
-		if (pg_atomic_read_u32(&ledger->hashes[i]) % 2 == 0)
+		if (is_free(i))
 			return i;
 		if (worth(&entries[i].statement) < worth(&entries[chosen].statement))
 			chosen = i;
@@ -163,7 +165,7 @@ qs_add_entry(const QsStatement *statement, const char *text)
 		size_t		after_mutex = offsetof(QsEntry, stops_early);
 
 		entry = &entries[place];
-		if (pg_atomic_read_u32(&ledger->hashes[place]) == 0)
+		if (pg_atomic_read_u32(&ledger->hashes[place]) == NEVER_USED)
 			SpinLockInit(&entry->mutex);
 		SpinLockAcquire(&entry->mutex);
 		memset((char *) entry + after_mutex, 0, offsetof(QsEntry, statement) - after_mutex);
@@ -190,7 +192,7 @@ qs_visit_entries(QsEntryVisitor visit, void *arg)
 		QsStatement statement;
 		char		text[QS_TEXT_BYTES];
 
-		if (pg_atomic_read_u32(&ledger->hashes[i]) % 2 == 0)
+		if (is_free(i))
 			continue;
 
 		/* As above.  At a clean shutdown the postmaster is alone again. */
@@ -220,11 +222,13 @@ qs_remove_entries(Oid database, uint64 queryid)
 		QsStatementKey key;
 		bool		matches;
 
-		if (pg_atomic_read_u32(&ledger->hashes[i]) % 2 == 0)
+		if (is_free(i))
+			continue;
+		key = entry->statement.key;
+		if (key.database != database || (queryid != 0 && key.queryid != queryid))
 			continue;
 		LWLockAcquire(lock, LW_EXCLUSIVE);
-		key = entry->statement.key;
-		if ((matches = key.database == database && (queryid == 0 || key.queryid == queryid)))
+		if ((matches = is_same_key(&key, &entry->statement.key)))
 		{
 			pg_atomic_write_u32(&ledger->hashes[i], FREED);
 			SpinLockAcquire(&entry->mutex);

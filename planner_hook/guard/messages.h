@@ -87,6 +87,7 @@ typedef struct QsVerdict
 	double		price_ms;		/* no trial begins with less to spend */
 	double		advance_ms;		/* what trials may borrow beyond their share */
 	double		cutoff;			/* the most for the rival's run, in multiples of the call's time */
+	double		least_cutoff;	/* likewise the least, or the trial waits for another call */
 	int64		try_first;		/* before the call, which may be cancelled */
 	int64		own_only;		/* replay only the call's own plan */
 	double		ratio;			/* PostgreSQL's time over ours; 0 if it has not been measured */

@@ -6,12 +6,16 @@
  *
  *	  UPDATE t SET n = nextval('s') WHERE a = 1 AND random() < 0.9
  *
- * it is enough to time "SELECT NULL, ctid FROM t WHERE a = 1" both ways.  Volatile
- * calls are taken out only where that leaves no fewer rows to work on.
+ * it is enough to time "SELECT NULL, ctid FROM t WHERE a = 1" both ways.  A volatile
+ * call is taken out only if it is in a condition of WHERE, or in a value that no
+ * other part of the statement looks at.
  */
 #include "postgres.h"
 
+#include "access/htup_details.h"
 #include "access/sysattr.h"
+#include "access/transam.h"
+#include "catalog/pg_aggregate.h"
 #include "catalog/pg_class.h"
 #include "catalog/pg_proc.h"
 #include "catalog/pg_type.h"
@@ -20,15 +24,52 @@
 #include "optimizer/optimizer.h"
 #include "parser/parsetree.h"
 #include "utils/lsyscache.h"
+#include "utils/syscache.h"
+#include "utils/typcache.h"
 
 #include "guard/guard.h"
 
+static bool has_effects(Node *node, void *context);
 static bool make_read_only(Query *query, bool is_output);
 
+/* An aggregate is marked immutable, whatever its functions are. */
 static bool
 is_volatile(Oid function, void *context)
 {
+	HeapTuple	row = function >= FirstNormalObjectId ? SearchSysCacheCopy1(AGGFNOID, ObjectIdGetDatum(function)) : NULL;
+
+	if (HeapTupleIsValid(row))
+	{
+		Form_pg_aggregate aggregate = (Form_pg_aggregate) GETSTRUCT(row);
+		Oid			parts[] = {aggregate->aggtransfn, aggregate->aggfinalfn, aggregate->aggcombinefn, aggregate->aggserialfn,
+		aggregate->aggdeserialfn, aggregate->aggmtransfn, aggregate->aggminvtransfn, aggregate->aggmfinalfn};
+
+		for (size_t i = 0; i < lengthof(parts); i++)
+			if (OidIsValid(parts[i]) && func_volatile(parts[i]) == PROVOLATILE_VOLATILE)
+				return true;
+	}
 	return func_volatile(function) == PROVOLATILE_VOLATILE;
+}
+
+static bool
+has_volatile_check(Oid domain)
+{
+	DomainConstraintRef *checks = palloc(sizeof(DomainConstraintRef));
+	ListCell   *cell;
+
+	InitDomainConstraintRef(domain, checks, CurrentMemoryContext, false);
+	foreach(cell, checks->constraints)
+		if (has_effects((Node *) ((DomainConstraintState *) lfirst(cell))->check_expr, NULL))
+			return true;
+	return false;
+}
+
+/* Is this node itself one that must not be run again?  Only a write has old and new rows. */
+static bool
+is_effect(Node *node)
+{
+	return IsA(node, NextValueExpr) || qs_is_old_or_new(node) || check_functions_in_node(node, is_volatile, NULL) ||
+		(IsA(node, CoerceToDomain) && has_volatile_check(((CoerceToDomain *) node)->resulttype));
 }
 
 static bool
@@ -39,8 +80,22 @@ has_effects(Node *node, void *context)
 	if (IsA(node, Query))
 		return ((Query *) node)->commandType != CMD_SELECT || ((Query *) node)->rowMarks != NIL ||
 			query_tree_walker((Query *) node, has_effects, context, 0);
-	return IsA(node, NextValueExpr) || check_functions_in_node(node, is_volatile, NULL) ||
-		expression_tree_walker(node, has_effects, context);
+	return is_effect(node) || expression_tree_walker(node, has_effects, context);
+}
+
+/* Without its volatile conditions, a policy or a barrier would show a user's functions the rows that it hides. */
+static bool
+has_effects_in_barrier(Node *node, void *context)
+{
+	RangeTblEntry *rte = (RangeTblEntry *) node;
+
+	if (node == NULL)
+		return false;
+	if (IsA(node, RangeTblEntry))
+		return has_effects((Node *) rte->securityQuals, NULL) || (rte->security_barrier && has_effects((Node *) rte->subquery, NULL));
+	if (IsA(node, Query))
+		return query_tree_walker((Query *) node, has_effects_in_barrier, context, QTW_EXAMINE_RTES_BEFORE);
+	return expression_tree_walker(node, has_effects_in_barrier, context);
 }
 
 /* Replace the volatile calls in a value that only goes to the client, or into a row. */
@@ -54,8 +109,7 @@ without_volatile_calls(Node *node, void *context)
 		make_read_only((Query *) node, true);
 		return node;
 	}
-	if ((IsA(node, NextValueExpr) || check_functions_in_node(node, is_volatile, NULL)) && !expression_returns_set(node) &&
-		!IsA(node, Aggref) && !IsA(node, WindowFunc))
+	if (is_effect(node) && !expression_returns_set(node) && !IsA(node, Aggref) && !IsA(node, WindowFunc))
 		return (Node *) makeNullConst(exprType(node), exprTypmod(node), exprCollation(node));
 	return expression_tree_mutator(node, without_volatile_calls, context);
 }
@@ -121,6 +175,7 @@ make_read_only(Query *query, bool is_output)
 	bool		inserts = query->commandType == CMD_INSERT;
 	ListCell   *cell;
 
+	/* Only the top level and its CTEs can write. */
 	if (query->commandType != CMD_SELECT && !select_instead(query, !is_output))
 		return false;
 	query->rowMarks = NIL;
@@ -136,6 +191,8 @@ make_read_only(Query *query, bool is_output)
 		if (castNode(Query, cte->ctequery)->commandType != CMD_SELECT && cte->cterefcount == 0)
 			return false;
 	}
+
+	/* What cannot be mended here is found again by the last test for effects. */
 	foreach(cell, query->rtable)
 		if (inserts && lfirst_node(RangeTblEntry, cell)->rtekind == RTE_SUBQUERY)
 			make_read_only(lfirst_node(RangeTblEntry, cell)->subquery, true);
@@ -158,6 +215,8 @@ qs_read_only_query(Query *query)
 {
 	if (!has_effects((Node *) query, NULL))
 		return query;
+	if (has_effects_in_barrier((Node *) query, NULL))
+		return NULL;
 	query = copyObject(query);
 	return make_read_only(query, true) && !has_effects((Node *) query, NULL) ? query : NULL;
 }

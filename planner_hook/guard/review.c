@@ -18,7 +18,6 @@ typedef struct Review
 {
 	QsEntry    *entry;
 	const QsStatementKey *key;
-	int			ncomparisons;
 	QsVerdict	verdict;
 } Review;
 
@@ -46,9 +45,12 @@ qs_release_entry(QsEntry *entry, const QsStatementKey *key)
 	qs_unlock_entry(entry);
 }
 
-/* Run work with the clocks of statement_timeout and its like stopped, so that it cannot make a call fail. */
+/*
+ * Run work that should take about so long, and keep its time from counting toward
+ * statement_timeout and its like.  They still end it if it runs far over.
+ */
 void
-qs_off_the_clock(QsWork work, void *arg)
+qs_off_the_clock(QsWork work, void *arg, double milliseconds)
 {
 	static const TimeoutId timeouts[] = {QS_CALL_TIMEOUTS};
 	TimestampTz ends_at[lengthof(timeouts)];
@@ -64,6 +66,8 @@ qs_off_the_clock(QsWork work, void *arg)
 		/* It may have gone off just now. */
 		if (get_timeout_indicator(timeouts[i], false))
 			ends_at[i] = 0;
+		else
+			enable_timeout_at(timeouts[i], TimestampTzPlusMilliseconds(ends_at[i], (int64) milliseconds + PATIENCE_MS));
 	}
 	PG_TRY();
 	{
@@ -72,7 +76,7 @@ qs_off_the_clock(QsWork work, void *arg)
 	PG_FINALLY();
 	{
 		for (size_t i = 0; i < lengthof(timeouts); i++)
-			if (ends_at[i] != 0)
+			if (ends_at[i] != 0 && get_timeout_active(timeouts[i]))
 				enable_timeout_at(timeouts[i], ends_at[i] + GetCurrentTimestamp() - start);
 	}
 	PG_END_TRY();
@@ -85,11 +89,12 @@ ask_python(void *arg)
 	QsEntry    *entry = review->entry;
 	bytea	   *request = palloc(VARHDRSZ + sizeof(QsCalls) + sizeof(QsVerdict) + sizeof(entry->comparisons));
 	char	   *next = VARDATA(request);
+	int			ncomparisons;
 	bytea	   *reply;
 
 	if (!qs_lock_entry(entry, review->key))
 		return;
-	review->ncomparisons = entry->ncomparisons;
+	ncomparisons = entry->ncomparisons;
 	entry->needs_review = false;
 	memcpy(next, &entry->statement.calls, sizeof(QsCalls));
 	memcpy(next += sizeof(QsCalls), &entry->statement.verdict, sizeof(QsVerdict));
@@ -97,7 +102,7 @@ ask_python(void *arg)
 	entry->ncomparisons = 0;
 	qs_unlock_entry(entry);
 
-	SET_VARSIZE(request, next + review->ncomparisons * sizeof(QsComparison) - (char *) request);
+	SET_VARSIZE(request, next + ncomparisons * sizeof(QsComparison) - (char *) request);
 	reply = qs_python_review(request);
 	if (reply == NULL || VARSIZE(reply) != VARHDRSZ + sizeof(QsVerdict))
 		elog(ERROR, "the guard's reply is malformed");
@@ -178,7 +183,7 @@ qs_review_if_needed(QsEntry *entry, const QsStatementKey *key, double spare_ms)
 		return;
 	if (qs_python_is_started() || spare_ms >= QS_PYTHON_START_MS)
 	{
-		qs_off_the_clock(claim_and_review, &(Review) {entry, key});
+		qs_off_the_clock(claim_and_review, &(Review) {entry, key}, 0);
 		return;
 	}
 	now = GetCurrentStatementStartTimestamp();

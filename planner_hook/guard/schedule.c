@@ -25,6 +25,9 @@
 #define FIRST_PRICE_MS 0.1
 #define FIRST_CUTOFF 0.06
 
+/* A statement of a few microseconds would take thousands of calls to earn that, so at this call it borrows. */
+#define FIRST_TRIAL_BY 17
+
 /* Looking at a statement's tables takes a microsecond for each. */
 #define DIGEST_EVERY_MS 2
 
@@ -48,7 +51,9 @@ qs_first_verdict(void)
 static double
 credit(const QsStatement *statement)
 {
-	return QS_TRIAL_SHARE * qs_total_ms(&statement->calls) - statement->calls.trial_ms + statement->verdict.advance_ms;
+	double		earned = QS_TRIAL_SHARE * qs_total_ms(&statement->calls) - statement->calls.trial_ms + statement->verdict.advance_ms;
+
+	return statement->calls.trials == 0 && qs_total_calls(&statement->calls) >= FIRST_TRIAL_BY ? Max(earned, 2 * FIRST_PRICE_MS) : earned;
 }
 
 /* Might there be more to do after this call?  The entry is locked, and every call comes here, so this is quick. */
@@ -122,11 +127,13 @@ allow_trial(QsEntry *entry, Job *job, bool tables_changed)
 	if (call->planner == QS_POSTGRES && is_slow && funds >= 0)
 		funds += Min(call->cpu_ms, 2 * QS_PYTHON_START_MS);
 
-	job->allowance.rival_ms = Min(Min(funds, job->allowance.total_ms), 2 * price + verdict->cutoff * call_ms + (verdict->cutoff >= 1 ? AIMED_MS : 0));
+	/* A short call's rival gets a little more, to show whether a rare gain pays for all the planning. */
+	job->allowance.rival_ms = 2 * price + verdict->cutoff * call_ms + (verdict->cutoff >= 1 ? AIMED_MS : 0);
+	job->allowance.rival_ms = Min(job->allowance.rival_ms, Min(funds, job->allowance.total_ms));
 	job->allowance.call_ms = call->started ? call_ms : get_float8_infinity();
 	job->allowance.cursor_options = entry->cursor_options;
 	job->allowance.own_only = verdict->own_only;
-	return job->allowance.rival_ms >= price;
+	return job->allowance.rival_ms >= price + (is_slow ? 0 : verdict->least_cutoff * call_ms);
 }
 
 static void
@@ -141,6 +148,9 @@ try_claimed(void *arg)
 	{
 		qs_try_other_plan(call, job->allowance, &call->comparison);
 		call->compared = true;
+		elog(DEBUG2, "pg_quotsel tried a call of %.3f + %.3f ms: outcome %d, rival %.3f + %.3f ms, replay %.3f ms, cost %.3f ms",
+			 call->planning_ms, call->run_ms, (int) call->comparison.outcome, call->comparison.rival_planning_ms,
+			 call->comparison.rival_ms, call->comparison.replay_ms, call->comparison.cost_ms);
 		if (qs_lock_entry(call->entry, &call->key))
 		{
 			QsStatement *statement = &call->entry->statement;
@@ -189,7 +199,7 @@ qs_try_if_due(QsCall *call, uint64 rows)
 		return job.allowance.total_ms;
 
 	job.digest = qs_digest_tables(call->query->plannedstmt);
-	qs_off_the_clock(try_claimed, &job);
+	qs_off_the_clock(try_claimed, &job, job.allowance.total_ms);
 	return job.allowance.total_ms - call->comparison.cost_ms;
 }
 

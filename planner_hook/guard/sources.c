@@ -74,6 +74,13 @@ has_same_tables(const CachedPlanSource *source, const PlannedStmt *plan)
 	return true;
 }
 
+/* PL/pgSQL numbers its variables for each function, and trusts a Query to be that function's. */
+static bool
+has_variables(const QueryDesc *call)
+{
+	return call->params != NULL && call->params->paramFetch != NULL;
+}
+
 static Query *
 find_cached(QueryDesc *call, CachedPlanSource **found)
 {
@@ -86,6 +93,7 @@ find_cached(QueryDesc *call, CachedPlanSource **found)
 
 		if (query != NULL && query->stmt_location == call->plannedstmt->stmt_location &&
 			strcmp(source->query_string, call->sourceText) == 0 && has_same_tables(source, call->plannedstmt) &&
+			(!has_variables(call) || source->parserSetupArg == call->params->parserSetupArg) &&
 			(!source->dependsOnRLS || source->rewriteRoleId == GetUserId()))
 		{
 			*found = source;
@@ -119,7 +127,7 @@ parse_again(QueryDesc *call)
 	const char *text;
 	List	   *statements;
 
-	if ((parameters != NULL && parameters->paramFetch != NULL) || location + length > (int) strlen(call->sourceText))
+	if (location + length > (int) strlen(call->sourceText))
 		return NULL;
 	for (int i = 0; i < count; i++)
 		types[i] = parameters->params[i].ptype;
@@ -141,7 +149,7 @@ qs_query_again(QueryDesc *call, CachedPlanSource **source)
 	*source = NULL;
 	if (call->sourceText == NULL)
 		return NULL;
-	if ((query = find_cached(call, source)) == NULL && (query = find_kept(call)) == NULL)
+	if ((query = find_cached(call, source)) == NULL && !has_variables(call) && (query = find_kept(call)) == NULL)
 		query = parse_again(call);
 	return query;
 }

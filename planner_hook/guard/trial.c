@@ -23,9 +23,11 @@
 /* The plan cache makes this many custom plans before it considers a generic one. */
 #define CUSTOM_PLANS 5
 
-/* A replay that takes this many times the rival's time, and this much more, has lost. */
-#define REPLAY_FACTOR 3
-#define REPLAY_MARGIN_MS 0.2
+/* A plan's first run finds the CPU's caches cold, so times below this compare only with a replay's. */
+#define SHORTEST_MS 0.2
+
+/* A replay that takes this many times the rival's time, and that much more, has lost. */
+#define REPLAY_FACTOR 1.5
 
 /* One that cannot have this many times the rival's time would show nothing. */
 #define LEAST_REPLAY_FACTOR 1.15
@@ -85,17 +87,13 @@ static PlannedStmt *
 plan_by(Trial *trial, QsPlanner planner, Query *query, bool generic)
 {
 	QsPlanning	planning = {.absent = planner == QS_POSTGRES, .skips_cheap = true};
-	int			options = trial->allowance.cursor_options;
 
-	/* A statement that writes gets no parallel plan, so neither may the SELECT that stands for it. */
-	if (query != trial->query)
-		options &= ~CURSOR_OPT_PARALLEL_OK;
 	planning.parameters = generic ? NULL : trial->call->query->params;
 
 	/* With no queryid, pg_stat_statements does not count it. */
 	query = copyObject(query);
 	query->queryId = 0;
-	return qs_plan(&planning, query, trial->call->query->sourceText, options);
+	return qs_plan(&planning, query, trial->call->query->sourceText, trial->allowance.cursor_options);
 }
 
 /* Does the plan cache, or a function in SQL, use a generic plan whatever it costs? */
@@ -178,8 +176,8 @@ execute(void *arg)
 	/* A lock timeout is a cancel too, which could be mistaken for a client's.  Our own timer ends a wait. */
 	set_config_option("lock_timeout", "0", PGC_SUSET, PGC_S_SESSION, GUC_ACTION_SAVE, true, 0, false);
 
-	/* Workers log at our level, and would report each cut-off as fatal. */
-	if (run->plan->parallelModeNeeded)
+	/* Workers log at our level, and would report a cut-off as fatal.  But only the log's hook stops a function's INFO. */
+	if (run->plan->parallelModeNeeded && qs_code_in((Node *) run->trial->query) == QS_HARMLESS)
 		set_config_option("log_min_messages", "panic", PGC_SUSET, PGC_S_SESSION, GUC_ACTION_SAVE, true, 0, false);
 	watch = qs_start_stopwatch();
 	PG_TRY();
@@ -219,7 +217,7 @@ compile_time(const Trial *trial, const PlannedStmt *plan)
 	return nodes * (plan->jitFlags & PGJIT_OPT3 ? OPTIMIZED_JIT_MS : JIT_MS);
 }
 
-/* Time a plan.  The outcome is a rival's, whoever made it. */
+/* Time the rival's plan or a replay, and return whether it finished, was cut off or failed. */
 static QsOutcome
 time_plan(Trial *trial, const PlannedStmt *plan, double cutoff, double *milliseconds)
 {
@@ -260,11 +258,11 @@ race(Trial *trial, const PlannedStmt *own, const PlannedStmt *rival)
 		replay(trial, own, trial->allowance.total_ms - elapsed(trial));
 		return QS_OWN_ONLY;
 	}
-	outcome = time_plan(trial, rival, trial->allowance.rival_ms - elapsed(trial), &result->rival_ms);
+	outcome = time_plan(trial, rival, Max(trial->allowance.rival_ms - elapsed(trial), SHORTEST_MS), &result->rival_ms);
 	left = trial->allowance.total_ms - elapsed(trial);
-	if (outcome == QS_RIVAL_FINISHED && result->rival_planning_ms + result->rival_ms < trial->allowance.call_ms &&
+	if (outcome == QS_RIVAL_FINISHED && result->rival_planning_ms + result->rival_ms < trial->allowance.call_ms + SHORTEST_MS &&
 		left > LEAST_REPLAY_FACTOR * result->rival_ms)
-		replay(trial, own, Min(left, REPLAY_FACTOR * result->rival_ms + REPLAY_MARGIN_MS));
+		replay(trial, own, Min(left, REPLAY_FACTOR * result->rival_ms + SHORTEST_MS));
 	return outcome;
 }
 
@@ -300,6 +298,7 @@ compare(Trial *trial)
 	Query	   *reading;
 	bool		generic;
 
+	/* Before each step, the outcome is set to what its failure would mean. */
 	result->outcome = QS_NO_SOURCE;
 	if ((trial->query = qs_query_again(trial->call->query, &trial->source)) == NULL)
 		return;
@@ -318,6 +317,9 @@ compare(Trial *trial)
 		return;
 	if (reading != trial->query)
 	{
+		/* A statement that writes gets no parallel plan, so neither may the SELECT that stands for it. */
+		if (!own->parallelModeNeeded && !rival->parallelModeNeeded)
+			trial->allowance.cursor_options &= ~CURSOR_OPT_PARALLEL_OK;
 		own = without_write_privileges(plan_by(trial, trial->call->planner, reading, is_generic_call(trial)));
 		rival = without_write_privileges(plan_by(trial, qs_other_planner(trial->call->planner), reading, generic));
 		if (qs_plan_shape(rival, NULL) == qs_plan_shape(own, NULL))

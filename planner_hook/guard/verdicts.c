@@ -121,7 +121,8 @@ keep_entry(QsLookup *lookup, const PlannedStmt *plan, const char *text)
 
 /* Have the executor time a new plan, and the plan cache drop it when the verdict or a choice changes. */
 void
-qs_follow_plan(QsLookup *lookup, PlannedStmt *plan, const char *text, int options, bool is_generic)
+qs_follow_plan(QsLookup *lookup, const QsPlanning *planning, PlannedStmt *plan, const char *text, int options,
+			   bool is_generic)
 {
 	double		milliseconds;
 
@@ -134,10 +135,18 @@ qs_follow_plan(QsLookup *lookup, PlannedStmt *plan, const char *text, int option
 	qs_tag_plan(plan, qs_statement_tag(lookup->key.queryid, lookup->planner));
 	if (is_generic)
 		plan->relationOids = lappend_oid(plan->relationOids, lookup->choices);
-	else
+
+	/* qs_restart_statements() runs in an invalidation, which is no time to look for the list. */
+	if (!is_generic)
 		(void) qs_saved_statements();
 
+	/* A custom plan is not free if PostgreSQL alone would have used a generic one. */
+	if (qs_was_too_cheap(planning) && (is_generic || !lookup->entry->keeps_custom))
+		qs_tag_plan(plan, QS_CHEAP_TAG);
+
 	/* These are only hints, so they need no lock. */
+	if (planning->custom_reason != NULL)
+		lookup->entry->keeps_custom = true;
 	if (lookup->entry->cursor_options != options)
 		lookup->entry->cursor_options = options;
 	if (lookup->entry->least_planning_ms == 0 || milliseconds < lookup->entry->least_planning_ms)

@@ -316,10 +316,12 @@ qs_trace(PG_FUNCTION_ARGS)
 	List	   *nodes;
 	ListCell   *cell;
 
-	if (ours.too_cheap)
+	/* A level that was too cheap has left no record. */
+	if (ours.cheap_root != NULL)
 	{
-		result.verdict = qs_event_description(QS_TOO_CHEAP);
-		ours = theirs;
+		ours = (QsPlanning) {.tracing = true, .parameters = known, .passive = qs_was_too_cheap(&ours)};
+		if (ours.passive)
+			result.verdict = qs_event_description(QS_TOO_CHEAP);
 		statement = qs_plan(&ours, copyObject(query), sql, CURSOR_OPT_PARALLEL_OK);
 	}
 	nodes = qs_plan_nodes(&ours, statement);

@@ -169,17 +169,34 @@ may_come_next(PlannerInfo *root, int rti, Relids reached)
 	return true;
 }
 
-/* Call this once the top level's tables have been sized.  It follows the table with the fewest rows at each step. */
+/* Is a level run once, and joined to nothing, as in SELECT EXISTS (...) or SELECT count(*) FROM (...) s? */
+static bool
+stands_alone(const PlannerInfo *root)
+{
+	for (root = root->parent_root; root != NULL; root = root->parent_root)
+		if (list_length(root->parse->rtable) != 1 || root->parse->cteList != NIL ||
+			(root->parse->hasSubLinks ? RTE_RESULT : RTE_SUBQUERY) != linitial_node(RangeTblEntry, root->parse->rtable)->rtekind)
+			return false;
+	return true;
+}
+
+/*
+ * Call this once a level's tables have been sized.  It follows the table with
+ * the fewest rows at each step.
+ */
 bool
-qs_is_too_cheap(PlannerInfo *root)
+qs_is_too_cheap(PlannerInfo *root, PlannerInfo *cheap_subquery)
 {
 	int			ntables = bms_num_members(root->all_baserels);
 	double		budget = ntables * ROWS_PER_TABLE;
 	double		rows = 1;
 	Relids		reached = NULL;
 
-	if (root->parent_root != NULL || root->glob->subplans != NIL || ntables > MOST_TABLES || cpu_tuple_cost <= 0)
+	if (!stands_alone(root) || (root->glob->subplans != NIL && root->parse->hasSubLinks) || ntables > MOST_TABLES ||
+		cpu_tuple_cost <= 0)
 		return false;
+	if (ntables == 1 && cheap_subquery != NULL && root->simple_rel_array[bms_singleton_member(root->all_baserels)]->subroot == cheap_subquery)
+		return true;
 	for (int step = 0; step < ntables && budget >= 0; step++)
 	{
 		Access		best = {0};

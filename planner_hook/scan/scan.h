@@ -42,7 +42,7 @@ typedef struct QsOrder
 extern double qs_place_of_matches(QsScan *scan, QsOrder order, uint64 bounds, double wanted);
 
 /* cheap.c */
-extern bool qs_is_too_cheap(PlannerInfo *root);
+extern bool qs_is_too_cheap(PlannerInfo *root, PlannerInfo *cheap_subquery);
 
 /* override.c */
 extern bool qs_has_overrides(void);

@@ -40,7 +40,7 @@ static bool registry_known = false;
 static Oid	registry = InvalidOid;	/* quotsel._tables, if the extension exists */
 
 static void
-forget_registry(Datum arg, Oid relid)
+forget_registry(Oid relid)
 {
 	if (!OidIsValid(registry) || !OidIsValid(relid) || relid == registry)
 		registry_known = false;
@@ -49,7 +49,7 @@ forget_registry(Datum arg, Oid relid)
 void
 qs_store_init(void)
 {
-	CacheRegisterRelcacheCallback(forget_registry, (Datum) 0);
+	qs_on_relation_change(forget_registry);
 }
 
 static Oid

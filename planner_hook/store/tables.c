@@ -45,7 +45,7 @@ invalidate_all(void)
 }
 
 static void
-on_relation_change(Datum arg, Oid relid)
+on_relation_change(Oid relid)
 {
 	if (cache == NULL)
 		return;
@@ -73,7 +73,7 @@ on_catalog_change(Datum arg, int cacheid, uint32 hashvalue)
 void
 qs_tables_init(void)
 {
-	CacheRegisterRelcacheCallback(on_relation_change, (Datum) 0);
+	qs_on_relation_change(on_relation_change);
 	CacheRegisterSyscacheCallback(STATRELATTINH, on_catalog_change, (Datum) 0);
 	CacheRegisterSyscacheCallback(STATEXTDATASTXOID, on_catalog_change, (Datum) 0);
 	CacheRegisterSyscacheCallback(PROCOID, on_catalog_change, (Datum) 0);
