@@ -30,7 +30,9 @@ CREATE INDEX ON orders (customer);
 CREATE FUNCTION has_order(c int) RETURNS bool LANGUAGE plpgsql STABLE
 AS 'BEGIN RETURN EXISTS (SELECT FROM orders WHERE customer = c AND total > c % 97); END'"""
 SHORT: dict[str, Callable[[int], str]] = {
-    "Two filters on an index": lambda n: f"SELECT * FROM orders WHERE customer = {n} AND total < 50",
+    "Two filters on an index": lambda n: (
+        f"SELECT * FROM orders WHERE customer = {n} AND total < 50"
+    ),
     "A range and a filter": lambda n: (
         f"SELECT * FROM orders WHERE id BETWEEN {n} AND {n + 20} AND state = 3"
     ),

@@ -67,6 +67,7 @@ class Statement:
         if was_tried or calls.clock >= orders.review_at_ms:
             self.verdict = review(calls, [*self._recent], self.verdict, [trial] * was_tried)
             calls.trial_ms += REVIEW_MS
+            self.verdict.orders.advance_ms += REVIEW_MS * (self.verdict.orders.advance_ms > 0)
         return Outcome(call, planner, trial.call_ms, calls.trial_ms - spent)
 
     def _noisy(self, milliseconds: float) -> float:
@@ -98,11 +99,15 @@ class Statement:
         has_changed = self.tables_changed and calls.clock >= orders.try_changed_at_ms
         funds, spare = calls.credit + orders.advance_ms, self._spare_ms(trial)
         if trial.planner == POSTGRES and is_slow and funds >= 0:
-            funds += min(trial.cpu_ms, 16)
+            funds += min(trial.cpu_ms, 10)
         asked = 2 * orders.price_ms + orders.cutoff * trial.call_ms + 2.5 * (orders.cutoff >= 1)
         allowed = min(funds, spare, asked)
         least = orders.price_ms + (0 if is_slow else orders.least_cutoff * trial.call_ms)
-        is_due = is_slow or has_changed or calls.clock >= orders.try_at_ms
+        is_due = (
+            is_slow
+            or has_changed
+            or (calls.clock >= orders.try_at_ms and calls.count >= orders.try_at_call)
+        )
         if calls.count < 2 or not is_due or allowed < least:
             return False
 
@@ -121,7 +126,10 @@ class Statement:
         return True
 
     def _race(self, call: Call, trial: Comparison, allowed: float, spare: float) -> None:
-        needed, cutoff = self._noisy(call.run_ms(1 - trial.planner)), max(allowed - trial.cost_ms, 0.2)
+        needed, cutoff = (
+            self._noisy(call.run_ms(1 - trial.planner)),
+            max(allowed - trial.cost_ms, 0.2),
+        )
         trial.outcome = messages.RIVAL_FINISHED if needed <= cutoff else messages.RIVAL_CUT_OFF
         trial.rival_ms = max(min(needed, cutoff), 0)
         trial.cost_ms += trial.rival_ms

@@ -7,6 +7,11 @@ SOURCES := $(wildcard $(SOURCE_DIR)*.c $(SOURCE_DIR)*/*.c)
 OBJS = $(sort $(SOURCES:$(SOURCE_DIR)%.c=%.o))
 PG_CPPFLAGS = -I$(SOURCE_DIR)
 
+# Every statement passes through a few of our functions, with the CPU's caches cold. So they call
+# each other directly, and not through the dynamic linker's tables.
+PG_CFLAGS = -fno-semantic-interposition -fno-plt
+SHLIB_LINK = -Wl,-Bsymbolic
+
 PG_CONFIG ?= pg_config
 PGXS := $(shell $(PG_CONFIG) --pgxs)
 include $(PGXS)

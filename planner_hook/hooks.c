@@ -22,7 +22,7 @@ static get_relation_stats_hook_type previous_relation_stats;
 
 static int	depth = 0;			/* of nested calls of the planner */
 
-static void
+static pg_attribute_hot void
 on_rel_pathlist(PlannerInfo *root, RelOptInfo *rel, Index rti, RangeTblEntry *rte)
 {
 	QsPlanning *planning = qs_current_planning;
@@ -48,7 +48,7 @@ on_rel_pathlist(PlannerInfo *root, RelOptInfo *rel, Index rti, RangeTblEntry *rt
 		previous_rel_pathlist(root, rel, rti, rte);
 }
 
-static void
+static pg_attribute_hot void
 on_join_pathlist(PlannerInfo *root, RelOptInfo *joinrel, RelOptInfo *outer, RelOptInfo *inner,
 				 JoinType jointype, JoinPathExtraData *extra)
 {
@@ -62,7 +62,7 @@ on_join_pathlist(PlannerInfo *root, RelOptInfo *joinrel, RelOptInfo *outer, RelO
 		previous_join_pathlist(root, joinrel, outer, inner, jointype, extra);
 }
 
-static void
+static pg_attribute_hot void
 on_upper_paths(PlannerInfo *root, UpperRelationKind kind, RelOptInfo *input, RelOptInfo *output, void *extra)
 {
 	if (qs_current_planning != NULL && !qs_was_too_cheap(qs_current_planning))
@@ -72,7 +72,7 @@ on_upper_paths(PlannerInfo *root, UpperRelationKind kind, RelOptInfo *input, Rel
 }
 
 /* A level begins after its tables are sized, so this leaves PostgreSQL's own estimates of them alone. */
-static bool
+static pg_attribute_hot bool
 on_relation_stats(PlannerInfo *root, RangeTblEntry *rte, AttrNumber attnum, VariableStatData *statistics)
 {
 	QsLevel    *level = qs_level_of(root);
@@ -126,7 +126,7 @@ reads_only_other_tables(const Query *query)
 }
 
 /* Return the state in which to plan a query, or NULL to keep out of it. */
-static QsPlanning *
+static pg_attribute_hot QsPlanning *
 choose_planning(Query *query, const char *text, QsPlanning *ordinary, QsLookup *lookup)
 {
 	if (!qs_may_take_part())
@@ -163,7 +163,7 @@ may_be_cached(const QsPlanning *planning, const char *text, int options, ParamLi
 		(text == NULL || text != debug_query_string || strchr(text, '$') != NULL);
 }
 
-static PlannedStmt *
+static pg_attribute_hot PlannedStmt *
 on_planner(Query *query, const char *text, int options, ParamListInfo parameters)
 {
 	QsPlanning *outer = qs_current_planning;

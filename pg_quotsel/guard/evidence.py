@@ -63,7 +63,8 @@ def running_saving(trial: Comparison, replay_share: float, rival_worst_ms: float
         needed = max(tuning.CUT_OFF_FACTOR * trial.rival_ms, rival_worst_ms)
         return min(trial.run_ms - needed, 0) if has_lost else None
     if trial.replay_finished:
-        return trial.replay_ms - trial.rival_ms
+        saving = trial.replay_ms - trial.rival_ms
+        return saving if abs(saving) > tuning.WARM_UP_MS else 0
     if trial.replay_ms > (1 + tuning.NOISE) * trial.rival_ms:
         # The replay was cut off, so it takes the call to say by how much. CPU time leaves out a
         # wait for a lock. If it is less than the replay's time, it is the plan itself that waits.

@@ -76,6 +76,7 @@ class Orders(Record):
 
     planner: int
     try_at_ms: float
+    try_at_call: int
     try_changed_at_ms: float
     try_from_ms: float
     review_at_ms: float

@@ -1,6 +1,6 @@
 """When a statement is next tried, and for how long. The hook keeps trials within their bounds."""
 
-from math import inf
+from math import ceil, inf
 
 from pg_quotsel.guard import memory as causes
 from pg_quotsel.guard import messages, tuning
@@ -24,9 +24,9 @@ def schedule(orders: Orders, memory: Memory, calls: Calls, *, is_promising: bool
     wanted = 1.2 * orders.price_ms + (orders.cutoff * orders.usual_ms if will_race else 0)
 
     orders.advance_ms = 0
-    is_taxed = not is_promising and _is_taxed(memory)
+    is_taxed = not is_promising and orders.planner == messages.QUOTSEL and _is_taxed(memory)
     if (is_promising or is_taxed) and -calls.credit < tuning.LOAN_TRIALS * wanted + tuning.LOAN_MS:
-        orders.advance_ms = max(wanted - calls.credit, 0)
+        orders.advance_ms = max(wanted - calls.credit, orders.price_ms)
     elif orders.cutoff == tuning.CUTOFFS[2] and calls.count < tuning.LEAST_CALLS:
         orders.advance_ms = TRIAL_SHARE * tuning.CALLS_IN_ADVANCE * orders.usual_ms
 
@@ -35,10 +35,12 @@ def schedule(orders: Orders, memory: Memory, calls: Calls, *, is_promising: bool
     halvings = 0 if is_promising or is_close else stint.confirmed
     share = max(TRIAL_SHARE / 2 ** min(halvings, 10), tuning.LEAST_SHARE)
     pause = past.last_cost_ms / share if halvings and not orders.try_first else 0
+    orders.try_at_call = 0
     if is_taxed:
         # Planning alone decides nothing before so many calls, so the trials are spread over those.
         calls_left = tuning.LEAST_CALLS - (calls.count - stint.began_at_call)
-        pause = orders.usual_ms * calls_left / max(tuning.LEAST_COMPARISONS - memory.usual.count, 1)
+        trials_left = max(tuning.LEAST_COMPARISONS - memory.usual.count, 1)
+        orders.try_at_call, pause = calls.count + ceil(calls_left / trials_left), 0
     orders.try_at_ms = calls.clock + max(affordable_in, pause)
     # A busy table changes all the time, and must not keep the trials at their full share.
     pause = past.last_cost_ms * past.idle_changes / TRIAL_SHARE
@@ -47,9 +49,12 @@ def schedule(orders: Orders, memory: Memory, calls: Calls, *, is_promising: bool
 
 
 def _is_taxed(memory: Memory) -> bool:
+    """Might a few trials, which cost little, show that planning is all that we add?"""
     usual, stint = memory.usual, memory.stint
+    is_same = memory.past.last_outcome == messages.SAME_PLAN
+    is_early = is_same and 0 < usual.count < tuning.LEAST_COMPARISONS and usual.mean >= 0
     is_blocked = stint.patience or stint.doubt or usual.count >= tuning.MEMORY
-    return usual.mean >= tuning.CLEAR_TAX and not is_blocked
+    return (is_early or usual.mean >= tuning.CLEAR_TAX) and not is_blocked
 
 
 def _is_undecided(orders: Orders, memory: Memory) -> bool:

@@ -11,6 +11,8 @@ MARGINS = {QUOTSEL: 0.015, POSTGRES: 0.1}
 
 # Two runs of one plan differ by about this much. Less decides sooner, and more often wrongly.
 NOISE = 0.1
+# And by this much in any case, since the first warms the CPU's caches for the second.
+WARM_UP_MS = 0.06
 # The standard errors by which a mean saving must clear the margin.
 CONFIDENCE = 2
 # The comparisons over which that mean is taken. More follow drift more slowly.

@@ -19,7 +19,7 @@ read_clock(clockid_t clock)
 }
 
 /* All processes read the same. */
-double
+pg_attribute_hot double
 qs_milliseconds(void)
 {
 	return read_clock(CLOCK_MONOTONIC);

@@ -72,7 +72,7 @@ in_milliseconds(double milliseconds)
 	return GetCurrentTimestamp() + (int64) (Min(Max(milliseconds, 0), PG_INT32_MAX) * 1000);
 }
 
-bool
+pg_attribute_hot bool
 qs_is_confining(void)
 {
 	return confining;

@@ -26,7 +26,7 @@ static bool plans_may_be_gone = false;
 static QsRelationCallback callbacks[4];
 static int	ncallbacks = 0;
 
-void
+pg_attribute_hot void
 qs_tag_plan(PlannedStmt *statement, uint32 tag)
 {
 	PlanInvalItem *item = makeNode(PlanInvalItem);
@@ -145,7 +145,7 @@ qs_set_plan_aside(PlannedStmt *generic)
  * never make another in place of one that we set aside.  A cost of -1 is its own
  * sign for "not known".  Such a statement is planned at each call, which brings us here.
  */
-void
+pg_attribute_hot void
 qs_reconsider_generic_plans(void)
 {
 	dlist_iter	iterator;

@@ -97,7 +97,7 @@ qs_attempt(QsPlanning *planning, QsWork work, void *arg)
 	return error;
 }
 
-QsLevel *
+pg_attribute_hot QsLevel *
 qs_level_of(PlannerInfo *root)
 {
 	if (qs_current_planning == NULL)
@@ -121,7 +121,7 @@ qs_is_attempting(void)
 	return busy;
 }
 
-bool
+pg_attribute_hot bool
 qs_may_take_part(void)
 {
 	/* A subtransaction cannot start in parallel mode. */
@@ -130,7 +130,7 @@ qs_may_take_part(void)
 }
 
 /* Return the planning that qs_plan() wants for this query, if any. */
-QsPlanning *
+pg_attribute_hot QsPlanning *
 qs_requested_planning(const Query *query)
 {
 	return query == requested_query ? requested : NULL;

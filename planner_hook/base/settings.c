@@ -77,7 +77,7 @@ qs_is_enabled_by_default(void)
 }
 
 /* Return the tag for a plan that is made under the present values of the switches. */
-uint32
+pg_attribute_hot uint32
 qs_switches_tag(void)
 {
 	return 0x71730000 | (!qs_enabled ? 0 :
@@ -86,7 +86,7 @@ qs_switches_tag(void)
 }
 
 /* Drop the plans that were made under other values.  Call this only between two statements of the client's. */
-void
+pg_attribute_hot void
 qs_follow_switches(void)
 {
 	if (followed_tag != qs_switches_tag())
@@ -94,7 +94,7 @@ qs_follow_switches(void)
 	followed_tag = qs_switches_tag();
 }
 
-static void
+static pg_attribute_hot void
 follow_at_commit(XactEvent event, void *arg)
 {
 	if (event == XACT_EVENT_COMMIT && ActivePortal == NULL)

@@ -33,7 +33,7 @@ static double cpu_reading = 0;
 static double cpu_read_at = 0;
 
 /* The plan cache may plan twice for one call. */
-void
+pg_attribute_hot void
 qs_note_planning(uint64 queryid, double milliseconds)
 {
 	planned_ms = milliseconds + (queryid == planned_queryid ? planned_ms : 0);
@@ -41,7 +41,7 @@ qs_note_planning(uint64 queryid, double milliseconds)
 }
 
 /* Add a call to the ledger, and return whether more may be due.  This is safe while an error is handled. */
-bool
+pg_attribute_hot bool
 qs_record_call(QsCall *call, bool cancelled, bool finished)
 {
 	QsEntry    *entry = call->entry;
@@ -89,7 +89,7 @@ qs_record_call(QsCall *call, bool cancelled, bool finished)
 }
 
 /* The executor's memory is going.  A call that is still running was ended with its connection. */
-static void
+static pg_attribute_hot void
 end_call(void *arg)
 {
 	QsCall	   *call = arg;
@@ -145,7 +145,7 @@ begin_call(QueryDesc *query, QsPlanner planner, double planning_ms, double start
 	dlist_push_head(&calls, &call->link);
 }
 
-static void
+static pg_attribute_hot void
 on_executor_start(QueryDesc *query, int flags)
 {
 	int			planner = query->plannedstmt->queryId != 0 ? planner_of(query->plannedstmt) : NOT_FOLLOWED;
@@ -223,7 +223,7 @@ is_over(const QueryDesc *query, ScanDirection direction, uint64 count)
 		 (query->dest->mydest == DestSPI && (ActivePortal == NULL || ActivePortal->queryDesc != query)));
 }
 
-static void
+static pg_attribute_hot void
 on_executor_run(QueryDesc *query, ScanDirection direction, uint64 count QS_ONCE(bool execute_once))
 {
 	ExecutorRun_hook_type run = previous_run ? previous_run : standard_ExecutorRun;

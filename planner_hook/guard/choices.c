@@ -211,7 +211,7 @@ leave_shared_copy(double now)
  * Bring our copy up to date, and return the table's OID.  That is invalid if
  * this database's version of the extension has no guard.
  */
-Oid
+pg_attribute_hot Oid
 qs_choices_table(double now)
 {
 	static double listened_at = 0;
@@ -238,7 +238,7 @@ qs_choices_table(double now)
 }
 
 /* Return a QsPlanner or QS_NO_CHOICE, as of the last qs_choices_table(). */
-int
+pg_attribute_hot int
 qs_choice_of(uint64 queryid)
 {
 	return search(choices, nchoices, queryid);

@@ -148,10 +148,6 @@ extern void qs_tag_trial_plan(PlannedStmt *plan);
 extern void qs_try_other_plan(QsCall *call, QsAllowance allowance, QsComparison *result);
 
 /* review.c */
-
-/* A connection's first call of Python takes about this long. */
-#define QS_PYTHON_START_MS 8
-
 extern bool qs_claim_entry(QsEntry *entry, const QsStatementKey *key, double milliseconds);
 extern void qs_release_entry(QsEntry *entry, const QsStatementKey *key);
 extern void qs_review_if_needed(QsEntry *entry, const QsStatementKey *key, double spare_ms);

@@ -69,7 +69,7 @@ qs_ledger_attach(void)
 	return true;
 }
 
-bool
+pg_attribute_hot bool
 qs_has_ledger(void)
 {
 	return ledger != NULL;
@@ -95,7 +95,7 @@ is_same_key(const QsStatementKey *one, const QsStatementKey *other)
 	return one->queryid == other->queryid && one->role == other->role && one->database == other->database;
 }
 
-QsEntry *
+pg_attribute_hot QsEntry *
 qs_find_entry(const QsStatementKey *key)
 {
 	uint32		hash = hash_of(key);
@@ -115,7 +115,7 @@ qs_find_entry(const QsStatementKey *key)
 }
 
 /* Take an entry's spinlock, unless it has become another statement's. */
-bool
+pg_attribute_hot bool
 qs_lock_entry(QsEntry *entry, const QsStatementKey *key)
 {
 	SpinLockAcquire(&entry->mutex);
@@ -173,8 +173,7 @@ qs_add_entry(const QsStatement *statement, const char *text)
 		entry->ncomparisons = 0;
 		qs_unlock_entry(entry);
 
-		strncpy(entry->text, text, QS_TEXT_BYTES - 1);
-		entry->text[QS_TEXT_BYTES - 1] = '\0';
+		strlcpy(entry->text, text, QS_TEXT_BYTES);
 		pg_write_barrier();
 		pg_atomic_write_u32(&ledger->hashes[place], hash);
 	}
@@ -270,7 +269,7 @@ qs_note_new_facts(void)
 	has_new_facts = registered = true;
 }
 
-uint32
+pg_attribute_hot uint32
 qs_facts_generation(void)
 {
 	return pg_atomic_read_u32(&ledger->facts_generation);

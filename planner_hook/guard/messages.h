@@ -79,6 +79,7 @@ typedef struct QsVerdict
 {
 	int64		planner;
 	double		try_at_ms;
+	int64		try_at_call;	/* but not before this one */
 	double		try_changed_at_ms;	/* the same, if its tables have changed */
 	double		try_from_ms;	/* a call that runs this long is tried in any case */
 	double		review_at_ms;

@@ -142,6 +142,10 @@ review_claimed(QsEntry *entry, const QsStatementKey *key)
 	/* The worker has its own budget. */
 	if (MyBackendType != B_BG_WORKER)
 		statement->calls.trial_ms += spent;
+
+	/* A loan is for the next trial, and Python could not know what its own review would take. */
+	if (!failed && statement->verdict.advance_ms > 0)
+		statement->verdict.advance_ms += spent;
 	entry->worker_asked_at = 0;
 	qs_unlock_entry(entry);
 
@@ -181,7 +185,7 @@ qs_review_if_needed(QsEntry *entry, const QsStatementKey *key, double spare_ms)
 
 	if (!entry->needs_review || !qs_may_take_part() || qs_is_trying())
 		return;
-	if (qs_python_is_started() || spare_ms >= QS_PYTHON_START_MS)
+	if (Max(spare_ms, 0) >= qs_python_start_time())
 	{
 		qs_off_the_clock(claim_and_review, &(Review) {entry, key}, 0);
 		return;

@@ -28,6 +28,9 @@
 /* A statement of a few microseconds would take thousands of calls to earn that, so at this call it borrows. */
 #define FIRST_TRIAL_BY 17
 
+/* What the trial of a slow call of PostgreSQL's may borrow, besides the time to start Python. */
+#define SLOW_LOAN_MS 10
+
 /* Looking at a statement's tables takes a microsecond for each. */
 #define DIGEST_EVERY_MS 2
 
@@ -56,8 +59,15 @@ credit(const QsStatement *statement)
 	return statement->calls.trials == 0 && qs_total_calls(&statement->calls) >= FIRST_TRIAL_BY ? Max(earned, 2 * FIRST_PRICE_MS) : earned;
 }
 
+static bool
+has_come_round(const QsStatement *statement)
+{
+	return qs_total_ms(&statement->calls) >= statement->verdict.try_at_ms &&
+		qs_total_calls(&statement->calls) >= statement->verdict.try_at_call;
+}
+
 /* Might there be more to do after this call?  The entry is locked, and every call comes here, so this is quick. */
-bool
+pg_attribute_hot bool
 qs_is_due(const QsEntry *entry, const QsCall *call)
 {
 	const QsVerdict *verdict = &entry->statement.verdict;
@@ -68,7 +78,7 @@ qs_is_due(const QsEntry *entry, const QsCall *call)
 	if (call->chosen || call->planner != verdict->planner)
 		return false;
 	return call->run_ms >= verdict->try_from_ms ||
-		(clock >= verdict->try_at_ms && credit(&entry->statement) >= verdict->price_ms) ||
+		(has_come_round(&entry->statement) && credit(&entry->statement) >= verdict->price_ms) ||
 		(clock >= verdict->try_changed_at_ms && clock >= entry->digest_at_ms + DIGEST_EVERY_MS);
 }
 
@@ -109,7 +119,6 @@ allow_trial(QsEntry *entry, Job *job, bool tables_changed)
 	const QsVerdict *verdict = &statement->verdict;
 	double		usual_ms = usual_time(statement);
 	double		call_ms = call->started ? call->planning_ms + call->run_ms : usual_ms;
-	double		clock = qs_total_ms(&statement->calls);
 	double		funds = credit(statement);
 	bool		is_slow = call->run_ms >= verdict->try_from_ms;
 	double		price = Max(verdict->price_ms, call->planning_ms > 0 ? 0 : entry->least_planning_ms);
@@ -118,14 +127,14 @@ allow_trial(QsEntry *entry, Job *job, bool tables_changed)
 
 	/* A statement that runs once must not pay. */
 	if (entry->needs_review || call->chosen || call->planner != verdict->planner ||
-		qs_total_calls(&statement->calls) + !call->recorded < 2 || !(is_slow || clock >= verdict->try_at_ms || tables_changed))
+		qs_total_calls(&statement->calls) + !call->recorded < 2 || !(is_slow || has_come_round(statement) || tables_changed))
 		return false;
 
 	/* Our plan needs Python.  To find out that it would have spared a slow call, a trial may borrow. */
-	if (call->planner == QS_POSTGRES && !qs_python_is_started())
-		price += QS_PYTHON_START_MS;
+	if (call->planner == QS_POSTGRES)
+		price += qs_python_start_time();
 	if (call->planner == QS_POSTGRES && is_slow && funds >= 0)
-		funds += Min(call->cpu_ms, 2 * QS_PYTHON_START_MS);
+		funds += Min(call->cpu_ms, SLOW_LOAN_MS + qs_python_start_time());
 
 	/* A short call's rival gets a little more, to show whether a rare gain pays for all the planning. */
 	job->allowance.rival_ms = 2 * price + verdict->cutoff * call_ms + (verdict->cutoff >= 1 ? AIMED_MS : 0);
@@ -218,7 +227,7 @@ qs_add_comparison(QsEntry *entry, const QsCall *call, bool cancelled)
 	entry->ncomparisons = comparison - entry->comparisons + 1;
 
 	/* Equal plans are no news, and can wait for company if the worker must be woken. */
-	entry->needs_review |= qs_python_is_started() || comparison->outcome != QS_SAME_PLAN ||
+	entry->needs_review |= qs_python_start_time() == 0 || comparison->outcome != QS_SAME_PLAN ||
 		entry->ncomparisons == QS_MAX_COMPARISONS;
 }
 

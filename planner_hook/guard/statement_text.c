@@ -6,6 +6,7 @@
 
 #include "mb/pg_wchar.h"
 #include "parser/scanner.h"
+#include "utils/guc.h"
 
 #include "guard/guard.h"
 
@@ -82,14 +83,27 @@ char *
 qs_statement_text(const char *text, int location, int length, JumbleState *constants)
 {
 	StringInfoData result;
+	const char *statement;
+	int			level = client_min_messages;
 
 	/* A function's body may have been stored as a tree. */
 	if (text == NULL || location + length > (int) strlen(text))
 		return "";
-	text = CleanQuerytext(text, &location, &length);
-	if (pg_strncasecmp(text, "explain", strlen("explain")) == 0)
+	statement = CleanQuerytext(text, &location, &length);
+	if (pg_strncasecmp(statement, "explain", strlen("explain")) == 0)
 		return NULL;
 	initStringInfo(&result);
-	replace_constants(&result, pnstrdup(text, length), location, constants);
+
+	/* The scanner would repeat its notices.  qs_silently() would add a tenth to a short statement's first call. */
+	client_min_messages = ERROR;
+	PG_TRY();
+	{
+		replace_constants(&result, pnstrdup(statement, length), location, constants);
+	}
+	PG_FINALLY();
+	{
+		client_min_messages = level;
+	}
+	PG_END_TRY();
 	return shortened(&result);
 }

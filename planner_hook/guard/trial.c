@@ -13,8 +13,6 @@
 #include "catalog/pg_class.h"
 #include "executor/executor.h"
 #include "jit/jit.h"
-#include "optimizer/cost.h"
-#include "optimizer/optimizer.h"
 #include "utils/guc.h"
 #include "utils/memutils.h"
 
@@ -64,7 +62,7 @@ typedef struct Run
 static bool trying = false;
 static bool made_plans = false;
 
-bool
+pg_attribute_hot bool
 qs_is_trying(void)
 {
 	return trying;
@@ -110,19 +108,20 @@ is_always_generic(const Trial *trial)
 
 /*
  * Might PostgreSQL alone have given this call a generic plan?  Return the cost
- * below which it would, or 0.  That is the average of its own custom plans, for
- * which we have two stand-ins: the average of ours, and its plan for this call.
+ * below which it would, or 0.  That is the average cost of its own custom plans,
+ * which we take to be as far below the average of ours as it is for this call.
  */
 static double
 generic_threshold(const Trial *trial, const PlannedStmt *custom)
 {
 	const CachedPlanSource *source = trial->source;
+	Cost		own = trial->call->query->plannedstmt->planTree->total_cost;
 
 	if (source == NULL || source->num_custom_plans < CUSTOM_PLANS || plan_cache_mode != PLAN_CACHE_MODE_AUTO ||
 		(source->cursor_options & CURSOR_OPT_CUSTOM_PLAN))
 		return 0;
-	return Min(source->total_custom_cost / source->num_custom_plans,
-			   custom->planTree->total_cost + 1000 * cpu_operator_cost * (list_length(custom->rtable) + 1));
+	return source->total_custom_cost / source->num_custom_plans *
+		(custom->planTree->total_cost < own ? custom->planTree->total_cost / own : 1);
 }
 
 /* Return the plan that the rival would have given this call, and whether it is generic. */
@@ -146,7 +145,9 @@ plan_rival(Trial *trial, bool *generic)
 	{
 		PlannedStmt *for_any_values = plan_by(trial, rival, trial->query, true);
 
-		if ((*generic = for_any_values->planTree->total_cost < threshold))
+		/* If it is the same plan, being wrong about that could only hand over a statement that gains nothing. */
+		*generic = for_any_values->planTree->total_cost < threshold || qs_plan_shape(for_any_values, NULL) == qs_plan_shape(plan, NULL);
+		if (*generic)
 		{
 			plan = for_any_values;
 			trial->result->rival_planning_ms = 0;

@@ -43,7 +43,7 @@ consult_choices(QsLookup *lookup)
 }
 
 /* *lookup must be zeroed. */
-void
+pg_attribute_hot void
 qs_look_up(QsLookup *lookup, Query *query, const char *text)
 {
 	QsEntry    *entry;
@@ -89,13 +89,6 @@ add_entry(void *arg)
 		new->lookup->entry = qs_add_entry(&statement, text);
 }
 
-/* The scanner would repeat its notices. */
-static void
-add_entry_silently(void *arg)
-{
-	qs_silently(add_entry, arg);
-}
-
 /* Make the statement's entry, or remove it once its tables are disabled.  Return whether it has one. */
 static bool
 keep_entry(QsLookup *lookup, const PlannedStmt *plan, const char *text)
@@ -113,14 +106,14 @@ keep_entry(QsLookup *lookup, const PlannedStmt *plan, const char *text)
 		return false;
 	}
 	if (lookup->entry == NULL)
-		qs_catch(add_entry_silently, &(NewEntry) {lookup, plan, text});
+		qs_catch(add_entry, &(NewEntry) {lookup, plan, text});
 	if (lookup->entry != NULL)
 		lookup->entry->facts_generation = generation;
 	return lookup->entry != NULL;
 }
 
 /* Have the executor time a new plan, and the plan cache drop it when the verdict or a choice changes. */
-void
+pg_attribute_hot void
 qs_follow_plan(QsLookup *lookup, const QsPlanning *planning, PlannedStmt *plan, const char *text, int options,
 			   bool is_generic)
 {

@@ -60,10 +60,11 @@ call(const char *name, Oid result_type, int nargs, const Oid *types, const Nulla
 	return fcinfo->isnull ? NULL : PG_DETOAST_DATUM(result);
 }
 
-bool
-qs_python_is_started(void)
+/* Return about how many milliseconds qs_python_start() would take. */
+double
+qs_python_start_time(void)
 {
-	return started;
+	return started ? 0 : qs_has_preloaded_interpreter() ? 4 : 30;
 }
 
 /* Start the interpreter and import the package, once in a connection. */

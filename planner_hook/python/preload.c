@@ -133,6 +133,12 @@ qs_preload_interpreter(void)
 	import_package();
 }
 
+bool
+qs_has_preloaded_interpreter(void)
+{
+	return preloaded_stamp != 0;
+}
+
 /* A backend calls this before PL/Python. */
 void
 qs_inherit_interpreter(void)

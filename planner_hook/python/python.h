@@ -14,10 +14,11 @@ extern Datum qs_call_plainly(PGFunction function, FunctionCallInfo fcinfo);
 /* preload.c */
 extern char *qs_python_home(void);
 extern void qs_preload_interpreter(void);
+extern bool qs_has_preloaded_interpreter(void);
 extern void qs_inherit_interpreter(void);
 
 /* calls.c */
-extern bool qs_python_is_started(void);
+extern double qs_python_start_time(void);
 extern void qs_python_start(void);
 extern void qs_start_python_for(QsPlanning *planning);
 extern bytea *qs_python_check_synopsis(Oid relid, bytea *data);

@@ -37,7 +37,7 @@ typedef struct Consultation
 static MemoryContext injection_memory = NULL;
 static List *injections = NIL;
 
-bool
+pg_attribute_hot bool
 qs_has_overrides(void)
 {
 	return injections != NIL || qs_estimator[0] != '\0';

@@ -140,7 +140,7 @@ trim_cache(void)
 	list_free(tables);
 }
 
-void
+pg_attribute_hot void
 qs_tables_begin_round(void)
 {
 	if (qs_cache_grew)
@@ -149,7 +149,7 @@ qs_tables_begin_round(void)
 	round_number++;
 }
 
-void
+pg_attribute_hot void
 qs_tables_end_round(void)
 {
 	ListCell   *cell;

@@ -56,7 +56,7 @@ follow_replicated_truncation(void)
 	sweep_wanted = true;
 }
 
-static void
+static pg_attribute_hot void
 on_transaction_event(XactEvent event, void *arg)
 {
 	static bool database_is_watched = false;

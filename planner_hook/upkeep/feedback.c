@@ -212,7 +212,7 @@ find_watch(QueryDesc *query, bool started)
 	return NULL;
 }
 
-static void
+static pg_attribute_hot void
 on_executor_start(QueryDesc *query, int flags)
 {
 	Watch	   *watch;
@@ -253,7 +253,7 @@ qs_counts_seen(QueryDesc *query, double tolerance)
 	return json.len > 0 ? psprintf("%s]", json.data) : NULL;
 }
 
-static void
+static pg_attribute_hot void
 on_executor_end(QueryDesc *query)
 {
 	Watch	   *watch = find_watch(query, true);

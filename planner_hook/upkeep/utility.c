@@ -107,7 +107,7 @@ loss_by_truncation(Oid relid)
 	return is_empty ? QS_REPLACED_ROWS : QS_LOST_ROWS;
 }
 
-static void
+static pg_attribute_hot void
 on_object_access(ObjectAccessType access, Oid class, Oid relid, int attnum, void *arg)
 {
 	if (previous_object_access)
