@@ -101,6 +101,8 @@ class Statement:
         if trial.planner == POSTGRES and is_slow and funds >= 0:
             funds += min(trial.cpu_ms, 10)
         asked = 2 * orders.price_ms + orders.cutoff * trial.call_ms + 2.5 * (orders.cutoff >= 1)
+        if is_slow and trial.planner == QUOTSEL and funds < trial.call_ms:
+            asked = 2 * orders.price_ms + 0.06 * trial.call_ms
         allowed = min(funds, spare, asked)
         least = orders.price_ms + (0 if is_slow else orders.least_cutoff * trial.call_ms)
         is_due = (
@@ -116,9 +118,6 @@ class Statement:
         trial.price_ms = trial.cost_ms = TRIAL_MS + trial.rival_planning_ms
         if call.postgres_ms == call.quotsel_ms:
             trial.outcome = messages.SAME_PLAN
-        elif orders.own_only:
-            trial.outcome = messages.OWN_ONLY
-            self._replay(call, trial, spare - trial.cost_ms)
         else:
             self._race(call, trial, allowed, spare)
         calls.trials += 1
@@ -135,7 +134,7 @@ class Statement:
         trial.cost_ms += trial.rival_ms
         left = spare - trial.cost_ms
         seems_faster = needed <= cutoff and trial.rival_planning_ms + needed < trial.call_ms + 0.2
-        if seems_faster and left > 1.15 * needed:
+        if seems_faster and left > 0.3 * needed:
             self._replay(call, trial, min(left, 1.5 * needed + 0.2))
 
     def _replay(self, call: Call, trial: Comparison, cutoff: float) -> None:

@@ -22,7 +22,7 @@ class Evidence(Record):
     wins: int  # the latest in a row
     wins_mean: float
 
-    def add(self, saving: float, is_win: bool, memory: float = tuning.MEMORY) -> None:
+    def add(self, saving: float, is_win: bool, memory: float) -> None:
         self.count += 1
         weight = 1 / min(self.count, memory)
         self.mean += weight * (saving - self.mean)
@@ -36,11 +36,11 @@ class Evidence(Record):
         self.count, self.clipped_variance = self.wins, 0
         self.mean = self.clipped_mean = self.wins_mean
 
-    def error(self) -> float:
-        """Return how far the mean may be off. The variance has a prior of two samples' weight."""
+    def least(self, errors: float) -> float:
+        """Return the mean less so many standard errors. The variance has a prior of two samples."""
         count = min(self.count, 2 * tuning.MEMORY)
         variance = (count * self.clipped_variance + 2 * tuning.NOISE**2) / (count + 1)
-        return tuning.CONFIDENCE * sqrt(variance / count)
+        return self.mean - errors * sqrt(variance / count)
 
 
 def planning_saving(trial: Comparison) -> float:
@@ -49,12 +49,10 @@ def planning_saving(trial: Comparison) -> float:
     return max(saving, 0) if trial.planner == QUOTSEL else min(saving, 0)
 
 
-def running_saving(trial: Comparison, replay_share: float, rival_worst_ms: float) -> float | None:
+def running_saving(trial: Comparison, rival_worst_ms: float) -> float | None:
     """Return the milliseconds that the rival's plan would save, or None if the trial cannot say.
 
-    Args:
-        replay_share: A replay's time over its call's CPU time, or 0 if that is not known.
-        rival_worst_ms: The longest that the rival has been seen to take where it lost.
+    `rival_worst_ms` is the slow call that last cost the rival the statement, if one did.
     """
     if trial.outcome == SAME_PLAN:
         return 0
@@ -65,13 +63,16 @@ def running_saving(trial: Comparison, replay_share: float, rival_worst_ms: float
     if trial.replay_finished:
         saving = trial.replay_ms - trial.rival_ms
         return saving if abs(saving) > tuning.WARM_UP_MS else 0
+    if has_lost:
+        return max(trial.run_ms, trial.replay_ms) - trial.rival_ms
+
+    # From here on it takes the call to say how long its plan runs. Its CPU time leaves out a wait
+    # for a lock. But if a replay takes longer than that, it is the plan itself that waits.
+    own_ms = trial.cpu_ms if trial.cpu_ms >= trial.replay_ms else trial.run_ms
     if trial.replay_ms > (1 + tuning.NOISE) * trial.rival_ms:
-        # The replay was cut off, so it takes the call to say by how much. CPU time leaves out a
-        # wait for a lock. If it is less than the replay's time, it is the plan itself that waits.
-        own_ms = trial.cpu_ms * min(replay_share or 1, 1)
-        if trial.cpu_ms < trial.replay_ms:
-            own_ms = trial.run_ms
-        return max(own_ms, trial.replay_ms) - trial.rival_ms
-    if replay_share:
-        return min(replay_share * trial.cpu_ms, trial.run_ms) - trial.rival_ms
-    return trial.run_ms - trial.rival_ms if has_lost else None
+        return own_ms - trial.rival_ms
+    # There was no time for a replay to confirm it, and the call's time includes its output. That
+    # is evidence enough to give a statement up, whose next calls are watched, but not to take one.
+    if trial.cpu_ms < trial.run_ms / 2:
+        return None
+    return own_ms - trial.rival_ms if trial.planner == QUOTSEL else min(own_ms - trial.rival_ms, 0)

@@ -5,8 +5,8 @@ from struct import Struct
 from pg_quotsel.kernels.record import Record
 
 QUOTSEL, POSTGRES = range(2)
-SAME_PLAN, RIVAL_FINISHED, RIVAL_CUT_OFF, OWN_ONLY = range(4)
-RIVAL_FAILED, NOT_READ_ONLY, SERIALIZABLE, NO_SOURCE = range(4, 8)
+SAME_PLAN, RIVAL_FINISHED, RIVAL_CUT_OFF = range(3)
+RIVAL_FAILED, NOT_READ_ONLY, SERIALIZABLE, NO_SOURCE = range(3, 7)
 TRIAL_SHARE = 0.048
 RECENT_CALLS, REASON_BYTES, MEMORY_BYTES = 16, 192, 384
 
@@ -87,7 +87,6 @@ class Orders(Record):
     cutoff: float
     least_cutoff: float
     try_first: int
-    own_only: int
     ratio: float
     is_loss: int
 

@@ -26,8 +26,6 @@ def of_trial(trial: Comparison) -> str:
         return "both gave the same plan in the last trial"
     if trial.outcome in _UNTRIED:
         return f"{rival} plan differs and has not been timed: {_UNTRIED[trial.outcome]}"
-    if trial.outcome == messages.OWN_ONLY:
-        return f"{rival} plan seemed faster in a trial, which is being checked"
     verb = "took" if trial.outcome == messages.RIVAL_FINISHED else "was cut off after"
     rival_ms = _time(trial.rival_planning_ms + trial.rival_ms)
     ending = "until it was cancelled" if trial.cancelled else "with planning"

@@ -13,10 +13,12 @@ MARGINS = {QUOTSEL: 0.015, POSTGRES: 0.1}
 NOISE = 0.1
 # And by this much in any case, since the first warms the CPU's caches for the second.
 WARM_UP_MS = 0.06
-# The standard errors by which a mean saving must clear the margin.
-CONFIDENCE = 2
+# The standard errors by which a mean saving must clear each margin. The burden of proof is ours:
+# to give a statement up wrongly loses a small gain, and to keep it wrongly makes it slower.
+CONFIDENCE = {QUOTSEL: 0.5, POSTGRES: 2}
 # The comparisons over which that mean is taken. More follow drift more slowly.
 MEMORY = 12
+SLOW_MEMORY = 2
 
 # A rival's run that saves this much has won. So many wins in a row make older evidence void.
 CLEAR_WIN = 0.12
@@ -26,8 +28,6 @@ WINS_THAT_OVERRULE = 4
 # this many comparisons, and this many calls, by which a prepared statement has gone generic.
 LEAST_COMPARISONS = 4
 LEAST_CALLS = 20
-# Where planning takes this much, trials may borrow to get there sooner.
-CLEAR_TAX = 0.2
 # And this many more, after a plan that could not be timed to its end.
 DOUBT = 8
 
@@ -48,10 +48,11 @@ PATIENCE = 4
 MOST_PATIENCE = 300
 
 # A rival's cut-offs, in multiples of the call's time. Each is tried if the last was too short. The
-# first three fit into the trials' share of 20 calls, and find losses of 16, 5 and 1.4 times.
-CUTOFFS = (0.06, 0.18, 0.71, 1.3)
+# first finds a loss of 16 times at the second call, the next one of 5 times by the sixth, and the
+# third any loss by the sixteenth.
+CUTOFFS = (0.06, 0.18, 1.1, 1.3)
 # For the third, trials get the share of so many calls in advance.
-CALLS_IN_ADVANCE = 6
+CALLS_IN_ADVANCE = 13
 # To confirm a win, trials may borrow while their debt is under the time of so many, and this much
 # more. No other follows until that is paid back.
 LOAN_TRIALS = 1.5
@@ -60,15 +61,22 @@ LOAN_MS = 2
 # that shows in neither the timings nor the tables later.
 LEAST_SHARE = 0.005
 
-# After a cancel, so many trials come before their calls, in case those are cancelled too.
-WATCHED_TRIALS = 50
+# After a cancel, so many trials come before their calls, in case those are cancelled too. The first
+# figure is for a call that was only waiting.
+WATCHED_TRIALS = (2, 50)
 # A statement that cannot be tried changes planner after so many cancels in a row.
 OVERRUNS = 3
 
 # Timings have changed if the middle halves of then and now are this factor apart.
 TIMINGS_CHANGE = 2
+# For so many comparisons after that, or after its tables change, older evidence counts for less.
+UNSETTLED = 4
 # A new planner is turned back if the middle half of its first calls is this factor above the old's.
 PROBATION_FACTOR = 1.3
-PROBATION_CALLS = (6, 40)
+PROBATION_MS = 0.1
+PROBATION_CALLS = (5, 40)
 # A change of planner makes the next one harder, until it has stood for so many comparisons.
 FORGIVEN_AFTER = 30
+MOST_CHANGES = 8
+# What the real calls of a stint showed still applies after this many times as many calls.
+REAL_CALLS_LAST = 20

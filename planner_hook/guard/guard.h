@@ -140,7 +140,6 @@ typedef struct QsAllowance
 	double		call_ms;		/* the other plan must beat this, for the call's own to be run again */
 	uint64		rows;			/* to fetch; 0 for all */
 	int			cursor_options;
-	bool		own_only;
 } QsAllowance;
 
 extern bool qs_is_trying(void);

@@ -48,7 +48,6 @@ typedef enum QsOutcome
 	QS_SAME_PLAN,
 	QS_RIVAL_FINISHED,
 	QS_RIVAL_CUT_OFF,
-	QS_OWN_ONLY,
 	/* Why the other plan was not timed */
 	QS_RIVAL_FAILED,
 	QS_NOT_READ_ONLY,
@@ -90,7 +89,6 @@ typedef struct QsVerdict
 	double		cutoff;			/* the most for the rival's run, in multiples of the call's time */
 	double		least_cutoff;	/* likewise the least, or the trial waits for another call */
 	int64		try_first;		/* before the call, which may be cancelled */
-	int64		own_only;		/* replay only the call's own plan */
 	double		ratio;			/* PostgreSQL's time over ours; 0 if it has not been measured */
 	int64		is_loss;		/* did our plan lose, and not just our planning? */
 	char		reason[QS_REASON_BYTES];

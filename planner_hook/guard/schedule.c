@@ -138,10 +138,13 @@ allow_trial(QsEntry *entry, Job *job, bool tables_changed)
 
 	/* A short call's rival gets a little more, to show whether a rare gain pays for all the planning. */
 	job->allowance.rival_ms = 2 * price + verdict->cutoff * call_ms + (verdict->cutoff >= 1 ? AIMED_MS : 0);
+
+	/* To spend all on a slow call and still not time its rival would starve the other trials. */
+	if (is_slow && call->planner == QS_QUOTSEL && funds < call_ms)
+		job->allowance.rival_ms = 2 * price + FIRST_CUTOFF * call_ms;
 	job->allowance.rival_ms = Min(job->allowance.rival_ms, Min(funds, job->allowance.total_ms));
 	job->allowance.call_ms = call->started ? call_ms : get_float8_infinity();
 	job->allowance.cursor_options = entry->cursor_options;
-	job->allowance.own_only = verdict->own_only;
 	return job->allowance.rival_ms >= price + (is_slow ? 0 : verdict->least_cutoff * call_ms);
 }
 

@@ -27,8 +27,8 @@
 /* A replay that takes this many times the rival's time, and that much more, has lost. */
 #define REPLAY_FACTOR 1.5
 
-/* One that cannot have this many times the rival's time would show nothing. */
-#define LEAST_REPLAY_FACTOR 1.15
+/* One that cannot have this much of the rival's time is not begun. */
+#define LEAST_REPLAY_FACTOR 0.3
 
 /* Parallel workers take about this long to start, and cannot be stopped sooner. */
 #define WORKERS_MS 5
@@ -254,11 +254,6 @@ race(Trial *trial, const PlannedStmt *own, const PlannedStmt *rival)
 	QsOutcome	outcome;
 	double		left;
 
-	if (trial->allowance.own_only)
-	{
-		replay(trial, own, trial->allowance.total_ms - elapsed(trial));
-		return QS_OWN_ONLY;
-	}
 	outcome = time_plan(trial, rival, Max(trial->allowance.rival_ms - elapsed(trial), SHORTEST_MS), &result->rival_ms);
 	left = trial->allowance.total_ms - elapsed(trial);
 	if (outcome == QS_RIVAL_FINISHED && result->rival_planning_ms + result->rival_ms < trial->allowance.call_ms + SHORTEST_MS &&

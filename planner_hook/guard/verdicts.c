@@ -133,8 +133,8 @@ qs_follow_plan(QsLookup *lookup, const QsPlanning *planning, PlannedStmt *plan, 
 	if (!is_generic)
 		(void) qs_saved_statements();
 
-	/* A custom plan is not free if PostgreSQL alone would have used a generic one. */
-	if (qs_was_too_cheap(planning) && (is_generic || !lookup->entry->keeps_custom))
+	/* With no level we have estimated nothing.  But a custom plan is not free if PostgreSQL would have used a generic one. */
+	if (planning->skips_cheap && planning->levels == NIL && (is_generic || !lookup->entry->keeps_custom))
 		qs_tag_plan(plan, QS_CHEAP_TAG);
 
 	/* These are only hints, so they need no lock. */
