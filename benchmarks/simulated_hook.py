@@ -4,6 +4,7 @@ It follows planner_hook/guard/schedule.c and trial.c, in a connection that has s
 """
 
 import random
+import statistics
 from collections import deque
 from dataclasses import dataclass
 from math import inf
@@ -82,13 +83,14 @@ class Statement:
             calls.postgres_calls += 1
             calls.postgres_ms += call.call_ms
         calls.slow_ms += call.call_ms * (call.run_ms >= self.verdict.orders.slow_from_ms)
+        calls.waited_ms += call.run_ms - call.cpu_ms
         if calls.recent_planner != call.planner:
             self._recent.clear()
         calls.recent_planner = call.planner
         self._recent.append(call.call_ms)
 
     def _spare_ms(self, call: Comparison) -> float:
-        usual_ms = self.verdict.orders.usual_ms or min(self._recent)
+        usual_ms = statistics.median_low(self._recent)
         if call.call_ms > 2.5 * usual_ms + 5:
             return 1.3 * max(call.cpu_ms, usual_ms) + 2.5
         return min(1.3 * call.call_ms + 2.5, 2.3 * usual_ms + 2.5 - call.call_ms)
@@ -98,8 +100,8 @@ class Statement:
         is_slow = trial.run_ms >= orders.try_from_ms
         has_changed = self.tables_changed and calls.clock >= orders.try_changed_at_ms
         funds, spare = calls.credit + orders.advance_ms, self._spare_ms(trial)
-        if trial.planner == POSTGRES and is_slow and funds >= 0:
-            funds += min(trial.cpu_ms, 10)
+        if trial.planner == POSTGRES and is_slow and funds > -10:
+            funds = max(funds, 0) + min(trial.run_ms, 10)
         asked = 2 * orders.price_ms + orders.cutoff * trial.call_ms + 2.5 * (orders.cutoff >= 1)
         if is_slow and trial.planner == QUOTSEL and funds < trial.call_ms:
             asked = 2 * orders.price_ms + 0.06 * trial.call_ms

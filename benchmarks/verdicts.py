@@ -63,6 +63,7 @@ SCENARIOS: dict[str, Draw] = {
     "1 call in 25 is a disaster for PostgreSQL": _two_kinds(0.04, Call(50, 0.3), Call(0.1, 0.1)),
     "1 in 25 is a disaster for us": _two_kinds(0.04, Call(0.3, 50), Call(0.1, 0.1)),
     "We lose on 9 in 10, and win the total": _two_kinds(0.1, Call(300, 2), Call(1, 2)),
+    "We lose 5 ms on half, and win 35 on the rest": _two_kinds(0.5, Call(36, 1), Call(1, 6)),
     "We win on 9 in 10, and lose the total": _two_kinds(0.1, Call(2, 300), Call(2, 1)),
     "Drift: our plan turns slow": _drifting(Call(20, 5), Call(20, 100)),
     "Drift: PostgreSQL's plan turns slow": _drifting(Call(5, 20), Call(100, 20)),

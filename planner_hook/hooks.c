@@ -136,13 +136,11 @@ choose_planning(Query *query, const char *text, QsPlanning *ordinary, QsLookup *
 	if (!qs_enabled)
 		return NULL;
 
-	qs_look_up(lookup, query, text);
-	if (lookup->entry == NULL)
+	if (!qs_look_up(lookup, query, text))
 	{
 		if (!qs_has_overrides() && (!qs_extension_exists() || reads_only_other_tables(query)))
 			return NULL;
-		if (lookup->key.queryid != 0)
-			qs_expect_new_statement(lookup, query, text);
+		qs_look_closer(lookup, query, text);
 	}
 	if (lookup->planner == QS_POSTGRES)
 		return NULL;
@@ -203,7 +201,7 @@ on_planner(Query *query, const char *text, int options, ParamListInfo parameters
 	PG_FINALLY();
 	{
 		if (statement == NULL)
-			qs_planning_failed(&lookup);
+			qs_planning_failed(&lookup, text);
 		if (--depth == 0)
 			qs_tables_end_round();
 		qs_current_planning = outer;

@@ -37,22 +37,31 @@ def judge(statement: Statement) -> None:
     is_hopeless = cannot_try and overruns >= tuning.OVERRUNS << past.changes
     if (is_safe and is_disaster) or is_hopeless:
         statement.hand_over(CANCELS, reasons.of_cancels(planner, overruns), calls.overrun_ms)
-    elif rival_ms := _better_time(statement, cannot_try):
-        reason = reasons.of_real_calls(planner, statement.orders.usual_ms, rival_ms)
-        statement.hand_over(REAL_CALLS, reason)
+    elif times := _lost_by_real_calls(statement, cannot_try):
+        statement.hand_over(REAL_CALLS, reasons.of_real_calls(planner, *times))
 
 
-def _better_time(statement: Statement, cannot_try: bool) -> float:
-    """Return the time of the rival's real calls if it was clearly less, or else 0."""
-    calls, past, cause = statement.calls, statement.past, statement.stint.cause
+def _lost_by_real_calls(statement: Statement, cannot_try: bool) -> tuple[float, float] | None:
+    """Return a time of this planner's real calls and of the rival's, if it is clearly slower."""
+    calls, stint, past, times = statement.calls, statement.stint, statement.past, statement.times
     least, most = tuning.PROBATION_CALLS
-    if len(statement.times) < least:
-        return 0
-    limit = (statement.quartile(1) - tuning.PROBATION_MS) / tuning.PROBATION_FACTOR
-    if cause in (PLANNING, RUNNING) and statement.stint_calls <= most:
-        return past.rival_usual_ms if past.rival_high_ms < limit else 0
-    # PostgreSQL has planned some calls by someone's choice.
-    if cannot_try and cause == FIRST and calls.postgres_calls >= least:
+    # Waits are mostly for locks, which no plan is to blame for.
+    if len(times) < least or calls.waited_ms - stint.began_at_waited_ms > statement.stint_ms / 3:
+        return None
+
+    def is_clearly_above(own_ms: float, rival_ms: float) -> bool:
+        return own_ms > tuning.PROBATION_FACTOR * rival_ms + tuning.PROBATION_MS
+
+    if stint.cause in (PLANNING, RUNNING) and statement.stint_calls <= most:
+        if is_clearly_above(statement.quartile(1), past.rival_high_ms):
+            return statement.orders.usual_ms, past.rival_usual_ms
+        # The trials may have missed another kind of value, of which there have now been several.
+        mean_ms, slow_ms = sum(times) / len(times), tuning.SLOW_FACTOR * past.rival_high_ms
+        if is_clearly_above(times[-3], slow_ms) and mean_ms > 2 * past.rival_mean_ms:
+            return mean_ms, past.rival_mean_ms
+    elif cannot_try and stint.cause == FIRST and calls.postgres_calls >= least:
+        # PostgreSQL has planned some calls by someone's choice.
         mean_ms = calls.postgres_ms / calls.postgres_calls
-        return mean_ms if mean_ms < limit and not calls.postgres_cancelled else 0
-    return 0
+        if is_clearly_above(statement.quartile(1), mean_ms) and not calls.postgres_cancelled:
+            return statement.orders.usual_ms, mean_ms
+    return None

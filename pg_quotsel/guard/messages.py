@@ -29,6 +29,7 @@ class Calls(Record):
     trials: int
     trial_ms: float
     slow_ms: float
+    waited_ms: float
     overruns: int
     overrun_ms: float
     recent_planner: int

@@ -4,7 +4,7 @@ from math import ceil, inf
 
 from pg_quotsel.guard import messages, tuning
 from pg_quotsel.guard.messages import TRIAL_SHARE
-from pg_quotsel.guard.statement import FIRST, Statement
+from pg_quotsel.guard.statement import PLANNING, RUNNING, Statement
 
 
 def schedule(statement: Statement) -> None:
@@ -15,7 +15,8 @@ def schedule(statement: Statement) -> None:
     orders.cutoff = _next_cutoff(statement)
     # Where plans have differed, a trial that must stop much sooner than that would say nothing.
     will_race = messages.SAME_PLAN < past.last_outcome < messages.RIVAL_FAILED or orders.try_first
-    orders.least_cutoff = min(0.9 * orders.cutoff, 1) if will_race else 0
+    is_choosy = will_race and not statement.is_promising
+    orders.least_cutoff = min(0.9 * orders.cutoff, 1) if is_choosy else 0
     wanted = 1.2 * orders.price_ms + (orders.cutoff * orders.usual_ms if will_race else 0)
 
     is_losing = not statement.is_promising and _seems_to_lose(statement)
@@ -37,9 +38,10 @@ def schedule(statement: Statement) -> None:
     pause = past.last_cost_ms * past.idle_changes / TRIAL_SHARE
     orders.try_changed_at_ms = calls.clock + max(affordable_in, pause)
     # A new planner's first calls are looked at even if no trial is due.
-    calls_left = tuning.PROBATION_CALLS[0] + 1 - statement.stint_calls
-    is_new = statement.stint.cause != FIRST and calls_left > 1
-    orders.review_at_ms = calls.clock + calls_left * orders.usual_ms if is_new else inf
+    least, most = tuning.PROBATION_CALLS
+    is_new = statement.stint.cause in (PLANNING, RUNNING) and statement.stint_calls < most
+    calls_ahead = max(least + 1, 2 * statement.stint_calls)
+    orders.review_at_ms = calls.clock + calls_ahead * orders.usual_ms if is_new else inf
 
 
 def _next_cutoff(statement: Statement) -> float:

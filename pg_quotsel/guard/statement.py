@@ -23,6 +23,7 @@ class Stint(Record):
     began_at_call: int
     began_at_ms: float
     began_at_slow_ms: float
+    began_at_waited_ms: float
     slow_tried_at_ms: float
     slow_tried_at_slow_ms: float
     # The middle half of the calls' times, as of the last change of timings.
@@ -113,5 +114,6 @@ class Statement:
         stint.cause, stint.began_at_call = cause, calls.count
         stint.began_at_ms = stint.slow_tried_at_ms = calls.clock
         stint.began_at_slow_ms = stint.slow_tried_at_slow_ms = calls.slow_ms
+        stint.began_at_waited_ms = calls.waited_ms
         rarity = max(rare_ms / orders.usual_ms - 1, 0) if orders.usual_ms else 0
         stint.patience = min(tuning.PATIENCE * rarity, tuning.MOST_PATIENCE)

@@ -149,19 +149,8 @@ extern void qs_confine(QsWork work, void *arg, double allowance, double limit, b
 /* plan_cache.c */
 extern uint64 qs_relation_changes;	/* counts the invalidations of any relation */
 
-/* The tag of one statement's plans.  Its lowest bit is free. */
-#define qs_query_tag(queryid) (((uint32) (queryid) ^ (uint32) ((uint64) (queryid) >> 32)) & ~1U)
-
-static inline bool
-qs_has_tag(const PlannedStmt *statement, uint32 tag)
-{
-	ListCell   *cell;
-
-	foreach(cell, statement->invalItems)
-		if (lfirst_node(PlanInvalItem, cell)->hashValue == tag)
-			return true;
-	return false;
-}
+/* The tag of one statement's plans. */
+#define qs_query_tag(queryid) ((uint32) (queryid) ^ (uint32) ((uint64) (queryid) >> 32))
 
 typedef void (*QsRelationCallback) (Oid relid); /* which is invalid for all */
 

@@ -84,8 +84,8 @@ static void
 on_type_change(Datum arg, int cacheid, uint32 tag)
 {
 	plans_may_be_gone = true;
-	if (tag > 1)
-		qs_restart_statements(tag & ~1U);
+	if (tag != 0)
+		qs_restart_statements(tag);
 }
 
 /* The server has room for only ten such callbacks, so ours share one. */

@@ -19,8 +19,6 @@
 /* Reading the CPU's clock is a system call, so calls share one reading for this long. */
 #define CPU_READING_MS 1
 
-#define NOT_FOLLOWED (-1)
-
 static ExecutorStart_hook_type previous_start;
 static ExecutorRun_hook_type previous_run;
 
@@ -40,36 +38,50 @@ qs_note_planning(uint64 queryid, double milliseconds)
 	planned_queryid = queryid;
 }
 
+static void
+add_to_totals(QsStatement *statement, const QsCall *call, bool cancelled)
+{
+	QsTotals   *totals = call->marks.is_cheap ? &statement->calls.cheap : &statement->calls.totals[call->marks.planner];
+
+	statement->used_at = GetCurrentStatementStartTimestamp();
+	totals->calls++;
+	totals->cancelled += cancelled;
+	totals->ms += call->planning_ms + call->run_ms;
+}
+
 /* Add a call to the ledger, and return whether more may be due.  This is safe while an error is handled. */
 pg_attribute_hot bool
 qs_record_call(QsCall *call, bool cancelled, bool finished)
 {
-	QsEntry    *entry = call->entry;
+	QsEntry    *entry = call->entries.judged;
 	QsCalls    *record = &entry->statement.calls;
-	QsTotals   *totals = call->is_cheap ? &record->cheap : &record->totals[call->planner];
 	double		milliseconds = call->planning_ms + call->run_ms;
 	bool		is_due;
 
 	call->recorded = true;
-	if (!qs_lock_entry(entry, &call->key))
+	if (call->entries.own != entry && qs_lock_entry(call->entries.own, &call->entries.own_key))
+	{
+		add_to_totals(&call->entries.own->statement, call, cancelled);
+		qs_unlock_entry(call->entries.own);
+	}
+	if (!qs_lock_entry(entry, &call->entries.judged_key))
 		return false;
-	entry->statement.used_at = GetCurrentStatementStartTimestamp();
-	totals->calls++;
-	totals->cancelled += cancelled;
-	totals->ms += milliseconds;
+	add_to_totals(&entry->statement, call, cancelled);
 
 	/* Its plan was PostgreSQL's at no cost, so there is nothing to compare. */
-	if (call->is_cheap)
+	if (call->marks.is_cheap)
 	{
 		qs_unlock_entry(entry);
 		return false;
 	}
+	entry->last_member = call->marks.queryid;
+	record->waited_ms += call->run_ms - call->cpu_ms;
 	entry->stops_early = !finished && !cancelled;
 	if (call->run_ms >= entry->statement.verdict.slow_from_ms)
 		record->slow_ms += milliseconds;
-	if (record->recent_planner != call->planner)
+	if (record->recent_planner != call->marks.planner)
 		record->nrecent = record->overruns = 0;
-	record->recent_planner = call->planner;
+	record->recent_planner = call->marks.planner;
 	record->recent_ms[record->nrecent++ % QS_RECENT_CALLS] = milliseconds;
 
 	/* A quarter allows for a busy machine, and for a plan that reads from disk. */
@@ -101,14 +113,6 @@ end_call(void *arg)
 		qs_record_call(call, call->running, false);
 }
 
-/* Return who made a plan, or NOT_FOLLOWED if the guard does not follow it. */
-static int
-planner_of(const PlannedStmt *plan)
-{
-	return qs_has_tag(plan, qs_statement_tag(plan->queryId, QS_POSTGRES)) ? QS_POSTGRES :
-		qs_has_tag(plan, qs_statement_tag(plan->queryId, QS_QUOTSEL)) ? QS_QUOTSEL : NOT_FOLLOWED;
-}
-
 /* EXPLAIN ANALYZE slows a plan down, and is no call of the application's. */
 static bool
 is_explained(const QueryDesc *query)
@@ -118,28 +122,27 @@ is_explained(const QueryDesc *query)
 }
 
 static void
-begin_call(QueryDesc *query, QsPlanner planner, double planning_ms, double started_at)
+begin_call(QueryDesc *query, QsPlanMarks marks, double planning_ms, double started_at)
 {
-	QsStatementKey key = {MyDatabaseId, GetUserId(), query->plannedstmt->queryId};
-	QsEntry    *entry = qs_find_entry(&key);
-	int			choice = OidIsValid(qs_choices_table(started_at)) ? qs_choice_of(key.queryid) : QS_NO_CHOICE;
+	QsEntries	entries = {.own_key = {MyDatabaseId, GetUserId(), marks.queryid}};
+	int			choice = OidIsValid(qs_choices_table(started_at)) ? qs_choice_of(marks.queryid) : QS_NO_CHOICE;
 	QsCall	   *call;
 
 	/* A plan is out of date if it was cached for another role, or made just as the verdict changed. */
-	if (planning_ms == 0 && (entry == NULL || (int) planner != (choice != QS_NO_CHOICE ? choice : entry->statement.verdict.planner)))
-		qs_drop_plans(qs_statement_tag(key.queryid, planner));
-	if (entry == NULL)
+	qs_find_entries(&entries);
+	if (planning_ms == 0 &&
+		(entries.judged == NULL || (int) marks.planner != (choice != QS_NO_CHOICE ? choice : entries.judged->statement.verdict.planner)))
+		qs_drop_plans(qs_query_tag(marks.queryid));
+	if (entries.judged == NULL)
 		return;
 
 	call = MemoryContextAllocZero(query->estate->es_query_cxt, sizeof(QsCall));
 	call->query = query;
-	call->key = key;
-	call->entry = entry;
-	call->planner = planner;
+	call->entries = entries;
+	call->marks = marks;
 	call->chosen = choice != QS_NO_CHOICE;
-	call->is_cheap = qs_has_tag(query->plannedstmt, QS_CHEAP_TAG);
 	call->planning_ms = planning_ms;
-	call->run_ms = qs_milliseconds() - started_at;
+	call->run_ms = call->cpu_ms = qs_milliseconds() - started_at;
 	call->on_end = (MemoryContextCallback) {.func = end_call, .arg = call};
 	MemoryContextRegisterResetCallback(query->estate->es_query_cxt, &call->on_end);
 	dlist_push_head(&calls, &call->link);
@@ -148,20 +151,21 @@ begin_call(QueryDesc *query, QsPlanner planner, double planning_ms, double start
 static pg_attribute_hot void
 on_executor_start(QueryDesc *query, int flags)
 {
-	int			planner = query->plannedstmt->queryId != 0 ? planner_of(query->plannedstmt) : NOT_FOLLOWED;
+	QsPlanMarks marks = {0};
+	bool		is_followed = qs_read_marks(query->plannedstmt, &marks);
 	double		planning_ms = 0;
 	double		started_at = 0;
 
-	if (planner != NOT_FOLLOWED)
+	if (is_followed)
 	{
-		planning_ms = planned_queryid == (uint64) query->plannedstmt->queryId ? planned_ms : 0;
+		planning_ms = planned_queryid == marks.queryid ? planned_ms : 0;
 		planned_queryid = 0;
 		started_at = qs_milliseconds();
 	}
 	(previous_start ? previous_start : standard_ExecutorStart) (query, flags);
-	if (planner != NOT_FOLLOWED && qs_enabled && qs_guard && !(flags & EXEC_FLAG_EXPLAIN_ONLY) && !is_explained(query) &&
+	if (is_followed && qs_enabled && qs_guard && !(flags & EXEC_FLAG_EXPLAIN_ONLY) && !is_explained(query) &&
 		!qs_is_trying() && !qs_is_confining() && !IsParallelWorker())
-		begin_call(query, planner, planning_ms, started_at);
+		begin_call(query, marks, planning_ms, started_at);
 }
 
 static QsCall *
@@ -207,10 +211,11 @@ static void
 stop_clocks(QsCall *call)
 {
 	double		milliseconds = qs_milliseconds() - call->running_since;
+	double		cpu_ms = milliseconds > CPU_READING_MS ? Min(qs_cpu_milliseconds() - call->cpu_before, milliseconds) : milliseconds;
 
 	call->running = false;
 	call->run_ms += milliseconds;
-	call->cpu_ms += milliseconds > CPU_READING_MS ? Min(qs_cpu_milliseconds() - call->cpu_before, milliseconds) : milliseconds;
+	call->cpu_ms += cpu_ms;
 	call->jit_ms = jit_time(call->query->estate);
 }
 
@@ -236,7 +241,7 @@ on_executor_run(QueryDesc *query, ScanDirection direction, uint64 count QS_ONCE(
 	}
 
 	/* A call that is cancelled or left unfinished offers no later chance. */
-	if (!call->started && !call->is_cheap && (call->entry->statement.verdict.try_first || call->entry->stops_early))
+	if (!call->started && !call->marks.is_cheap && (call->entries.judged->statement.verdict.try_first || call->entries.judged->stops_early))
 		qs_try_if_due(call, count);
 
 	start_clocks(call);

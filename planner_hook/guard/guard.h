@@ -28,6 +28,7 @@ typedef struct QsStatementKey
 typedef struct QsStatement
 {
 	QsStatementKey key;
+	uint64		family;			/* see families.c; or 0 */
 	TimestampTz used_at;
 	TimestampTz decided_at;		/* when its planner last changed, or 0 */
 	uint64		digest;			/* of its tables, as of its last trial; 0 before that */
@@ -43,7 +44,7 @@ typedef struct QsEntry
 	bool		keeps_custom;	/* have we set a generic plan of it aside? */
 	bool		needs_review;	/* is Python yet to see a cancel, or a trial? */
 	uint32		facts_generation;	/* when it was last seen to have an enabled table */
-	int			cursor_options; /* of its last planning */
+	uint64		last_member;	/* of a family: the queryid of its last call, for the log */
 	double		least_planning_ms;
 	double		digest_at_ms;	/* the statement's time when its tables were last looked at */
 	TimestampTz claimed_until;	/* by the one process that may try or review it */
@@ -67,13 +68,39 @@ extern void qs_remove_entries(Oid database, uint64 queryid);
 extern void qs_note_new_facts(void);
 extern uint32 qs_facts_generation(void);
 
-/* By this tag a plan shows that the guard follows it, and who made it. */
-#define qs_statement_tag(queryid, planner) (qs_query_tag(queryid) | (planner))
-
 #define qs_unlock_entry(entry) SpinLockRelease(&(entry)->mutex)
 #define qs_total_ms(record) ((record)->totals[QS_QUOTSEL].ms + (record)->totals[QS_POSTGRES].ms)
 #define qs_total_calls(record) ((record)->totals[QS_QUOTSEL].calls + (record)->totals[QS_POSTGRES].calls)
 #define qs_other_planner(planner) ((planner) == QS_QUOTSEL ? QS_POSTGRES : QS_QUOTSEL)
+
+/* families.c */
+
+/* A statement's own entry, and the one that has its verdict.  They are the same unless it is in a family. */
+typedef struct QsEntries
+{
+	QsEntry    *own;
+	QsEntry    *judged;
+	QsStatementKey own_key;
+	QsStatementKey judged_key;
+} QsEntries;
+
+#define qs_is_family(statement) ((statement)->family == (statement)->key.queryid)
+
+extern uint64 qs_family_of(const char *text, const PlannedStmt *plan);
+extern void qs_find_entries(QsEntries *entries);
+extern void qs_drop_judged_plans(QsStatementKey judged, bool is_family);
+
+/* marks.c */
+typedef struct QsPlanMarks
+{
+	uint64		queryid;
+	QsPlanner	planner;
+	bool		is_cheap;		/* so that it is PostgreSQL's plan, whoever the planner is */
+	int			cursor_options;
+} QsPlanMarks;
+
+extern void qs_mark_plan(PlannedStmt *plan, QsPlanMarks marks);
+extern bool qs_read_marks(const PlannedStmt *plan, QsPlanMarks *marks);
 
 /* ledger_file.c */
 extern void qs_load_ledger(void);
@@ -89,7 +116,8 @@ extern int	qs_choice_of(uint64 queryid);
 extern void qs_begin_choosing(void);
 
 /* statement_text.c */
-extern JumbleState *qs_find_constants(Query *query, const char *text);
+extern JumbleState *qs_find_constants(Query *query, const char *text, uint64 *queryid);
+extern char *qs_shortened_text(char *text);
 extern char *qs_statement_text(const char *text, int location, int length, JumbleState *constants);
 
 /* tables.c */
@@ -100,8 +128,8 @@ extern uint64 qs_digest_tables(const PlannedStmt *plan);
 extern uint64 qs_plan_shape(const PlannedStmt *plan, int *nodes);
 
 /* sources.c */
-extern void qs_keep_query(Query *query, const char *text);
-extern Query *qs_query_again(QueryDesc *call, CachedPlanSource **source);
+extern void qs_keep_query(Query *query, uint64 queryid, const char *text);
+extern Query *qs_query_again(QueryDesc *call, uint64 queryid, CachedPlanSource **source);
 
 /* read_only.c */
 extern Query *qs_read_only_query(Query *query);
@@ -114,11 +142,9 @@ typedef struct QsCall
 	dlist_node	link;
 	MemoryContextCallback on_end;
 	QueryDesc  *query;
-	QsStatementKey key;
-	QsEntry    *entry;
-	QsPlanner	planner;
+	QsEntries	entries;
+	QsPlanMarks marks;
 	bool		chosen;			/* by quotsel.set_statement()? */
-	bool		is_cheap;
 	bool		started;
 	bool		running;
 	bool		recorded;
@@ -139,7 +165,6 @@ typedef struct QsAllowance
 	double		total_ms;		/* until all is over */
 	double		call_ms;		/* the other plan must beat this, for the call's own to be run again */
 	uint64		rows;			/* to fetch; 0 for all */
-	int			cursor_options;
 } QsAllowance;
 
 extern bool qs_is_trying(void);
@@ -161,10 +186,6 @@ extern double qs_try_if_due(QsCall *call, uint64 rows);
 extern void qs_finish_call(QsCall *call, uint64 rows);
 
 /* calls.c */
-
-/* The tag of a plan that was too cheap to estimate. */
-#define QS_CHEAP_TAG 0x71636865
-
 extern void qs_calls_init(void);
 extern void qs_note_planning(uint64 queryid, double milliseconds);
 extern bool qs_record_call(QsCall *call, bool cancelled, bool finished);
@@ -174,21 +195,20 @@ extern bool qs_record_call(QsCall *call, bool cancelled, bool finished);
 /* What the guard knows of a query while it is planned. */
 typedef struct QsLookup
 {
-	QsStatementKey key;			/* its queryid is 0 if the guard keeps out */
-	QsEntry    *entry;
+	QsEntries	entries;
 	QsPlanner	planner;
 	bool		chosen;
-	bool		wrapped;		/* in EXPLAIN or another utility statement, whose calls are not its own */
-	Oid			choices;
+	bool		had_python;		/* or else its planning may include Python's start */
+	Oid			choices;		/* their table; invalid if the guard keeps out */
 	JumbleState *constants;
 	double		started_at;
 } QsLookup;
 
-extern void qs_look_up(QsLookup *lookup, Query *query, const char *text);
-extern void qs_expect_new_statement(QsLookup *lookup, Query *query, const char *text);
+extern bool qs_look_up(QsLookup *lookup, Query *query, const char *text);
+extern void qs_look_closer(QsLookup *lookup, Query *query, const char *text);
 extern void qs_follow_plan(QsLookup *lookup, const QsPlanning *planning, PlannedStmt *plan, const char *text, int options,
 						   bool is_generic);
-extern void qs_planning_failed(QsLookup *lookup);
+extern void qs_planning_failed(QsLookup *lookup, const char *text);
 extern char *qs_explain_verdict(QsLookup *lookup, uint64 queryid);
 
 #endif							/* QS_GUARD_H */

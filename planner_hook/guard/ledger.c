@@ -211,7 +211,7 @@ qs_visit_entries(QsEntryVisitor visit, void *arg)
 	}
 }
 
-/* Forget a database's statements, or with a queryid just that one. */
+/* Forget a database's statements, or with a queryid just that one, and its family's verdict. */
 void
 qs_remove_entries(Oid database, uint64 queryid)
 {
@@ -219,6 +219,7 @@ qs_remove_entries(Oid database, uint64 queryid)
 	{
 		QsEntry    *entry = &entries[i];
 		QsStatementKey key;
+		uint64		family;
 		bool		matches;
 
 		if (is_free(i))
@@ -227,6 +228,7 @@ qs_remove_entries(Oid database, uint64 queryid)
 		if (key.database != database || (queryid != 0 && key.queryid != queryid))
 			continue;
 		LWLockAcquire(lock, LW_EXCLUSIVE);
+		family = entry->statement.family;
 		if ((matches = is_same_key(&key, &entry->statement.key)))
 		{
 			pg_atomic_write_u32(&ledger->hashes[i], FREED);
@@ -239,10 +241,9 @@ qs_remove_entries(Oid database, uint64 queryid)
 
 		/* Only planning makes an entry. */
 		if (matches)
-		{
-			qs_drop_plans_everywhere(database, qs_statement_tag(key.queryid, QS_QUOTSEL));
-			qs_drop_plans_everywhere(database, qs_statement_tag(key.queryid, QS_POSTGRES));
-		}
+			qs_drop_plans_everywhere(database, qs_query_tag(key.queryid));
+		if (matches && queryid != 0 && family != 0 && family != queryid)
+			qs_remove_entries(database, family);
 	}
 }
 

@@ -36,6 +36,7 @@ typedef struct QsCalls
 	int64		trials;
 	double		trial_ms;		/* with the reviews' */
 	double		slow_ms;		/* of the calls that ran for the verdict's slow_from_ms or more */
+	double		waited_ms;		/* of the runs' time, that off the CPU */
 	int64		overruns;		/* the latest calls in a row that were cancelled at work, not in a wait */
 	double		overrun_ms;		/* the last such call's time */
 	int64		recent_planner;

@@ -64,11 +64,22 @@ has_volatile_check(Oid domain)
 	return false;
 }
 
+/* Only the planner puts a function's defaults into its call. */
+static bool
+has_volatile_default(const FuncExpr *call)
+{
+	HeapTuple	row = SearchSysCacheCopy1(PROCOID, ObjectIdGetDatum(call->funcid));
+
+	return HeapTupleIsValid(row) && ((Form_pg_proc) GETSTRUCT(row))->pronargs > list_length(call->args) &&
+		has_effects((Node *) expand_function_arguments(call->args, false, call->funcresulttype, row), NULL);
+}
+
 /* Is this node itself one that must not be run again?  Only a write has old and new rows. */
 static bool
 is_effect(Node *node)
 {
 	return IsA(node, NextValueExpr) || qs_is_old_or_new(node) || check_functions_in_node(node, is_volatile, NULL) ||
+		(IsA(node, FuncExpr) && has_volatile_default((FuncExpr *) node)) ||
 		(IsA(node, CoerceToDomain) && has_volatile_check(((CoerceToDomain *) node)->resulttype));
 }
 

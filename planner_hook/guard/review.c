@@ -124,10 +124,14 @@ review_claimed(QsEntry *entry, const QsStatementKey *key)
 	TimestampTz now = GetCurrentTimestamp();
 	QsStatement *statement = &entry->statement;
 	QsPlanner	before;
+	bool		is_family;
+	uint64		queryid;
 
 	if (!qs_lock_entry(entry, key))
 		return;
 	before = statement->verdict.planner;
+	is_family = qs_is_family(statement);
+	queryid = is_family ? entry->last_member : key->queryid;
 	if (failed)
 	{
 		/* The verdict stands, and is not looked at again until the statement has taken as long again. */
@@ -151,10 +155,10 @@ review_claimed(QsEntry *entry, const QsStatementKey *key)
 
 	if (review.verdict.planner == before)
 		return;
-	qs_drop_plans_everywhere(key->database, qs_statement_tag(key->queryid, before));
+	qs_drop_judged_plans(*key, is_family);
 	ereport(review.verdict.is_loss ? LOG_SERVER_ONLY : DEBUG1,
 			(errmsg("pg_quotsel %s the statement with queryid " INT64_FORMAT " %s PostgreSQL: %s",
-					before == QS_QUOTSEL ? "hands" : "takes", (int64) key->queryid,
+					before == QS_QUOTSEL ? "hands" : "takes", (int64) queryid,
 					before == QS_QUOTSEL ? "back to" : "over from", review.verdict.reason),
 			 errhidestmt(true), errhidecontext(true)));
 }

@@ -66,20 +66,26 @@ has_come_round(const QsStatement *statement)
 		qs_total_calls(&statement->calls) >= statement->verdict.try_at_call;
 }
 
+static bool
+is_time_to_look(const QsEntry *entry)
+{
+	return qs_total_ms(&entry->statement.calls) >=
+		Max(entry->statement.verdict.try_changed_at_ms, entry->digest_at_ms + DIGEST_EVERY_MS);
+}
+
 /* Might there be more to do after this call?  The entry is locked, and every call comes here, so this is quick. */
 pg_attribute_hot bool
 qs_is_due(const QsEntry *entry, const QsCall *call)
 {
 	const QsVerdict *verdict = &entry->statement.verdict;
-	double		clock = qs_total_ms(&entry->statement.calls);
 
 	if (entry->needs_review)
 		return true;
-	if (call->chosen || call->planner != verdict->planner)
+	if (call->chosen || call->marks.planner != verdict->planner)
 		return false;
 	return call->run_ms >= verdict->try_from_ms ||
 		(has_come_round(&entry->statement) && credit(&entry->statement) >= verdict->price_ms) ||
-		(clock >= verdict->try_changed_at_ms && clock >= entry->digest_at_ms + DIGEST_EVERY_MS);
+		is_time_to_look(entry);
 }
 
 /* Return the time that a trial may add to a call. */
@@ -97,54 +103,57 @@ spare_time(const QsCall *call, double usual_ms)
 	return RecoveryInProgress() ? Min(spare, STANDBY_MS) : spare;
 }
 
-/* Until Python knows better, the usual time is the least so far. */
+static int
+compare_times(const void *a, const void *b)
+{
+	return (*(const double *) a > *(const double *) b) - (*(const double *) a < *(const double *) b);
+}
+
+/* Return the median of the latest calls.  The verdict's may be long out of date. */
 static double
 usual_time(const QsStatement *statement)
 {
-	double		least = get_float8_infinity();
+	int			count = Min(statement->calls.nrecent, QS_RECENT_CALLS);
+	double		times[QS_RECENT_CALLS] = {0};
 
-	if (statement->verdict.usual_ms > 0)
-		return statement->verdict.usual_ms;
-	for (int i = 0; i < Min(statement->calls.nrecent, QS_RECENT_CALLS); i++)
-		least = Min(least, statement->calls.recent_ms[i]);
-	return statement->calls.nrecent > 0 ? least : 0;
+	memcpy(times, statement->calls.recent_ms, count * sizeof(double));
+	qsort(times, count, sizeof(double), compare_times);
+	return times[Max(count - 1, 0) / 2];
 }
 
-/* Set what a trial of this call may spend, and return whether there is to be one.  The entry is locked. */
+/* Set what a trial of this call may spend, and return whether there is to be one. */
 static bool
-allow_trial(QsEntry *entry, Job *job, bool tables_changed)
+allow_trial(const QsStatement *statement, Job *job, bool tables_changed)
 {
 	const QsCall *call = job->call;
-	const QsStatement *statement = &entry->statement;
 	const QsVerdict *verdict = &statement->verdict;
 	double		usual_ms = usual_time(statement);
 	double		call_ms = call->started ? call->planning_ms + call->run_ms : usual_ms;
 	double		funds = credit(statement);
 	bool		is_slow = call->run_ms >= verdict->try_from_ms;
-	double		price = Max(verdict->price_ms, call->planning_ms > 0 ? 0 : entry->least_planning_ms);
+	double		price = Max(verdict->price_ms, call->planning_ms > 0 ? 0 : call->entries.judged->least_planning_ms);
 
 	job->allowance.total_ms = spare_time(call, usual_ms);
 
 	/* A statement that runs once must not pay. */
-	if (entry->needs_review || call->chosen || call->planner != verdict->planner ||
+	if (call->chosen || call->marks.planner != verdict->planner ||
 		qs_total_calls(&statement->calls) + !call->recorded < 2 || !(is_slow || has_come_round(statement) || tables_changed))
 		return false;
 
 	/* Our plan needs Python.  To find out that it would have spared a slow call, a trial may borrow. */
-	if (call->planner == QS_POSTGRES)
+	if (call->marks.planner == QS_POSTGRES)
 		price += qs_python_start_time();
-	if (call->planner == QS_POSTGRES && is_slow && funds >= 0)
-		funds += Min(call->cpu_ms, SLOW_LOAN_MS + qs_python_start_time());
+	if (call->marks.planner == QS_POSTGRES && is_slow && funds > -SLOW_LOAN_MS)
+		funds = Max(funds, 0) + Min(call->run_ms, SLOW_LOAN_MS + qs_python_start_time());
 
 	/* A short call's rival gets a little more, to show whether a rare gain pays for all the planning. */
 	job->allowance.rival_ms = 2 * price + verdict->cutoff * call_ms + (verdict->cutoff >= 1 ? AIMED_MS : 0);
 
 	/* To spend all on a slow call and still not time its rival would starve the other trials. */
-	if (is_slow && call->planner == QS_QUOTSEL && funds < call_ms)
+	if (is_slow && call->marks.planner == QS_QUOTSEL && funds < call_ms)
 		job->allowance.rival_ms = 2 * price + FIRST_CUTOFF * call_ms;
 	job->allowance.rival_ms = Min(job->allowance.rival_ms, Min(funds, job->allowance.total_ms));
 	job->allowance.call_ms = call->started ? call_ms : get_float8_infinity();
-	job->allowance.cursor_options = entry->cursor_options;
 	return job->allowance.rival_ms >= price + (is_slow ? 0 : verdict->least_cutoff * call_ms);
 }
 
@@ -154,7 +163,7 @@ try_claimed(void *arg)
 	Job		   *job = arg;
 	QsCall	   *call = job->call;
 
-	if (!qs_claim_entry(call->entry, &call->key, job->allowance.total_ms))
+	if (!qs_claim_entry(call->entries.judged, &call->entries.judged_key, job->allowance.total_ms))
 		return;
 	PG_TRY();
 	{
@@ -163,21 +172,27 @@ try_claimed(void *arg)
 		elog(DEBUG2, "pg_quotsel tried a call of %.3f + %.3f ms: outcome %d, rival %.3f + %.3f ms, replay %.3f ms, cost %.3f ms",
 			 call->planning_ms, call->run_ms, (int) call->comparison.outcome, call->comparison.rival_planning_ms,
 			 call->comparison.rival_ms, call->comparison.replay_ms, call->comparison.cost_ms);
-		if (qs_lock_entry(call->entry, &call->key))
+		if (qs_lock_entry(call->entries.judged, &call->entries.judged_key))
 		{
-			QsStatement *statement = &call->entry->statement;
+			QsStatement *statement = &call->entries.judged->statement;
 
 			call->comparison.tables_changed = statement->digest != 0 && statement->digest != job->digest;
-			call->entry->needs_copy |= call->comparison.outcome == QS_NO_SOURCE;
+			call->entries.judged->needs_copy |= call->comparison.outcome == QS_NO_SOURCE;
 			statement->digest = job->digest;
 			statement->calls.trials++;
 			statement->calls.trial_ms += call->comparison.cost_ms;
-			qs_unlock_entry(call->entry);
+			qs_unlock_entry(call->entries.judged);
+		}
+		if (call->entries.own != call->entries.judged && qs_lock_entry(call->entries.own, &call->entries.own_key))
+		{
+			call->entries.own->statement.calls.trials++;
+			call->entries.own->statement.calls.trial_ms += call->comparison.cost_ms;
+			qs_unlock_entry(call->entries.own);
 		}
 	}
 	PG_FINALLY();
 	{
-		qs_release_entry(call->entry, &call->key);
+		qs_release_entry(call->entries.judged, &call->entries.judged_key);
 	}
 	PG_END_TRY();
 }
@@ -189,25 +204,23 @@ try_claimed(void *arg)
 double
 qs_try_if_due(QsCall *call, uint64 rows)
 {
-	QsEntry    *entry = call->entry;
+	QsEntry    *entry = call->entries.judged;
 	Job			job = {call, {.rows = rows}};
-	bool		tables_changed;
-	bool		allowed;
+	QsStatement statement;
+	bool		looks_at_tables;
+	bool		is_waiting;
 
-	if (!qs_may_take_part() || qs_is_trying())
+	if (!qs_may_take_part() || qs_is_trying() || !qs_lock_entry(entry, &call->entries.judged_key))
 		return 0;
-
-	/* This may be read with no lock, since a wrong figure only moves a look at the tables. */
-	if (qs_total_ms(&entry->statement.calls) >= Max(entry->statement.verdict.try_changed_at_ms, entry->digest_at_ms + DIGEST_EVERY_MS))
-		job.digest = qs_digest_tables(call->query->plannedstmt);
-	if (!qs_lock_entry(entry, &call->key))
-		return 0;
-	if (job.digest != 0)
-		entry->digest_at_ms = qs_total_ms(&entry->statement.calls);
-	tables_changed = job.digest != 0 && job.digest != entry->statement.digest;
-	allowed = allow_trial(entry, &job, tables_changed);
+	statement = entry->statement;
+	is_waiting = entry->needs_review;
+	looks_at_tables = is_time_to_look(entry);
+	if (looks_at_tables)
+		entry->digest_at_ms = qs_total_ms(&statement.calls);
 	qs_unlock_entry(entry);
-	if (!allowed)
+
+	if (!allow_trial(&statement, &job, looks_at_tables && qs_digest_tables(call->query->plannedstmt) != statement.digest) ||
+		is_waiting)
 		return job.allowance.total_ms;
 
 	job.digest = qs_digest_tables(call->query->plannedstmt);
@@ -222,7 +235,7 @@ qs_add_comparison(QsEntry *entry, const QsCall *call, bool cancelled)
 	QsComparison *comparison = &entry->comparisons[Min(entry->ncomparisons, QS_MAX_COMPARISONS - 1)];
 
 	*comparison = call->comparison;
-	comparison->planner = call->planner;
+	comparison->planner = call->marks.planner;
 	comparison->cancelled = cancelled;
 	comparison->planning_ms = call->planning_ms;
 	comparison->run_ms = call->run_ms;
@@ -243,15 +256,15 @@ qs_finish_call(QsCall *call, uint64 rows)
 	if (!call->compared)
 	{
 		spare_ms = qs_try_if_due(call, rows);
-		if (call->compared && qs_lock_entry(call->entry, &call->key))
+		if (call->compared && qs_lock_entry(call->entries.judged, &call->entries.judged_key))
 		{
-			qs_add_comparison(call->entry, call, false);
-			qs_unlock_entry(call->entry);
+			qs_add_comparison(call->entries.judged, call, false);
+			qs_unlock_entry(call->entries.judged);
 		}
 	}
 
 	/* Starting Python is a cost of trials too, which only a rival's win is worth borrowing for. */
 	if (!(call->compared && call->comparison.replay_ms > 0))
-		spare_ms = Min(spare_ms, credit(&call->entry->statement));
-	qs_review_if_needed(call->entry, &call->key, spare_ms);
+		spare_ms = Min(spare_ms, credit(&call->entries.judged->statement));
+	qs_review_if_needed(call->entries.judged, &call->entries.judged_key, spare_ms);
 }

@@ -20,6 +20,7 @@ typedef struct Copy
 {
 	MemoryContext memory;
 	Query	   *query;			/* NULL while it is being replaced */
+	uint64		queryid;
 	char	   *text;
 	Oid			role;
 	uint64		changes;		/* qs_relation_changes, when it was made */
@@ -27,11 +28,11 @@ typedef struct Copy
 
 static Copy copies[COPIES];
 
-/* Before PostgreSQL 18, the statements of a function in SQL need this. */
+/* A function in SQL needs this, and a query inside DECLARE or CREATE TABLE AS. */
 void
-qs_keep_query(Query *query, const char *text)
+qs_keep_query(Query *query, uint64 queryid, const char *text)
 {
-	Copy	   *copy = &copies[(uint64) query->queryId % COPIES];
+	Copy	   *copy = &copies[queryid % COPIES];
 	MemoryContext caller;
 
 	copy->query = NULL;
@@ -39,6 +40,7 @@ qs_keep_query(Query *query, const char *text)
 		copy->memory = AllocSetContextCreate(TopMemoryContext, "pg_quotsel query", ALLOCSET_SMALL_SIZES);
 	MemoryContextReset(copy->memory);
 	caller = MemoryContextSwitchTo(copy->memory);
+	copy->queryid = queryid;
 	copy->text = pstrdup(text);
 	copy->role = GetUserId();
 	copy->changes = qs_relation_changes;
@@ -66,10 +68,15 @@ query_of_plan(List *queries, const PlannedStmt *plan)
 static bool
 has_same_tables(const CachedPlanSource *source, const PlannedStmt *plan)
 {
+	List	   *tables = list_copy(plan->relationOids);
 	ListCell   *cell;
 
+	/* The source depends on a transition table's own table, and the plan does not. */
+	foreach(cell, plan->rtable)
+		if (lfirst_node(RangeTblEntry, cell)->rtekind == RTE_NAMEDTUPLESTORE)
+			tables = lappend_oid(tables, lfirst_node(RangeTblEntry, cell)->relid);
 	foreach(cell, source->relationOids)
-		if (!list_member_oid(plan->relationOids, lfirst_oid(cell)))
+		if (!list_member_oid(tables, lfirst_oid(cell)))
 			return false;
 	return true;
 }
@@ -104,11 +111,11 @@ find_cached(QueryDesc *call, CachedPlanSource **found)
 }
 
 static Query *
-find_kept(QueryDesc *call)
+find_kept(QueryDesc *call, uint64 queryid)
 {
-	Copy	   *copy = &copies[(uint64) call->plannedstmt->queryId % COPIES];
+	Copy	   *copy = &copies[queryid % COPIES];
 
-	if (copy->query == NULL || query_of_plan(list_make1(copy->query), call->plannedstmt) == NULL ||
+	if (copy->query == NULL || copy->queryid != queryid ||
 		copy->query->stmt_location != call->plannedstmt->stmt_location || strcmp(copy->text, call->sourceText) != 0 ||
 		copy->role != GetUserId() || copy->changes != qs_relation_changes)
 		return NULL;
@@ -142,14 +149,18 @@ parse_again(QueryDesc *call)
 
 /* Return a copy of a call's Query, or NULL, and any cached statement that it is from.  This may fail. */
 Query *
-qs_query_again(QueryDesc *call, CachedPlanSource **source)
+qs_query_again(QueryDesc *call, uint64 queryid, CachedPlanSource **source)
 {
 	Query	   *query;
 
 	*source = NULL;
 	if (call->sourceText == NULL)
 		return NULL;
-	if ((query = find_cached(call, source)) == NULL && !has_variables(call) && (query = find_kept(call)) == NULL)
+
+	/* If the server gave it no queryid, its text is that of something around it. */
+	if (call->plannedstmt->queryId == 0)
+		return !has_variables(call) ? find_kept(call, queryid) : NULL;
+	if ((query = find_cached(call, source)) == NULL && !has_variables(call) && (query = find_kept(call, queryid)) == NULL)
 		query = parse_again(call);
 	return query;
 }

@@ -12,14 +12,15 @@
 
 #define GAP " ... "
 
-/* Planning folds a query's constants, so call this before.  The rewritten query would get another queryid. */
+/* Planning folds a query's constants, so call this before.  The query keeps the queryid that it has. */
 JumbleState *
-qs_find_constants(Query *query, const char *text)
+qs_find_constants(Query *query, const char *text, uint64 *queryid)
 {
-	uint64		queryid = query->queryId;
-	JumbleState *constants = IsQueryIdEnabled() ? qs_jumble(query, text) : NULL;
+	uint64		own = query->queryId;
+	JumbleState *constants = qs_jumble(query, text);
 
-	query->queryId = queryid;
+	*queryid = query->queryId;
+	query->queryId = own;
 	return constants;
 }
 
@@ -67,15 +68,16 @@ replace_constants(StringInfo result, const char *statement, int offset, JumbleSt
 }
 
 /* The start of a long statement is often just its columns, so keep its end too. */
-static char *
-shortened(StringInfo text)
+char *
+qs_shortened_text(char *text)
 {
+	int			length = strlen(text);
 	int			half = (QS_TEXT_BYTES - sizeof(GAP)) / 2 - MAX_MULTIBYTE_CHAR_LEN;
 
-	if (text->len < QS_TEXT_BYTES)
-		return text->data;
-	return psprintf("%.*s" GAP "%s", pg_mbcliplen(text->data, text->len, half), text->data,
-					text->data + pg_mbcliplen(text->data, text->len, text->len - half));
+	if (length < QS_TEXT_BYTES)
+		return text;
+	return psprintf("%.*s" GAP "%s", pg_mbcliplen(text, length, half), text,
+					text + pg_mbcliplen(text, length, length - half));
 }
 
 /* Return the text of one statement, or NULL if it is inside an EXPLAIN.  This may fail. */
@@ -105,5 +107,5 @@ qs_statement_text(const char *text, int location, int length, JumbleState *const
 		client_min_messages = level;
 	}
 	PG_END_TRY();
-	return shortened(&result);
+	return result.data;
 }

@@ -46,6 +46,7 @@ typedef struct Trial
 	QsAllowance allowance;
 	QsComparison *result;
 	double		started_at;
+	int			cursor_options;
 	Query	   *query;
 	CachedPlanSource *source;
 } Trial;
@@ -91,7 +92,7 @@ plan_by(Trial *trial, QsPlanner planner, Query *query, bool generic)
 	/* With no queryid, pg_stat_statements does not count it. */
 	query = copyObject(query);
 	query->queryId = 0;
-	return qs_plan(&planning, query, trial->call->query->sourceText, trial->allowance.cursor_options);
+	return qs_plan(&planning, query, trial->call->query->sourceText, trial->cursor_options);
 }
 
 /* Does the plan cache, or a function in SQL, use a generic plan whatever it costs? */
@@ -128,7 +129,7 @@ generic_threshold(const Trial *trial, const PlannedStmt *custom)
 static PlannedStmt *
 plan_rival(Trial *trial, bool *generic)
 {
-	QsPlanner	rival = qs_other_planner(trial->call->planner);
+	QsPlanner	rival = qs_other_planner(trial->call->marks.planner);
 	PlannedStmt *plan;
 	double		start;
 	double		threshold;
@@ -296,7 +297,7 @@ compare(Trial *trial)
 
 	/* Before each step, the outcome is set to what its failure would mean. */
 	result->outcome = QS_NO_SOURCE;
-	if ((trial->query = qs_query_again(trial->call->query, &trial->source)) == NULL)
+	if ((trial->query = qs_query_again(trial->call->query, trial->call->marks.queryid, &trial->source)) == NULL)
 		return;
 	result->outcome = QS_RIVAL_FAILED;
 	rival = plan_rival(trial, &generic);
@@ -315,9 +316,9 @@ compare(Trial *trial)
 	{
 		/* A statement that writes gets no parallel plan, so neither may the SELECT that stands for it. */
 		if (!own->parallelModeNeeded && !rival->parallelModeNeeded)
-			trial->allowance.cursor_options &= ~CURSOR_OPT_PARALLEL_OK;
-		own = without_write_privileges(plan_by(trial, trial->call->planner, reading, is_generic_call(trial)));
-		rival = without_write_privileges(plan_by(trial, qs_other_planner(trial->call->planner), reading, generic));
+			trial->cursor_options &= ~CURSOR_OPT_PARALLEL_OK;
+		own = without_write_privileges(plan_by(trial, trial->call->marks.planner, reading, is_generic_call(trial)));
+		rival = without_write_privileges(plan_by(trial, qs_other_planner(trial->call->marks.planner), reading, generic));
 		if (qs_plan_shape(rival, NULL) == qs_plan_shape(own, NULL))
 			return;
 	}
@@ -343,7 +344,7 @@ compare_silently(void *trial)
 void
 qs_try_other_plan(QsCall *call, QsAllowance allowance, QsComparison *result)
 {
-	Trial		trial = {call, allowance, result, qs_milliseconds()};
+	Trial		trial = {call, allowance, result, qs_milliseconds(), call->marks.cursor_options};
 	MemoryContext memory = AllocSetContextCreate(CurrentMemoryContext, "pg_quotsel trial", ALLOCSET_DEFAULT_SIZES);
 	MemoryContext caller = MemoryContextSwitchTo(memory);
 

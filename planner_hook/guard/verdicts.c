@@ -21,95 +21,133 @@ typedef struct NewEntry
 } NewEntry;
 
 static bool
-is_guarding(uint64 queryid)
+is_guarding(void)
 {
-	return qs_guard && qs_enabled && queryid != 0 && qs_has_ledger() && !qs_has_overrides();
+	return qs_guard && qs_enabled && qs_has_ledger() && IsQueryIdEnabled() && !qs_has_overrides();
 }
 
-/* Apply any choice.  Return false if this database has no guard. */
+/* An ordinary statement is planned before its portal is active.  Is this one inside EXPLAIN, DECLARE or their like? */
 static bool
-consult_choices(QsLookup *lookup)
+is_in_utility(const char *text)
+{
+	return ActivePortal != NULL && ActivePortal->sourceText == text;
+}
+
+static pg_attribute_hot void
+find_entries(QsLookup *lookup, uint64 queryid)
+{
+	QsEntries  *entries = &lookup->entries;
+
+	entries->own_key = (QsStatementKey) {MyDatabaseId, GetUserId(), queryid};
+	qs_find_entries(entries);
+}
+
+/* Take the verdict, or a choice.  Return false if this database has no guard. */
+static pg_attribute_hot bool
+decide(QsLookup *lookup)
 {
 	int			choice;
 
+	lookup->started_at = qs_milliseconds();
+	lookup->had_python = qs_python_start_time() == 0;
 	if (!OidIsValid(lookup->choices = qs_choices_table(lookup->started_at)))
 	{
 		*lookup = (QsLookup) {0};
 		return false;
 	}
-	if ((lookup->chosen = (choice = qs_choice_of(lookup->key.queryid)) != QS_NO_CHOICE))
+	if ((lookup->chosen = (choice = qs_choice_of(lookup->entries.own_key.queryid)) != QS_NO_CHOICE))
 		lookup->planner = choice;
+	else if (lookup->entries.judged != NULL)
+		lookup->planner = lookup->entries.judged->statement.verdict.planner;
 	return true;
 }
 
-/* *lookup must be zeroed. */
-pg_attribute_hot void
-qs_look_up(QsLookup *lookup, Query *query, const char *text)
+static pg_attribute_hot void
+follow_verdict(QsLookup *lookup, Query *query, const char *text)
 {
-	QsEntry    *entry;
-
-	/* What a rule adds has its statement's queryid. */
-	if (!is_guarding(query->queryId) || query->querySource != QSRC_ORIGINAL)
-		return;
-	lookup->key = (QsStatementKey) {MyDatabaseId, GetUserId(), query->queryId};
-
-	/* An ordinary statement is planned before its portal is active. */
-	lookup->wrapped = ActivePortal != NULL && ActivePortal->sourceText == text;
-	if ((entry = lookup->entry = qs_find_entry(&lookup->key)) == NULL)
-		return;
+	QsEntry    *judged = lookup->entries.judged;
 
 	/* A cancelled call could not be reviewed. */
-	if (entry->needs_review)
-		qs_review_if_needed(entry, &lookup->key, entry->statement.calls.overruns > 0 && !lookup->wrapped ?
-							entry->statement.calls.overrun_ms / 2 : 0);
-	if (entry->needs_copy && text != NULL)
-		qs_keep_query(query, text);
-	lookup->started_at = qs_milliseconds();
-	lookup->planner = entry->statement.verdict.planner;
-	consult_choices(lookup);
+	if (judged->needs_review)
+		qs_review_if_needed(judged, &lookup->entries.judged_key,
+							judged->statement.calls.overruns > 0 ? judged->statement.calls.overrun_ms / 2 : 0);
+	if (judged->needs_copy && text != NULL)
+		qs_keep_query(query, lookup->entries.own_key.queryid, text);
+	decide(lookup);
 }
 
-/* The query is not in the ledger, and may read an enabled table. */
-void
-qs_expect_new_statement(QsLookup *lookup, Query *query, const char *text)
+/* Return whether a query is in the ledger.  *lookup must be zeroed.  What a rule adds has its statement's queryid. */
+pg_attribute_hot bool
+qs_look_up(QsLookup *lookup, Query *query, const char *text)
 {
-	lookup->started_at = qs_milliseconds();
-	if (consult_choices(lookup) && !lookup->wrapped)
-		lookup->constants = qs_find_constants(query, text);
+	if (query->queryId == 0 || query->querySource != QSRC_ORIGINAL || !is_guarding())
+		return false;
+	find_entries(lookup, query->queryId);
+	if (lookup->entries.judged != NULL)
+		follow_verdict(lookup, query, text);
+	return lookup->entries.judged != NULL;
+}
+
+/*
+ * A query was not found, and may read an enabled table.  The server gives no
+ * queryid to a function's stored body, nor before version 18 to a cursor's
+ * query, so for those we compute one.
+ */
+void
+qs_look_closer(QsLookup *lookup, Query *query, const char *text)
+{
+	uint64		computed;
+
+	if (query->querySource != QSRC_ORIGINAL || !is_guarding())
+		return;
+	lookup->constants = qs_find_constants(query, text, &computed);
+	find_entries(lookup, query->queryId != 0 ? (uint64) query->queryId : computed);
+	if (lookup->entries.judged != NULL)
+		follow_verdict(lookup, query, text);
+	else
+		decide(lookup);
 }
 
 static void
-add_entry(void *arg)
+add_entries(void *arg)
 {
 	NewEntry   *new = arg;
-	QsStatement statement = {new->lookup->key, GetCurrentStatementStartTimestamp(), .verdict = qs_first_verdict()};
-	char	   *text = qs_statement_text(new->text, new->plan->stmt_location, new->plan->stmt_len, new->lookup->constants);
+	QsEntries  *entries = &new->lookup->entries;
+	QsStatement statement = {entries->own_key, .used_at = GetCurrentStatementStartTimestamp(), .verdict = qs_first_verdict()};
 
-	if (text != NULL)
-		new->lookup->entry = qs_add_entry(&statement, text);
+	/* Only the outer statement says where in a string of several it lies. */
+	const PlannedStmt *located = is_in_utility(new->text) && ActivePortal->stmts != NIL ? linitial(ActivePortal->stmts) : new->plan;
+	char	   *text = qs_statement_text(new->text, located->stmt_location, located->stmt_len, new->lookup->constants);
+
+	if (text == NULL)
+		return;
+	statement.family = qs_family_of(text, new->plan);
+	statement.family = qs_add_entry(&statement, qs_shortened_text(text))->statement.family;
+	if ((statement.key.queryid = statement.family) != 0)
+		qs_add_entry(&statement, "");
+	qs_find_entries(entries);
 }
 
-/* Make the statement's entry, or remove it once its tables are disabled.  Return whether it has one. */
+/* Make the statement's entries, or remove them once its tables are disabled.  Return whether it has them. */
 static bool
-keep_entry(QsLookup *lookup, const PlannedStmt *plan, const char *text)
+keep_entries(QsLookup *lookup, const PlannedStmt *plan, const char *text)
 {
+	QsEntries  *entries = &lookup->entries;
 	uint32		generation = qs_facts_generation();
 
-	if (lookup->entry != NULL && lookup->entry->facts_generation == generation)
+	if (entries->judged != NULL && entries->own->facts_generation == generation)
 		return true;
-	if (lookup->entry == NULL && lookup->constants == NULL)
-		return false;
 	if (!qs_touches_enabled_table(plan))
 	{
-		if (lookup->entry != NULL)
-			qs_remove_entries(MyDatabaseId, lookup->key.queryid);
+		if (entries->own != NULL)
+			qs_remove_entries(MyDatabaseId, entries->own_key.queryid);
 		return false;
 	}
-	if (lookup->entry == NULL)
-		qs_catch(add_entry, &(NewEntry) {lookup, plan, text});
-	if (lookup->entry != NULL)
-		lookup->entry->facts_generation = generation;
-	return lookup->entry != NULL;
+	if (entries->judged == NULL)
+		qs_catch(add_entries, &(NewEntry) {lookup, plan, text});
+	if (entries->judged != NULL)
+		entries->own->facts_generation = generation;
+	return entries->judged != NULL;
 }
 
 /* Have the executor time a new plan, and the plan cache drop it when the verdict or a choice changes. */
@@ -117,42 +155,47 @@ pg_attribute_hot void
 qs_follow_plan(QsLookup *lookup, const QsPlanning *planning, PlannedStmt *plan, const char *text, int options,
 			   bool is_generic)
 {
+	QsPlanMarks marks = {lookup->entries.own_key.queryid, lookup->planner, .cursor_options = options};
+	QsEntry    *judged;
 	double		milliseconds;
 
-	if (!OidIsValid(lookup->choices) || lookup->wrapped)
+	if (!OidIsValid(lookup->choices) || (is_in_utility(text) && ActivePortal->commandTag == CMDTAG_EXPLAIN))
 		return;
 	milliseconds = qs_milliseconds() - lookup->started_at;
-	if (!keep_entry(lookup, plan, text))
+	if (!keep_entries(lookup, plan, text))
 		return;
-	qs_note_planning(lookup->key.queryid, milliseconds);
-	qs_tag_plan(plan, qs_statement_tag(lookup->key.queryid, lookup->planner));
-	if (is_generic)
-		plan->relationOids = lappend_oid(plan->relationOids, lookup->choices);
-
-	/* qs_restart_statements() runs in an invalidation, which is no time to look for the list. */
-	if (!is_generic)
-		(void) qs_saved_statements();
+	judged = lookup->entries.judged;
+	qs_note_planning(marks.queryid, milliseconds);
 
 	/* With no level we have estimated nothing.  But a custom plan is not free if PostgreSQL would have used a generic one. */
-	if (planning->skips_cheap && planning->levels == NIL && (is_generic || !lookup->entry->keeps_custom))
-		qs_tag_plan(plan, QS_CHEAP_TAG);
+	marks.is_cheap = planning->skips_cheap && planning->levels == NIL && (is_generic || !judged->keeps_custom);
+	qs_mark_plan(plan, marks);
+	if (is_generic)
+	{
+		qs_tag_plan(plan, qs_query_tag(marks.queryid));
+		plan->relationOids = lappend_oid(plan->relationOids, lookup->choices);
+	}
+	else
+	{
+		/* qs_restart_statements() runs in an invalidation, which is no time to look for the list. */
+		(void) qs_saved_statements();
+	}
 
 	/* These are only hints, so they need no lock. */
 	if (planning->custom_reason != NULL)
-		lookup->entry->keeps_custom = true;
-	if (lookup->entry->cursor_options != options)
-		lookup->entry->cursor_options = options;
-	if (lookup->entry->least_planning_ms == 0 || milliseconds < lookup->entry->least_planning_ms)
-		lookup->entry->least_planning_ms = milliseconds;
+		judged->keeps_custom = true;
+	if ((judged->least_planning_ms == 0 || milliseconds < judged->least_planning_ms) &&
+		lookup->had_python == (qs_python_start_time() == 0))
+		judged->least_planning_ms = milliseconds;
 }
 
 /* Call this while the planner's error is handled. */
 void
-qs_planning_failed(QsLookup *lookup)
+qs_planning_failed(QsLookup *lookup, const char *text)
 {
-	QsCall		call = {.key = lookup->key, .entry = lookup->entry, .planner = lookup->planner, .chosen = lookup->chosen};
+	QsCall		call = {.entries = lookup->entries, .marks.planner = lookup->planner, .chosen = lookup->chosen};
 
-	if (lookup->entry == NULL || lookup->wrapped || geterrcode() != ERRCODE_QUERY_CANCELED)
+	if (lookup->entries.judged == NULL || is_in_utility(text) || geterrcode() != ERRCODE_QUERY_CANCELED)
 		return;
 	call.planning_ms = qs_milliseconds() - lookup->started_at;
 	qs_record_call(&call, true, false);
@@ -162,25 +205,21 @@ qs_planning_failed(QsLookup *lookup)
 char *
 qs_explain_verdict(QsLookup *lookup, uint64 queryid)
 {
-	char		reason[QS_REASON_BYTES];
-	bool		was_tried;
+	const char *planner;
+	QsEntry    *judged;
+	QsVerdict	verdict;
 
-	if (!is_guarding(queryid))
+	if (queryid == 0 || !is_guarding())
 		return NULL;
-	lookup->key = (QsStatementKey) {MyDatabaseId, GetUserId(), queryid};
-	lookup->started_at = qs_milliseconds();
-	if (!consult_choices(lookup))
+	find_entries(lookup, queryid);
+	if (!decide(lookup))
 		return NULL;
+	planner = lookup->planner == QS_POSTGRES ? "PostgreSQL" : "pg_quotsel";
 	if (lookup->chosen)
-		return psprintf("quotsel.set_statement() has made the choice that %s plans this statement",
-						lookup->planner == QS_POSTGRES ? "PostgreSQL" : "pg_quotsel");
-	if ((lookup->entry = qs_find_entry(&lookup->key)) == NULL || !qs_lock_entry(lookup->entry, &lookup->key))
+		return psprintf("quotsel.set_statement() has made the choice that %s plans this statement", planner);
+	if ((judged = lookup->entries.judged) == NULL || !qs_lock_entry(judged, &lookup->entries.judged_key))
 		return NULL;
-	lookup->planner = lookup->entry->statement.verdict.planner;
-	was_tried = lookup->entry->statement.verdict.usual_ms > 0;
-	memcpy(reason, lookup->entry->statement.verdict.reason, sizeof(reason));
-	qs_unlock_entry(lookup->entry);
-	if (!was_tried)
-		return NULL;
-	return psprintf("the guard leaves this statement to %s: %s", lookup->planner == QS_POSTGRES ? "PostgreSQL" : "pg_quotsel", reason);
+	verdict = judged->statement.verdict;
+	qs_unlock_entry(judged);
+	return verdict.usual_ms > 0 ? psprintf("the guard leaves this statement to %s: %s", planner, verdict.reason) : NULL;
 }
