@@ -226,7 +226,7 @@ def main() -> None:
     parser.add_argument("--queries", type=int, default=10_000)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    with Sandbox({"fsync": False}) as box, box.connect() as db:
+    with Sandbox({"fsync": False, "quotsel.guard": False}) as box, box.connect() as db:
         db.execute("CREATE EXTENSION pg_quotsel CASCADE")
         db.execute(SETUP)
         print("The same rows in all of:", dict(compare(db, options.queries, options.seed)))

@@ -16,11 +16,13 @@ import duckdb
 import psycopg
 
 from benchmarks.workloads import Connection, enable_all, explain, print_row, server
+from pg_quotsel.cli.options import add_settings
 
 LIMIT_MS = 30_000
 SETTINGS = {
     "max_parallel_workers_per_gather": 0,
     "max_wal_size": "8GB",
+    "quotsel.guard": True,
     "shared_buffers": "128MB",
     "work_mem": "64MB",
 }
@@ -127,7 +129,9 @@ def main() -> None:
     parser.add_argument("suite", choices=("tpcds", "tpch"))
     parser.add_argument("scale", type=float)
     parser.add_argument("--loads", type=int, default=3)
+    add_settings(parser, "a server setting, for both sides")
     options = parser.parse_args()
+    settings = SETTINGS | dict(options.set)
     endless: set[object] = set()
     print_row(
         "load", "mean", "total", "planning", "twice as fast", "slower by a fifth", "cancelled"
@@ -135,7 +139,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         tables, queries = generate(options.suite, options.scale, Path(folder))
         for number in range(1, options.loads + 1):
-            with server(SETTINGS) as (box, db), box.connect() as plain, box.connect() as ours:
+            with server(settings) as (box, db), box.connect() as plain, box.connect() as ours:
                 load(db, tables, Path(folder))
                 plain.execute(f"SET statement_timeout = {LIMIT_MS}; SET quotsel.enabled = off")
                 ours.execute(f"SET statement_timeout = {LIMIT_MS}")

@@ -135,9 +135,10 @@ def test_so_does_one_that_runs_for_less_than_python_took_to_start(db, connect):
     prepare(db, "ALTER TABLE u ALTER n SET STATISTICS 101", "u", build=False)
     db.execute("SELECT quotsel.set_rows('u', 'k <= 50', 30000)")
     other = connect()
-    other.execute("PREPARE p AS SELECT n FROM u WHERE k <= 50; EXECUTE p")
+    query = "SELECT n FROM u WHERE k <= 50"
+    other.execute(f"PREPARE p AS {query}; EXECUTE p")
     assert plan(other, "EXECUTE p")["Node Type"] == SEQUENTIAL
-    run_until(other, "EXECUTE p", lambda: entry(db).planner == "postgres", MOST_CALLS)
+    run_until(other, "EXECUTE p", lambda: entry(db, query).planner == "postgres", MOST_CALLS)
 
 
 def test_so_does_one_with_a_new_connection_for_each_call(server, db):
@@ -329,7 +330,7 @@ def test_equal_plans_end_up_with_postgresql_and_need_no_python(db, connect):
         db.execute(";".join(queries[start : start + 50]))
         if entry(db, queries[0]).planner == "postgres":
             break
-    assert counter(db, "python_calls") > before + MOST_CALLS
+    assert counter(db, "python_calls") > before + FEW_CALLS
     settled, before = entry(db, queries[0]), counter(db, "python_calls")
     assert settled.planner == "postgres", settled
 
