@@ -50,6 +50,7 @@ class Statement:
         [self.calls] = Calls.read(bytes(Calls.form.size))
         [orders] = Orders.read(bytes(Orders.form.size))
         orders.try_changed_at_ms = orders.try_from_ms = orders.review_at_ms = inf
+        orders.try_from_cpu_ms = inf
         orders.slow_from_ms, orders.price_ms, orders.cutoff = inf, 0.1, 0.06
         self.verdict = Verdict(orders, "", bytes(messages.MEMORY_BYTES))
         self.tables_changed = False
@@ -97,7 +98,7 @@ class Statement:
 
     def _try(self, call: Call, trial: Comparison) -> bool:
         orders, calls = self.verdict.orders, self.calls
-        is_slow = trial.run_ms >= orders.try_from_ms
+        is_slow = trial.run_ms >= orders.try_from_ms or trial.cpu_ms >= orders.try_from_cpu_ms
         has_changed = self.tables_changed and calls.clock >= orders.try_changed_at_ms
         funds, spare = calls.credit + orders.advance_ms, self._spare_ms(trial)
         if trial.planner == POSTGRES and is_slow and funds > -10:

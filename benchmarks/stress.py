@@ -1,6 +1,7 @@
 """Plan on many connections while others change everything, then kill the server and recover.
 
 A quarter of the connections are to a standby, and dumps are restored in parallel all the while.
+Half the statements are a few that the guard tries, while others overrule and reset its verdicts.
 """
 
 import argparse
@@ -25,6 +26,7 @@ from pg_quotsel.deploy.sandbox import Sandbox
 
 SETTINGS = {
     "max_connections": 260,
+    "quotsel.max_statements": 200,  # so that entries are replaced while they are in use
     "autovacuum_naptime": 1,
     "deadlock_timeout": "200ms",
     "max_standby_streaming_delay": "100ms",
@@ -42,6 +44,25 @@ _ALARMING = re.compile(r".*(?:terminated by signal|PANIC|deadlock|Sanitizer|leak
 _VICTIM = """SELECT pid FROM pg_stat_activity WHERE pid <> pg_backend_pid()
     AND (application_name IN ('plan', 'manage') OR backend_type = 'pg_quotsel worker')
     ORDER BY random() LIMIT 1"""
+
+
+# A false count makes our plans slow, and a true one fast. Each statement returns the number given.
+_GUARDED = """CREATE TABLE guarded AS
+    SELECT i AS id, i * 7919 % 20000 AS k, i / 100 AS batch, 0 AS n
+    FROM generate_series(1, 20000) i;
+    CREATE INDEX ON guarded (k); CREATE INDEX ON guarded (id); CREATE INDEX ON guarded (batch);
+    ANALYZE guarded; SELECT quotsel.enable('guarded'), quotsel.set_rows('guarded', 'k < 5', 20000);
+    CREATE FUNCTION few() RETURNS bigint STABLE LANGUAGE plpgsql
+    AS 'BEGIN RETURN (SELECT count(n) FROM guarded WHERE k < 5); END'"""
+_REPEATED = {
+    "SELECT count(n) FROM guarded WHERE k < 5": 5,
+    "SELECT few()": 5,
+    "SELECT id FROM guarded WHERE batch >= 195 ORDER BY id LIMIT 1": 19500,
+    "SELECT count(n) FROM guarded WHERE batch IN (1, 2, 3) AND id > 250": 149,
+    "SELECT count(n) FROM guarded WHERE batch IN (1, 2) AND id > 250": 49,
+}
+_REPEATED_WRITE = """WITH changed AS (UPDATE guarded SET n = n + 1 WHERE k < 5 RETURNING id)
+    SELECT count(*) FROM changed"""
 
 
 def _plan(rng: random.Random) -> str:
@@ -70,6 +91,7 @@ def _write(rng: random.Random) -> str:
 
 def _manage(rng: random.Random) -> str:
     table = rng.choice([*TABLES, "fleeting"])
+    choice = rng.choice(["postgres", "quotsel", *["auto"] * 8])
     return rng.choice(
         [
             f"SELECT quotsel.enable('{table}')",
@@ -80,6 +102,10 @@ def _manage(rng: random.Random) -> str:
             f"SELECT quotsel.learn('SELECT * FROM {table} WHERE a = 1 AND b < {rng.randrange(9)}')",
             f"SELECT quotsel.forget('{table}')",
             "SELECT * FROM quotsel.enabled_tables, quotsel.stored_facts",
+            f"""SELECT quotsel.set_statement(queryid, '{choice}') FROM quotsel.statements
+            WHERE query LIKE '%guarded%' ORDER BY random() LIMIT 1""",
+            """SELECT quotsel.reset_statements(queryid) FROM quotsel.statements
+            WHERE query LIKE '%guarded%' AND trials > 3 ORDER BY random() LIMIT 1""",
         ]
     )
 
@@ -147,6 +173,25 @@ class Stress:
         if db is not None:
             db.close()
 
+    def _call(self, db: Connection, statement: str, right: int, prepare: bool) -> None:
+        [(found,)] = db.execute(statement, prepare=prepare)
+        if found != right:
+            self.faults[f"a wrong result of {statement}"] += 1
+
+    def _plan_or_repeat(self, db: Connection, rng: random.Random) -> None:
+        if rng.random() < 0.5:
+            db.execute(_plan(rng))
+        else:
+            self._call(db, *rng.choice([*_REPEATED.items()]), prepare=rng.random() < 0.5)
+
+    def _watch_guard(self, db: Connection) -> None:
+        """Write through a statement that is tried, and note that trials and verdicts do happen."""
+        self._call(db, _REPEATED_WRITE, 5, prepare=False)
+        [(tried, lost)] = db.execute("""SELECT count(*) FILTER (WHERE trials > 0),
+            count(decided_at) FILTER (WHERE choice = 'auto') FROM quotsel.statements""")
+        self.tally["most tried at once"] = max(self.tally["most tried at once"], tried)
+        self.tally["most verdicts at once"] = max(self.tally["most verdicts at once"], lost)
+
     def _declare(self, db: Connection) -> None:
         number = next(self._numbers)
         db.execute("SELECT quotsel.set_rows('ledger', %s, %s)", (f"n = {number}", number))
@@ -178,9 +223,7 @@ class Stress:
     def _threads(self, planners: int, seed: int) -> list[threading.Thread]:
         # With no pause, hundreds of planners would starve everything else.
         pause = planners / 400
-        roles = [("plan", _plan, pause)] * (planners - planners // 4)
-        roles += [("standby", _plan, pause)] * (planners // 4)
-        roles += [("manage", _manage, 0.02)] * 3 + [("write", _write, 0.05)]
+        roles = [("manage", _manage, 0.02)] * 3 + [("write", _write, 0.05)]
         roles += [("alter", _alter, 0.05), ("interrupt", _interrupt, 0.02)]
 
         def step(
@@ -190,6 +233,11 @@ class Stress:
             return lambda db: db.execute(make(rng))
 
         work = [(role, step(make, i), pause) for i, (role, make, pause) in enumerate(roles)]
+        for number in range(planners):
+            rng = random.Random(f"{seed} {number}")
+            role = "standby" if number < planners // 4 else "plan"
+            work.append((role, partial(self._plan_or_repeat, rng=rng), pause))
+        work += [("guard", self._watch_guard, 0.1)]
         work += [("declare", self._declare, 0.05), ("restore", self._restore, 1.0)]
         return [threading.Thread(target=self._repeat, args=arguments) for arguments in work]
 
@@ -210,6 +258,7 @@ class Stress:
             db.execute(SETUP + "; CREATE TABLE ledger (n int); SELECT quotsel.enable('ledger')")
             db.execute("""CREATE MATERIALIZED VIEW summary AS SELECT id, a, b FROM small;
                 CREATE UNIQUE INDEX ON summary (id); SELECT quotsel.enable('summary')""")
+            db.execute(_GUARDED)
         self._standby = self.box.standby()
         threads = self._threads(planners, seed)
         for thread in threads:

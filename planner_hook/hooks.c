@@ -190,7 +190,9 @@ on_planner(Query *query, const char *text, int options, ParamListInfo parameters
 			(query, text, options, parameters);
 		if (planning != NULL && planning->learning)
 			qs_watch_plan(planning, statement);
-		if (unplanned != NULL)
+		if (unplanned != NULL && lookup.needs_custom)
+			qs_set_plan_aside(statement);
+		else if (unplanned != NULL)
 			qs_judge_generic_plan(planning, statement, unplanned, text, options);
 		if (parameters == NULL && (planning != NULL || lookup.planner == QS_POSTGRES || !qs_enabled))
 			qs_tag_plan(statement, qs_switches_tag());

@@ -16,7 +16,7 @@ def follow_timings(statement: Statement) -> None:
     low, high, factor = statement.quartile(1), statement.quartile(3), tuning.TIMINGS_CHANGE
     if stint.high_ms and (low > factor * stint.high_ms or factor * high < stint.low_ms):
         statement.past.unsettled = tuning.UNSETTLED
-        stint.raised_from_ms = stint.high_ms = stint.confirmed = 0
+        stint.raised_from_ms = stint.raised_from_cpu_ms = stint.high_ms = stint.confirmed = 0
     if not stint.high_ms:
         stint.low_ms, stint.high_ms = low, high
 
@@ -45,19 +45,20 @@ def _lost_by_real_calls(statement: Statement, cannot_try: bool) -> tuple[float, 
     """Return a time of this planner's real calls and of the rival's, if it is clearly slower."""
     calls, stint, past, times = statement.calls, statement.stint, statement.past, statement.times
     least, most = tuning.PROBATION_CALLS
-    # Waits are mostly for locks, which no plan is to blame for.
-    if len(times) < least or calls.waited_ms - stint.began_at_waited_ms > statement.stint_ms / 3:
+    if len(times) < least:
         return None
+    # Waits are mostly for a lock or a core, which no plan is to blame for.
+    working = 1 - (calls.waited_ms - stint.began_at_waited_ms) / statement.stint_ms
 
     def is_clearly_above(own_ms: float, rival_ms: float) -> bool:
-        return own_ms > tuning.PROBATION_FACTOR * rival_ms + tuning.PROBATION_MS
+        return working * own_ms > tuning.PROBATION_FACTOR * rival_ms + tuning.PROBATION_MS
 
     if stint.cause in (PLANNING, RUNNING) and statement.stint_calls <= most:
         if is_clearly_above(statement.quartile(1), past.rival_high_ms):
             return statement.orders.usual_ms, past.rival_usual_ms
         # The trials may have missed another kind of value, of which there have now been several.
         mean_ms, slow_ms = sum(times) / len(times), tuning.SLOW_FACTOR * past.rival_high_ms
-        if is_clearly_above(times[-3], slow_ms) and mean_ms > 2 * past.rival_mean_ms:
+        if is_clearly_above(times[-3], slow_ms) and working * mean_ms > 2 * past.rival_mean_ms:
             return mean_ms, past.rival_mean_ms
     elif cannot_try and stint.cause == FIRST and calls.postgres_calls >= least:
         # PostgreSQL has planned some calls by someone's choice.

@@ -23,7 +23,8 @@ def weigh(statement: Statement, trial: Comparison) -> None:
     if stint.cause == FIRST:
         statement.reason = reasons.of_trial(trial)
     running = running_saving(trial, past.rival_worst_ms)
-    stint.unfinished = running is None and trial.outcome == messages.RIVAL_CUT_OFF
+    is_unfinished = running is None and trial.outcome == messages.RIVAL_CUT_OFF
+    stint.unfinished = (trial.rival_ms + 1e-6) / trial.call_ms if is_unfinished else 0
     if running is None:
         stint.doubt = tuning.DOUBT
         stint.confirmed += not stint.unfinished
@@ -44,7 +45,7 @@ def weigh(statement: Statement, trial: Comparison) -> None:
 
     statement.is_promising = is_win and not _rival_did_worse(statement)
     if statement.is_promising:
-        stint.confirmed = past.idle_changes = stint.raised_from_ms = 0
+        stint.confirmed = past.idle_changes = stint.raised_from_ms = stint.raised_from_cpu_ms = 0
         needed = tuning.WINS_THAT_OVERRULE << max(past.changes - 1, 0)
         if evidence.wins >= (needed // 2 if past.unsettled else needed):
             evidence.keep_only_wins()
@@ -66,11 +67,12 @@ def _note_costs(statement: Statement, trial: Comparison, is_slow: bool) -> None:
     else:
         past.unsettled, past.idle_changes = max(past.unsettled - 1, 0), past.idle_changes / 2
     if is_slow:
-        has_waited = trial.cpu_ms < trial.run_ms / 2
-        worth_ms = trial.cost_ms / tuning.SLOW_TRIAL_SHARES[has_waited]
+        worth_ms = trial.cost_ms / tuning.SLOW_TRIAL_SHARE
         stint.raised_from_ms = min(1.5 * trial.run_ms, worth_ms)
+        stint.raised_from_cpu_ms = max(min(1.5 * trial.cpu_ms, worth_ms), stint.raised_from_cpu_ms)
     else:
         stint.raised_from_ms *= 0.9
+        stint.raised_from_cpu_ms *= 0.9
 
 
 def _rival_did_worse(statement: Statement) -> bool:
@@ -139,3 +141,4 @@ def _judge(statement: Statement, trial: Comparison, share: float) -> None:
         statement.hand_over(
             cause, reasons.of_saving(mean, trial.planner, cause == PLANNING), rare_ms
         )
+    orders.needs_custom = statement.is_ours and trial.planning_ms == 0 < trial.rival_planning_ms

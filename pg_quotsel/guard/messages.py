@@ -80,6 +80,7 @@ class Orders(Record):
     try_at_call: int
     try_changed_at_ms: float
     try_from_ms: float
+    try_from_cpu_ms: float
     review_at_ms: float
     slow_from_ms: float
     usual_ms: float
@@ -88,6 +89,7 @@ class Orders(Record):
     cutoff: float
     least_cutoff: float
     try_first: int
+    needs_custom: int
     ratio: float
     is_loss: int
 

@@ -12,6 +12,7 @@ def schedule(statement: Statement) -> None:
     orders, calls, past = statement.orders, statement.calls, statement.past
     orders.try_first = past.watched > 0
     orders.try_from_ms = max(orders.slow_from_ms, statement.stint.raised_from_ms)
+    orders.try_from_cpu_ms = max(orders.slow_from_ms, statement.stint.raised_from_cpu_ms)
     orders.cutoff = _next_cutoff(statement)
     # Where plans have differed, a trial that must stop much sooner than that would say nothing.
     will_race = messages.SAME_PLAN < past.last_outcome < messages.RIVAL_FAILED or orders.try_first
@@ -45,7 +46,7 @@ def schedule(statement: Statement) -> None:
 
 
 def _next_cutoff(statement: Statement) -> float:
-    longer = [cutoff for cutoff in tuning.CUTOFFS if cutoff > statement.orders.cutoff]
+    longer = [cutoff for cutoff in tuning.CUTOFFS[1:] if cutoff > 1.5 * statement.stint.unfinished]
     is_probing = statement.stint.unfinished and not statement.is_promising
     return longer[0] if longer and is_probing else tuning.CUTOFFS[-1]
 

@@ -35,8 +35,10 @@ class Stint(Record):
     races: int  # comparisons of two different plans
     wins: int  # those that the rival's plan won clearly
     cut_off: int  # is the mean saving partly a guess?
-    unfinished: int  # was the last rival cut off too soon to tell?
-    raised_from_ms: float  # a slow call that is shorter than this is not worth a trial
+    unfinished: float  # if the last rival was cut off too soon to tell, at what share of the call
+    # A slow call that is below both is not worth a trial.
+    raised_from_ms: float
+    raised_from_cpu_ms: float
 
 
 class Past(Record):
@@ -106,6 +108,7 @@ class Statement:
         past.last_outcome = messages.SAME_PLAN if cause == PLANNING else messages.RIVAL_CUT_OFF
 
         orders.is_loss = self.is_ours and cause != PLANNING
+        orders.needs_custom = False
         orders.ratio = orders.ratio if self.is_ours else 0
         orders.planner = POSTGRES if self.is_ours else QUOTSEL
         self.reason, self.is_promising = reason, False
@@ -115,5 +118,7 @@ class Statement:
         stint.began_at_ms = stint.slow_tried_at_ms = calls.clock
         stint.began_at_slow_ms = stint.slow_tried_at_slow_ms = calls.slow_ms
         stint.began_at_waited_ms = calls.waited_ms
+        # The trials that decided this were the verdict's first confirmations.
+        stint.confirmed = tuning.CONFIRMED_AT_FIRST
         rarity = max(rare_ms / orders.usual_ms - 1, 0) if orders.usual_ms else 0
         stint.patience = min(tuning.PATIENCE * rarity, tuning.MOST_PATIENCE)

@@ -39,8 +39,8 @@ CUT_OFF_FACTOR = 1.5
 SLOW_FACTOR = 3
 SLOW_MS = 1
 # After a slow call's trial found nothing, only a slower one is tried, or one of whose time a trial
-# is this share. The second is for a call that waited, which says little of the next.
-SLOW_TRIAL_SHARES = (0.01, 0.04)
+# is this share.
+SLOW_TRIAL_SHARE = 0.01
 
 # A disaster that took n times the usual time may be as rare as one call in n. So after one, the
 # verdict stands for this many times n comparisons, up to a limit. More only prolongs the planning.
@@ -60,6 +60,8 @@ LOAN_MS = 2
 # Once a verdict keeps being confirmed, trials fall to this share of the time. Less finds a change
 # that shows in neither the timings nor the tables later.
 LEAST_SHARE = 0.005
+# A new verdict begins as if it had been confirmed so many times.
+CONFIRMED_AT_FIRST = 2
 
 # After a cancel, so many trials come before their calls, in case those are cancelled too. The first
 # figure is for a call that was only waiting.

@@ -47,6 +47,8 @@ def _installation() -> Iterator[Finding]:
         """SELECT quotsel._is_preloaded() AS preloaded,
             current_setting('quotsel.enabled')::bool AS on,
         current_setting('quotsel.auto_refresh')::bool AS upkeep,
+        current_setting('quotsel.guard')::bool AS guard,
+        current_setting('compute_query_id') <> 'off' AS has_ids,
         (SELECT installed_version = default_version FROM pg_available_extensions
             WHERE name = 'pg_quotsel') AS current""",
         "",
@@ -76,8 +78,11 @@ def _installation() -> Iterator[Finding]:
         "quotsel.enabled is off",
         "SET quotsel.enabled = on;",
     )
-    if fault := publications.publication_fault():
-        yield _finding("publications", False, "", fault, publications.HINT)
+    if state["guard"] and not state["has_ids"]:
+        fault = "compute_query_id is off, so no statement is timed or handed back to PostgreSQL"
+        yield _finding("guard", False, "", fault, "ALTER SYSTEM RESET compute_query_id;")
+    if published := publications.publication_fault():
+        yield _finding("publications", False, "", published, publications.HINT)
 
 
 def _tables() -> Iterator[Finding]:

@@ -198,6 +198,7 @@ typedef struct QsLookup
 	QsEntries	entries;
 	QsPlanner	planner;
 	bool		chosen;
+	bool		needs_custom;
 	bool		had_python;		/* or else its planning may include Python's start */
 	Oid			choices;		/* their table; invalid if the guard keeps out */
 	JumbleState *constants;

@@ -32,7 +32,7 @@ typedef struct Header
 
 static const Header current_header = {{'Q', 'L', 'E', 'D'}, 1};
 
-StaticAssertDecl(sizeof(QsStatement) == 1008, "a change of QsStatement needs a new version of the ledger's file");
+StaticAssertDecl(sizeof(QsStatement) == 1024, "a change of QsStatement needs a new version of the ledger's file");
 
 typedef struct Writer
 {

@@ -82,6 +82,7 @@ typedef struct QsVerdict
 	int64		try_at_call;	/* but not before this one */
 	double		try_changed_at_ms;	/* the same, if its tables have changed */
 	double		try_from_ms;	/* a call that runs this long is tried in any case */
+	double		try_from_cpu_ms;	/* and so is one that takes this much CPU time */
 	double		review_at_ms;
 	double		slow_from_ms;
 	double		usual_ms;		/* 0 if it is not known */
@@ -90,6 +91,7 @@ typedef struct QsVerdict
 	double		cutoff;			/* the most for the rival's run, in multiples of the call's time */
 	double		least_cutoff;	/* likewise the least, or the trial waits for another call */
 	int64		try_first;		/* before the call, which may be cancelled */
+	int64		needs_custom;	/* did we win it with a custom plan, against a generic one? */
 	double		ratio;			/* PostgreSQL's time over ours; 0 if it has not been measured */
 	int64		is_loss;		/* did our plan lose, and not just our planning? */
 	char		reason[QS_REASON_BYTES];

@@ -46,8 +46,8 @@ qs_first_verdict(void)
 {
 	double		never = get_float8_infinity();
 
-	return (QsVerdict) {.planner = QS_QUOTSEL, .try_changed_at_ms = never, .try_from_ms = never, .review_at_ms = never,
-		.slow_from_ms = never, .price_ms = FIRST_PRICE_MS, .cutoff = FIRST_CUTOFF, .reason = "it has not been tried yet"};
+	return (QsVerdict) {.planner = QS_QUOTSEL, .try_changed_at_ms = never, .try_from_ms = never, .try_from_cpu_ms = never,
+		.review_at_ms = never, .slow_from_ms = never, .price_ms = FIRST_PRICE_MS, .cutoff = FIRST_CUTOFF, .reason = "it has not been tried yet"};
 }
 
 /* The second bound: all its trials take a share of a statement's time. */
@@ -57,6 +57,12 @@ credit(const QsStatement *statement)
 	double		earned = QS_TRIAL_SHARE * qs_total_ms(&statement->calls) - statement->calls.trial_ms + statement->verdict.advance_ms;
 
 	return statement->calls.trials == 0 && qs_total_calls(&statement->calls) >= FIRST_TRIAL_BY ? Max(earned, 2 * FIRST_PRICE_MS) : earned;
+}
+
+static bool
+is_notably_slow(const QsCall *call, const QsVerdict *verdict)
+{
+	return call->run_ms >= verdict->try_from_ms || call->cpu_ms >= verdict->try_from_cpu_ms;
 }
 
 static bool
@@ -83,7 +89,7 @@ qs_is_due(const QsEntry *entry, const QsCall *call)
 		return true;
 	if (call->chosen || call->marks.planner != verdict->planner)
 		return false;
-	return call->run_ms >= verdict->try_from_ms ||
+	return is_notably_slow(call, verdict) ||
 		(has_come_round(&entry->statement) && credit(&entry->statement) >= verdict->price_ms) ||
 		is_time_to_look(entry);
 }
@@ -130,7 +136,7 @@ allow_trial(const QsStatement *statement, Job *job, bool tables_changed)
 	double		usual_ms = usual_time(statement);
 	double		call_ms = call->started ? call->planning_ms + call->run_ms : usual_ms;
 	double		funds = credit(statement);
-	bool		is_slow = call->run_ms >= verdict->try_from_ms;
+	bool		is_slow = is_notably_slow(call, verdict);
 	double		price = Max(verdict->price_ms, call->planning_ms > 0 ? 0 : call->entries.judged->least_planning_ms);
 
 	job->allowance.total_ms = spare_time(call, usual_ms);
@@ -213,7 +219,7 @@ qs_try_if_due(QsCall *call, uint64 rows)
 	if (!qs_may_take_part() || qs_is_trying() || !qs_lock_entry(entry, &call->entries.judged_key))
 		return 0;
 	statement = entry->statement;
-	is_waiting = entry->needs_review;
+	is_waiting = entry->needs_review && entry->ncomparisons > 0;
 	looks_at_tables = is_time_to_look(entry);
 	if (looks_at_tables)
 		entry->digest_at_ms = qs_total_ms(&statement.calls);

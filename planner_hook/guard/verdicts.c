@@ -58,7 +58,10 @@ decide(QsLookup *lookup)
 	if ((lookup->chosen = (choice = qs_choice_of(lookup->entries.own_key.queryid)) != QS_NO_CHOICE))
 		lookup->planner = choice;
 	else if (lookup->entries.judged != NULL)
+	{
 		lookup->planner = lookup->entries.judged->statement.verdict.planner;
+		lookup->needs_custom = lookup->entries.judged->statement.verdict.needs_custom;
+	}
 	return true;
 }
 
@@ -71,7 +74,7 @@ follow_verdict(QsLookup *lookup, Query *query, const char *text)
 	if (judged->needs_review)
 		qs_review_if_needed(judged, &lookup->entries.judged_key,
 							judged->statement.calls.overruns > 0 ? judged->statement.calls.overrun_ms / 2 : 0);
-	if (judged->needs_copy && text != NULL)
+	if ((judged->needs_copy || query->queryId == 0) && text != NULL)
 		qs_keep_query(query, lookup->entries.own_key.queryid, text);
 	decide(lookup);
 }
@@ -182,7 +185,7 @@ qs_follow_plan(QsLookup *lookup, const QsPlanning *planning, PlannedStmt *plan, 
 	}
 
 	/* These are only hints, so they need no lock. */
-	if (planning->custom_reason != NULL)
+	if (planning->custom_reason != NULL || lookup->needs_custom)
 		judged->keeps_custom = true;
 	if ((judged->least_planning_ms == 0 || milliseconds < judged->least_planning_ms) &&
 		lookup->had_python == (qs_python_start_time() == 0))

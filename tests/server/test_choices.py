@@ -204,3 +204,13 @@ def test_estimates_and_facts_never_depend_on_a_choice(db):
     assert ask() == before
     assert before[0] == FALSE_COUNT
     assert before[1]
+
+
+def test_a_plan_that_was_cached_while_the_choices_were_locked_follows_them(db, connect):
+    other, number = connect(), queryid(db, LOSER)
+    db.execute("SELECT quotsel.set_statement(1, 'auto')")  # ends the shared copy
+    with db.transaction():
+        db.execute("LOCK quotsel._choices")
+        other.execute(f"PREPARE p AS {LOSER}; EXECUTE p")
+    db.execute("SELECT quotsel.set_statement(%s, 'postgres')", [number])
+    assert access(other, "EXECUTE p") == "t_k"

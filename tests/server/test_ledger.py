@@ -37,6 +37,7 @@ from tests.server.plans import (
     estimate,
     eventually,
     prepare,
+    value,
 )
 
 db, module_db, own_db = guarded.db, guarded.module_db, guarded.own_db
@@ -354,6 +355,7 @@ def test_with_no_queryids_every_statement_is_corrected(db):
     repeat(db, LOSER, 3)
     assert estimate(db, LOSER) == FALSE_COUNT
     assert entry(db).calls == calls
+    assert value(db, "SELECT array_agg(subject) FROM quotsel.doctor() WHERE NOT ok") == ["guard"]
 
 
 def test_before_the_extension_is_updated_every_statement_is_corrected(plain_db):

@@ -25,6 +25,8 @@ def test_it_opens_whole(plain_db, path):
     assert estimate(db, "SELECT * FROM t WHERE a = 2 AND b = 'v2'") == 20
     assert estimate(db, "SELECT * FROM t x JOIN t y USING (id) WHERE x.a = 1 AND y.a = 2") == 1
     assert estimate(db, DECLARED) == 77
+    chosen = db.execute("SELECT queryid, choice FROM quotsel.statements WHERE choice <> 'auto'")
+    assert chosen.fetchall() == [(-42, "postgres")] * (path.stem == "stored-1.2")
 
 
 def test_an_update_keeps_views_and_privileges_on_the_functions_that_it_replaces(server, plain_db):

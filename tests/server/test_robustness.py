@@ -21,8 +21,9 @@ def test_stress_and_a_crash_under_address_sanitizer(sanitizer_options):
         run = stress.Stress(box)
         run.run(planners=6, seconds=10)
     assert run.faults == {}
-    roles = ("plan", "standby", "manage", "write", "alter", "interrupt", "declare")
+    roles = ("plan", "standby", "manage", "write", "alter", "interrupt", "declare", "guard")
     assert min(run.tally[role] for role in roles) > 0
+    assert run.tally["most tried at once"] > 0
 
 
 def test_the_hook_survives_forged_synopses(db):

@@ -357,3 +357,60 @@ def test_a_security_definers_statement_is_tried_as_its_owner(db, stranger):
     db.execute("SELECT quotsel.reset_statements()")
     run_until(stranger, "SELECT f()", lambda: entry(db).planner == "postgres", MOST_CALLS)
     assert value(stranger, "SELECT current_user") == stranger.info.user
+
+
+@pytest.mark.parametrize(
+    "hide",
+    [
+        """CREATE VIEW v WITH (security_barrier) AS SELECT * FROM docs WHERE tenant = mine()""",
+        """CREATE VIEW v WITH (security_invoker) AS TABLE docs;
+        ALTER TABLE docs ENABLE ROW LEVEL SECURITY;
+        CREATE POLICY p ON docs USING (tenant IN (SELECT n FROM (VALUES (0), (1)) x (n)
+            WHERE n = mine()))""",
+    ],
+    ids=["barrier", "policy"],
+)
+def test_a_volatile_condition_that_hides_rows_is_not_taken_out(db, stranger, hide):
+    db.execute(f"""CREATE TABLE docs AS SELECT id, id % 2 AS tenant FROM generate_series(1,4) id;
+        CREATE FUNCTION mine() RETURNS int LANGUAGE plpgsql AS 'BEGIN RETURN 0; END';
+        CREATE FUNCTION peek(id int) RETURNS bool STABLE LANGUAGE plpgsql
+        AS 'BEGIN PERFORM pg_advisory_lock_shared(id); RETURN true; END';
+        {hide}; GRANT SELECT ON t, docs, v TO {stranger.info.user}""")
+    repeat(
+        stranger, f"SELECT (SELECT count(n) FROM ({LOSER}) l), count(*) FROM v WHERE peek(id)", 5
+    )
+    assert entry(db).trials > 0
+    seen = "SELECT array_agg(objid::int ORDER BY objid) FROM pg_locks WHERE locktype = 'advisory'"
+    assert value(stranger, f"{seen} AND pid = pg_backend_pid()") == [2, 4]
+
+
+@pytest.mark.parametrize("call", ["counting(n)", "max(n::counted)"])
+def test_nor_is_a_volatile_part_of_an_aggregate_or_a_domain_repeated(db, call):
+    db.execute("""CREATE TEMP SEQUENCE s;
+        CREATE FUNCTION step(int, int) RETURNS int LANGUAGE sql AS $$SELECT nextval('s')::int$$;
+        CREATE AGGREGATE counting(int) (sfunc = step, stype = int);
+        CREATE DOMAIN counted AS int CHECK (nextval('s') > 0)""")
+    repeat(db, f"SELECT {call} FROM t WHERE k <= 5", 5)
+    assert entry(db).trials > 0
+    assert value(db, "SELECT currval('s')") == 25
+
+
+def test_the_old_and_new_rows_of_a_write_are_not_read_in_a_trial(db):
+    if db.info.server_version < 180000:
+        pytest.skip("needs PostgreSQL 18")
+    query = """WITH u AS (UPDATE t SET n = n WHERE k <= 5 RETURNING old.k AS was, new.k)
+        SELECT sum(was + k) FROM u"""
+    assert [value(db, query) for _ in range(4)] == [30] * 4
+    assert entry(db).trials > 0
+
+
+def test_two_functions_with_one_text_keep_their_own_variables(db):
+    body = """RETURNS bigint LANGUAGE plpgsql AS
+        'BEGIN RETURN (SELECT count(n) FROM t WHERE k <= 5 AND n::text IN (p, q)); END'"""
+    db.execute(f"CREATE FUNCTION one(p text, q text) {body}")
+    db.execute(f"CREATE FUNCTION other(i int, j int, p text, q text) {body}")
+    assert value(db, "SELECT one('0', '1')") == 5
+    assert [value(db, "SELECT other(1, 2, '0', '1')") for _ in range(MOST_CALLS)] == [
+        5
+    ] * MOST_CALLS
+    assert sum(row.trials for row in ledger(db)) > 0

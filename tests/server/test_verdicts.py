@@ -365,3 +365,33 @@ def test_a_function_for_each_row_and_a_foreign_keys_action_make_few_python_calls
         # Unguarded, there is one of each for every row.
         assert counter(db, "python_calls") - before[0] < 1000, entry(db)
         assert counter(db, "custom_plans") - before[1] < 1000, entry(db)
+
+
+def test_lists_of_any_length_share_a_verdict_and_keep_their_own_rows(db):
+    queries = [f"{LOSER} AND n IN ({', '.join(map(str, range(size)))})" for size in range(2, 30)]
+    ran = watch(db)
+    db.execute(queries[0], prepare=True)
+    for query in queries[1:MOST_CALLS]:
+        db.execute(query)
+    db.execute(queries[0], prepare=True)
+    assert (ran[0], ran[-1]) == (SEQUENTIAL, "t_k")
+    rows = ledger(db)
+    assert sum(row.calls for row in rows) == MOST_CALLS + 1
+    assert len(rows) == (1 if db.info.server_version >= 180000 else MOST_CALLS)
+    assert {row.planner for row in rows} == {"postgres"}
+    assert access(db, f"{LOSER} AND a IN (1, 2)") == SEQUENTIAL
+
+
+def test_a_reset_does_not_bring_back_a_generic_plan_that_was_set_aside(db):
+    prepare(
+        db,
+        """CREATE TABLE u AS SELECT id, CASE WHEN id % 10 > 0 THEN 0 ELSE id END AS a FROM t
+        WHERE id <= 30000; CREATE INDEX ON u (a)""",
+        "u",
+    )
+    db.execute("SET quotsel.guard = off; PREPARE p(int) AS SELECT sum(id) FROM u WHERE a = $1")
+    repeat(db, "EXECUTE p(0)", 8)
+    db.execute("""SELECT quotsel.set_statement(%s, 'quotsel')""", [queryid(db, "EXECUTE p(0)")])
+    db.execute("SET quotsel.guard = on; EXECUTE p(0); SELECT quotsel.reset_statements()")
+    repeat(db, "EXECUTE p(0)", 8)
+    assert value(db, "SELECT generic_plans FROM pg_prepared_statements") == 0
