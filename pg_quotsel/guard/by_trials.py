@@ -102,7 +102,9 @@ def _slow_share(statement: Statement, trial: Comparison, is_slow: bool) -> float
 
 def _usual_saving(statement: Statement) -> float:
     stint, usual, rival_ms = statement.stint, statement.usual, statement.past.rival_usual_ms
-    saving = usual.least(tuning.CONFIDENCE[statement.orders.planner]) if usual.count else -inf
+    # Equal plans leave no room for a wrong verdict.
+    errors = tuning.CONFIDENCE[statement.orders.planner] if stint.races else 0
+    saving = usual.least(errors) if usual.count else -inf
     if saving <= 0:
         # Its real calls tell better than trials, whose planning finds the caches cold.
         return min(max(saving, 1 - rival_ms / statement.orders.usual_ms if rival_ms else -inf), 0)

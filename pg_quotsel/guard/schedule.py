@@ -16,8 +16,10 @@ def schedule(statement: Statement) -> None:
     orders.cutoff = _next_cutoff(statement)
     # Where plans have differed, a trial that must stop much sooner than that would say nothing.
     will_race = messages.SAME_PLAN < past.last_outcome < messages.RIVAL_FAILED or orders.try_first
-    is_choosy = will_race and not statement.is_promising
-    orders.least_cutoff = min(0.9 * orders.cutoff, 1) if is_choosy else 0
+    orders.least_cutoff = min(0.9 * orders.cutoff, 1) if will_race else 0
+    if statement.is_promising:
+        saving = max(statement.usual.wins_mean, statement.slow.wins_mean)
+        orders.least_cutoff = 0 if orders.try_first else min(1.3 * (1 - saving), 1)
     wanted = 1.2 * orders.price_ms + (orders.cutoff * orders.usual_ms if will_race else 0)
 
     is_losing = not statement.is_promising and _seems_to_lose(statement)
@@ -65,8 +67,8 @@ def _seems_to_lose(statement: Statement) -> bool:
 def _pause_ms(statement: Statement) -> float:
     """Each comparison that confirms a clear verdict halves the trials' share."""
     usual, stint = statement.usual, statement.stint
-    is_close = 0 < usual.count < tuning.MEMORY and not stint.patience
-    is_close &= usual.count > 0 and usual.least(-1) > tuning.MARGINS[statement.orders.planner]
+    is_open = 0 < usual.count < tuning.MEMORY and stint.races > 0 and not stint.patience
+    is_close = is_open and usual.least(-1) > tuning.MARGINS[statement.orders.planner]
     if is_close or statement.orders.try_first or not stint.confirmed:
         return 0
     share = max(TRIAL_SHARE / 2 ** min(stint.confirmed, 10), tuning.LEAST_SHARE)

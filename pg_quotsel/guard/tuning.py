@@ -7,7 +7,7 @@ from pg_quotsel.guard.messages import POSTGRES, QUOTSEL
 
 # The saving for which we lose a statement, and for which PostgreSQL does. The gap between them
 # keeps a tie from flapping, and leaves it where it pays no planning.
-MARGINS = {QUOTSEL: 0.015, POSTGRES: 0.1}
+MARGINS = {QUOTSEL: 0.01, POSTGRES: 0.1}
 
 # Two runs of one plan differ by about this much. Less decides sooner, and more often wrongly.
 NOISE = 0.1
