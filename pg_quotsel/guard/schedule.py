@@ -17,15 +17,16 @@ def schedule(statement: Statement) -> None:
     # Where plans have differed, a trial that must stop much sooner than that would say nothing.
     will_race = messages.SAME_PLAN < past.last_outcome < messages.RIVAL_FAILED or orders.try_first
     orders.least_cutoff = min(0.9 * orders.cutoff, 1) if will_race else 0
+    saving = max(statement.usual.wins_mean, statement.slow.wins_mean) * statement.is_promising
     if statement.is_promising:
-        saving = max(statement.usual.wins_mean, statement.slow.wins_mean)
         orders.least_cutoff = 0 if orders.try_first else min(1.3 * (1 - saving), 1)
     wanted = 1.2 * orders.price_ms + (orders.cutoff * orders.usual_ms if will_race else 0)
 
     is_losing = not statement.is_promising and _seems_to_lose(statement)
     orders.advance_ms = orders.try_at_call = 0
     if statement.is_promising or is_losing:
-        if -calls.credit < tuning.LOAN_TRIALS * wanted + tuning.LOAN_MS:
+        repaid_ms = tuning.LOAN_CALLS * saving * orders.usual_ms
+        if -calls.credit < tuning.LOAN_TRIALS * wanted + tuning.LOAN_MS + repaid_ms:
             orders.advance_ms = max(wanted - calls.credit, orders.price_ms)
     elif orders.cutoff == tuning.CUTOFFS[2] and calls.count < tuning.LEAST_CALLS:
         orders.advance_ms = TRIAL_SHARE * tuning.CALLS_IN_ADVANCE * orders.usual_ms

@@ -54,9 +54,10 @@ CUTOFFS = (0.06, 0.18, 1.1, 1.3)
 # For the third, trials get the share of so many calls in advance.
 CALLS_IN_ADVANCE = 13
 # To confirm a win, trials may borrow while their debt is under the time of so many, and this much
-# more. No other follows until that is paid back.
+# more, and what the win would save in so many calls. No other follows until that is paid back.
 LOAN_TRIALS = 1.5
 LOAN_MS = 2
+LOAN_CALLS = 4
 # Once a verdict keeps being confirmed, trials fall to this share of the time. Less finds a change
 # that shows in neither the timings nor the tables later.
 LEAST_SHARE = 0.005

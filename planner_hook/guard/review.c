@@ -118,9 +118,9 @@ static void
 review_claimed(QsEntry *entry, const QsStatementKey *key)
 {
 	Review		review = {entry, key};
-	double		start = qs_milliseconds();
+	QsStopwatch watch = qs_start_stopwatch();
 	bool		failed = qs_catch(ask_python, &review) != NULL;
-	double		spent = qs_milliseconds() - start;
+	double		spent = qs_read_stopwatch(watch);
 	TimestampTz now = GetCurrentTimestamp();
 	QsStatement *statement = &entry->statement;
 	QsPlanner	before;

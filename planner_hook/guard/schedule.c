@@ -89,6 +89,10 @@ qs_is_due(const QsEntry *entry, const QsCall *call)
 		return true;
 	if (call->chosen || call->marks.planner != verdict->planner)
 		return false;
+
+	/* A short call has no time to start Python, which our plan would need. */
+	if (verdict->planner == QS_POSTGRES && (AIMED_FACTOR - 1) * (call->planning_ms + call->run_ms) + AIMED_MS < qs_python_start_time())
+		return false;
 	return is_notably_slow(call, verdict) ||
 		(has_come_round(&entry->statement) && credit(&entry->statement) >= verdict->price_ms) ||
 		is_time_to_look(entry);

@@ -345,6 +345,7 @@ void
 qs_try_other_plan(QsCall *call, QsAllowance allowance, QsComparison *result)
 {
 	Trial		trial = {call, allowance, result, qs_milliseconds(), call->marks.cursor_options};
+	QsStopwatch watch = qs_start_stopwatch();
 	MemoryContext memory = AllocSetContextCreate(CurrentMemoryContext, "pg_quotsel trial", ALLOCSET_DEFAULT_SIZES);
 	MemoryContext caller = MemoryContextSwitchTo(memory);
 
@@ -364,6 +365,6 @@ qs_try_other_plan(QsCall *call, QsAllowance allowance, QsComparison *result)
 	PG_END_TRY();
 	MemoryContextSwitchTo(caller);
 	MemoryContextDelete(memory);
-	result->cost_ms = elapsed(&trial);
-	result->price_ms += result->cost_ms;
+	result->cost_ms = qs_read_stopwatch(watch);
+	result->price_ms = Max(result->price_ms + result->cost_ms, SHORTEST_MS / 10);
 }

@@ -19,6 +19,7 @@
 #include "miscadmin.h"
 #include "storage/ipc.h"
 #include "utils/builtins.h"
+#include "utils/memutils.h"
 
 #include "python/python.h"
 
@@ -92,6 +93,7 @@ static void
 import_package(void)
 {
 	char	   *home = qs_python_home();
+	MemoryContext newest = TopMemoryContext->firstchild;
 	char	   *hex = palloc0(2 * strlen(home) + 1);
 
 	/* PL/Python's functions get the globals of __main__, so the code has its own. */
@@ -101,6 +103,10 @@ import_package(void)
 							"try: import pg_quotsel.server.preload\n"
 							"finally: del sys.path[0]''', {})", hex)) == 0)
 		preloaded_stamp = package_stamp();
+
+	/* Under PL/Python's own name, this table would make every connection seem to have used that. */
+	if (TopMemoryContext->firstchild != newest)
+		MemoryContextSetIdentifier(TopMemoryContext->firstchild, "inherited plpy exceptions");
 }
 
 /* If anything is amiss, each connection starts its own interpreter, and reports what. */

@@ -128,7 +128,8 @@ def test_past_the_cap_partitions_follow_their_siblings(db):
     methods = explained(db, query, "method")
     assert methods[1] == "q1"
     assert methods[-1] == "like its siblings"
-    assert error(db, query) < 4
+    # To count the rows with the function would sleep for each.
+    assert 1 / 4 < estimate(db, query) / count(db, PAIR) < 4
 
 
 def test_joins_of_partitioned_tables(db):
