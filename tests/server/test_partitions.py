@@ -124,7 +124,7 @@ def test_past_the_cap_partitions_follow_their_siblings(db):
         AS 'BEGIN PERFORM pg_sleep(0.008); RETURN true; END'""")
     estimate(db, PAIR)
     query = f"{PAIR} AND slow(a)"
-    db.execute("SET quotsel.max_planning_time = 80")
+    db.execute("SET quotsel.max_planning_time = 50")
     methods = explained(db, query, "method")
     assert methods[1] == "q1"
     assert methods[-1] == "like its siblings"
