@@ -104,8 +104,9 @@ class Statement:
         if trial.planner == POSTGRES and is_slow and funds > -10:
             funds = max(funds, 0) + min(trial.run_ms, 10)
         asked = 2 * orders.price_ms + orders.cutoff * trial.call_ms + 2.5 * (orders.cutoff >= 1)
-        if is_slow and trial.planner == QUOTSEL and funds < trial.call_ms:
-            asked = 2 * orders.price_ms + 0.06 * trial.call_ms
+        is_short = min(funds, spare) < trial.call_ms and (is_slow or not orders.least_cutoff)
+        if is_short and trial.planner == QUOTSEL:
+            asked = min(asked, 2 * orders.price_ms + 0.12 * trial.call_ms)
         allowed = min(funds, spare, asked)
         least = orders.price_ms + (0 if is_slow else orders.least_cutoff * trial.call_ms)
         is_due = (

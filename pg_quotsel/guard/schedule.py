@@ -28,7 +28,7 @@ def schedule(statement: Statement) -> None:
         repaid_ms = tuning.LOAN_CALLS * saving * orders.usual_ms
         if -calls.credit < tuning.LOAN_TRIALS * wanted + tuning.LOAN_MS + repaid_ms:
             orders.advance_ms = max(wanted - calls.credit, orders.price_ms)
-    elif orders.cutoff == tuning.CUTOFFS[2] and calls.count < tuning.LEAST_CALLS:
+    elif orders.cutoff == tuning.CUTOFFS[2] and not (statement.stint.races or past.changes):
         orders.advance_ms = TRIAL_SHARE * tuning.CALLS_IN_ADVANCE * orders.usual_ms
     if is_losing:
         # With no clear win, nothing is decided before so many calls. Spread the trials over those.
@@ -57,9 +57,13 @@ def _next_cutoff(statement: Statement) -> float:
 def _seems_to_lose(statement: Statement) -> bool:
     """Have our plans yet to show a gain, so that a few more trials may hand the statement over?"""
     usual, stint = statement.usual, statement.stint
-    if not statement.is_ours or stint.patience or stint.doubt:
+    if (
+        not statement.is_ours
+        or stint.patience
+        or statement.past.last_outcome >= messages.RIVAL_FAILED
+    ):
         return False
-    is_early = 0 < usual.count < tuning.LEAST_COMPARISONS
+    is_early = 0 < usual.count < tuning.LEAST_COMPARISONS and not stint.doubt
     return (is_early and usual.mean >= 0) or (
         usual.count < tuning.MEMORY and usual.mean >= tuning.CLEAR_WIN
     )

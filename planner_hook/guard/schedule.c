@@ -25,6 +25,9 @@
 #define FIRST_PRICE_MS 0.1
 #define FIRST_CUTOFF 0.06
 
+/* The cut-off when there is no time for a whole run. */
+#define SHORT_CUTOFF 0.12
+
 /* A statement of a few microseconds would take thousands of calls to earn that, so at this call it borrows. */
 #define FIRST_TRIAL_BY 17
 
@@ -159,9 +162,9 @@ allow_trial(const QsStatement *statement, Job *job, bool tables_changed)
 	/* A short call's rival gets a little more, to show whether a rare gain pays for all the planning. */
 	job->allowance.rival_ms = 2 * price + verdict->cutoff * call_ms + (verdict->cutoff >= 1 ? AIMED_MS : 0);
 
-	/* To spend all on a slow call and still not time its rival would starve the other trials. */
-	if (is_slow && call->marks.planner == QS_QUOTSEL && funds < call_ms)
-		job->allowance.rival_ms = 2 * price + FIRST_CUTOFF * call_ms;
+	/* To spend all and still not see the rival's end would starve the other trials.  Then look only for a large loss. */
+	if (call->marks.planner == QS_QUOTSEL && Min(funds, job->allowance.total_ms) < call_ms && (is_slow || verdict->least_cutoff == 0))
+		job->allowance.rival_ms = Min(job->allowance.rival_ms, 2 * price + SHORT_CUTOFF * call_ms);
 	job->allowance.rival_ms = Min(job->allowance.rival_ms, Min(funds, job->allowance.total_ms));
 	job->allowance.call_ms = call->started ? call_ms : get_float8_infinity();
 	return job->allowance.rival_ms >= price + (is_slow ? 0 : verdict->least_cutoff * call_ms);
