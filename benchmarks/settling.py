@@ -46,7 +46,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workload", choices=COUNTS)
     parser.add_argument("--data", type=Path, metavar="FOLDER", help="holds stats/")
-    parser.add_argument("--settle", type=int, default=24, help="rounds, counting the first")
+    parser.add_argument("--settle", type=int, default=50, help="rounds, counting the first")
     parser.add_argument("--rounds", type=int, default=5, help="measured after those")
     parser.add_argument("--seed", type=int, default=0)
     add_settings(parser, "a server setting, for both sides")
