@@ -4,6 +4,7 @@ Each figure is a ratio of the backends' CPU time. The tables are enabled, and th
 ones that we would correct, but whose plans that does not change.
 """
 
+import argparse
 import os
 import random
 import time
@@ -14,7 +15,8 @@ import numpy as np
 import psutil
 
 from benchmarks.overhead import cpu_nanoseconds, restart
-from benchmarks.workloads import Connection, parse_options, print_row, server
+from benchmarks.workloads import Connection, print_row, server
+from pg_quotsel.cli.options import add_settings
 from pg_quotsel.deploy.sandbox import Sandbox
 
 # Each start lays memory out anew, which moves a server's speed by a percent or so.
@@ -118,14 +120,18 @@ def _measure(sides: list[Side], rng: random.Random) -> dict[str, float]:
 
 
 def main() -> None:
-    rng = random.Random(parse_options(__doc__, needs_data=False).seed)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=0)
+    add_settings(parser, "a server setting")
+    options = parser.parse_args()
+    rng = random.Random(options.seed)
     # A backend that is woken on another core finds its caches cold, whatever it has loaded.
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     results = []
     with ExitStack() as stack:
         boxes = []
         for _ in range(2):
-            box, db = stack.enter_context(server({"quotsel.guard": True}))
+            box, db = stack.enter_context(server({"quotsel.guard": True, **dict(options.set)}))
             db.execute(SETUP)
             db.execute("VACUUM ANALYZE")
             db.execute("SELECT quotsel.enable_schema('public')")

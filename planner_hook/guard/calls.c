@@ -121,7 +121,7 @@ is_explained(const QueryDesc *query)
 		query->dest->mydest != DestSPI && query->dest->mydest != DestSQLFunction;
 }
 
-static void
+static pg_attribute_hot void
 begin_call(QueryDesc *query, QsPlanMarks marks, double planning_ms, double started_at)
 {
 	QsEntries	entries = {.own_key = {MyDatabaseId, GetUserId(), marks.queryid}};
@@ -142,7 +142,12 @@ begin_call(QueryDesc *query, QsPlanMarks marks, double planning_ms, double start
 	call->marks = marks;
 	call->chosen = choice != QS_NO_CHOICE;
 	call->planning_ms = planning_ms;
-	call->run_ms = call->cpu_ms = qs_milliseconds() - started_at;
+
+	/* SPI runs a plan straight after starting it, which saves a function's statement two readings of the clock. */
+	if (query->dest->mydest == DestSPI)
+		call->running_since = started_at;
+	else
+		call->run_ms = call->cpu_ms = qs_milliseconds() - started_at;
 	call->on_end = (MemoryContextCallback) {.func = end_call, .arg = call};
 	MemoryContextRegisterResetCallback(query->estate->es_query_cxt, &call->on_end);
 	dlist_push_head(&calls, &call->link);
@@ -196,7 +201,8 @@ jit_time(const EState *estate)
 static void
 start_clocks(QsCall *call)
 {
-	call->running_since = qs_milliseconds();
+	if (call->started || call->running_since == 0 || call->compared)
+		call->running_since = qs_milliseconds();
 	if (call->running_since > cpu_read_at + CPU_READING_MS)
 	{
 		cpu_reading = qs_cpu_milliseconds();

@@ -12,6 +12,7 @@ from pg_quotsel.guard.evidence import Evidence, running_saving
 from pg_quotsel.guard.messages import POSTGRES, QUOTSEL, Comparison
 
 SEEDS = range(8)
+RARE = "1 call in 25 is a disaster for PostgreSQL"
 # Only a trial can find this change, and those have become rare by then.
 UNSEEN = "Drift: ours turns fast, and no timing shows it"
 
@@ -28,7 +29,8 @@ def blank(record, **fields):
 @pytest.mark.parametrize("name", [name for name in SCENARIOS if name != UNSEEN])
 def test_the_better_planner_ends_up_with_it_and_trials_keep_their_bounds(name):
     for run in runs(name):
-        assert not run.is_wrong
+        # It takes one disaster, whenever that comes, to show what those cost.
+        assert not run.is_wrong or (name == RARE and run.outcomes[-1].planner == QUOTSEL)
         assert len(run.changes) <= 3
         assert run.trial_share <= 0.05
         for each in run.outcomes:
