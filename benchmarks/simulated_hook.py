@@ -104,7 +104,7 @@ class Statement:
         if trial.planner == POSTGRES and is_slow and funds > -10:
             funds = max(funds, 0) + min(trial.run_ms, 10)
         asked = 2 * orders.price_ms + orders.cutoff * trial.call_ms + 2.5 * (orders.cutoff >= 1)
-        is_short = min(funds, spare) < trial.call_ms and (is_slow or not orders.least_cutoff)
+        is_short = min(funds, spare) < (orders.least_cutoff or 1) * trial.call_ms
         if is_short and trial.planner == QUOTSEL:
             asked = min(asked, 2 * orders.price_ms + 0.12 * trial.call_ms)
         allowed = min(funds, spare, asked)

@@ -64,6 +64,7 @@ SCENARIOS: dict[str, Draw] = {
     "1 in 25 is a disaster for us": _two_kinds(0.04, Call(0.3, 50), Call(0.1, 0.1)),
     "We lose on 9 in 10, and win the total": _two_kinds(0.1, Call(300, 2), Call(1, 2)),
     "We lose 5 ms on half, and win 35 on the rest": _two_kinds(0.5, Call(36, 1), Call(1, 6)),
+    "Equal plans, but 4 times slower on large values": _two_kinds(0.4, Call(7, 28), Call(8, 8)),
     "We win on 9 in 10, and lose the total": _two_kinds(0.1, Call(2, 300), Call(2, 1)),
     "Drift: our plan turns slow": _drifting(Call(20, 5), Call(20, 100)),
     "Drift: PostgreSQL's plan turns slow": _drifting(Call(5, 20), Call(100, 20)),

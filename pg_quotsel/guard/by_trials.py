@@ -24,10 +24,13 @@ def weigh(statement: Statement, trial: Comparison) -> None:
         statement.reason = reasons.of_trial(trial)
     running = running_saving(trial, past.rival_worst_ms)
     is_unfinished = running is None and trial.outcome == messages.RIVAL_CUT_OFF
-    stint.unfinished = (trial.rival_ms + 1e-6) / trial.call_ms if is_unfinished else 0
+    if is_unfinished:
+        stint.unfinished, stint.unfinished_ms = trial.rival_ms / trial.call_ms + 1e-6, trial.call_ms
+    elif trial.outcome != messages.SAME_PLAN or stint.doubt <= 1:
+        stint.unfinished = stint.unfinished_ms = 0
     if running is None:
         stint.doubt = tuning.DOUBT
-        stint.confirmed += not stint.unfinished
+        stint.confirmed += not is_unfinished
         return
     has_raced = trial.outcome != messages.SAME_PLAN
     stint.races += has_raced

@@ -16,11 +16,16 @@ def schedule(statement: Statement) -> None:
     orders.cutoff = _next_cutoff(statement)
     # Where plans have differed, a trial that must stop much sooner than that would say nothing.
     will_race = messages.SAME_PLAN < past.last_outcome < messages.RIVAL_FAILED or orders.try_first
-    orders.least_cutoff = min(0.9 * orders.cutoff, 1) if will_race else 0
+    will_race |= statement.stint.unfinished > 0
+    further = 2.5 * statement.stint.unfinished or 1
+    orders.least_cutoff = min(0.9 * orders.cutoff, max(further, tuning.CUTOFFS[1]), 1) * will_race
     saving = max(statement.usual.wins_mean, statement.slow.wins_mean) * statement.is_promising
     if statement.is_promising:
         orders.least_cutoff = 0 if orders.try_first else min(1.3 * (1 - saving), 1)
-    wanted = 1.2 * orders.price_ms + (orders.cutoff * orders.usual_ms if will_race else 0)
+    run_ms = max(
+        orders.cutoff * orders.usual_ms, orders.least_cutoff * statement.stint.unfinished_ms
+    )
+    wanted = 1.2 * orders.price_ms + run_ms * will_race
 
     is_losing = not statement.is_promising and _seems_to_lose(statement)
     orders.advance_ms = orders.try_at_call = 0
@@ -76,5 +81,7 @@ def _pause_ms(statement: Statement) -> float:
     is_close = is_open and usual.least(-1) > tuning.MARGINS[statement.orders.planner]
     if is_close or statement.orders.try_first or not stint.confirmed:
         return 0
+    if stint.cause == PLANNING and not (statement.is_ours or stint.races):
+        return float(statement.past.last_cost_ms or statement.orders.price_ms) / tuning.IDLE_SHARE
     share = max(TRIAL_SHARE / 2 ** min(stint.confirmed, 10), tuning.LEAST_SHARE)
     return float(statement.past.last_cost_ms / share)

@@ -35,7 +35,9 @@ class Stint(Record):
     races: int  # comparisons of two different plans
     wins: int  # those that the rival's plan won clearly
     cut_off: int  # is the mean saving partly a guess?
-    unfinished: float  # if the last rival was cut off too soon to tell, at what share of the call
+    # If the last rival to run was cut off too soon: at what share of the call, and the call.
+    unfinished: float
+    unfinished_ms: float
     # A slow call that is below both is not worth a trial.
     raised_from_ms: float
     raised_from_cpu_ms: float

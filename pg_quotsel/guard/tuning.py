@@ -61,6 +61,8 @@ LOAN_CALLS = 4
 # Once a verdict keeps being confirmed, trials fall to this share of the time. Less finds a change
 # that shows in neither the timings nor the tables later.
 LEAST_SHARE = 0.005
+# Where plans have been the same, a gain would show as a slow call, so this share is enough.
+IDLE_SHARE = 0.001
 # A new verdict begins as if it had been confirmed so many times.
 CONFIRMED_AT_FIRST = 2
 

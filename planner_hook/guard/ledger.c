@@ -22,7 +22,7 @@
 
 #define WINDOW 32
 
-/* A statement's hash is odd.  A place that has been used keeps its spinlock, which someone may be about to take. */
+/* A statement's hash is odd.  A search stops at a place that was never used, but not at a freed one. */
 #define NEVER_USED 0
 #define FREED 2
 #define is_free(place) (pg_atomic_read_u32(&ledger->hashes[place]) % 2 == 0)
@@ -52,7 +52,7 @@ qs_ledger_size(void)
 	return add_size(index_size(), mul_size(qs_max_statements, sizeof(QsEntry)));
 }
 
-/* Return true if the ledger is new.  An entry's memory is not touched until it is needed. */
+/* Return true if the ledger is new. */
 bool
 qs_ledger_attach(void)
 {
@@ -63,9 +63,15 @@ qs_ledger_attach(void)
 	lock = &GetNamedLWLockTranche("pg_quotsel")[QS_LEDGER_LOCK].lock;
 	if (found)
 		return false;
+
+	/* In a virtual machine, a page's first use can take longer than a short statement. */
+	memset(entries, 0, qs_max_statements * sizeof(QsEntry));
 	pg_atomic_init_u32(&ledger->facts_generation, 1);
 	for (int i = 0; i < qs_max_statements; i++)
+	{
 		pg_atomic_init_u32(&ledger->hashes[i], NEVER_USED);
+		SpinLockInit(&entries[i].mutex);
+	}
 	return true;
 }
 
@@ -165,8 +171,6 @@ qs_add_entry(const QsStatement *statement, const char *text)
 		size_t		after_mutex = offsetof(QsEntry, stops_early);
 
 		entry = &entries[place];
-		if (pg_atomic_read_u32(&ledger->hashes[place]) == NEVER_USED)
-			SpinLockInit(&entry->mutex);
 		SpinLockAcquire(&entry->mutex);
 		memset((char *) entry + after_mutex, 0, offsetof(QsEntry, statement) - after_mutex);
 		entry->statement = *statement;

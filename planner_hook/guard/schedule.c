@@ -163,7 +163,8 @@ allow_trial(const QsStatement *statement, Job *job, bool tables_changed)
 	job->allowance.rival_ms = 2 * price + verdict->cutoff * call_ms + (verdict->cutoff >= 1 ? AIMED_MS : 0);
 
 	/* To spend all and still not see the rival's end would starve the other trials.  Then look only for a large loss. */
-	if (call->marks.planner == QS_QUOTSEL && Min(funds, job->allowance.total_ms) < call_ms && (is_slow || verdict->least_cutoff == 0))
+	if (call->marks.planner == QS_QUOTSEL &&
+		Min(funds, job->allowance.total_ms) < (verdict->least_cutoff > 0 ? verdict->least_cutoff : 1) * call_ms)
 		job->allowance.rival_ms = Min(job->allowance.rival_ms, 2 * price + SHORT_CUTOFF * call_ms);
 	job->allowance.rival_ms = Min(job->allowance.rival_ms, Min(funds, job->allowance.total_ms));
 	job->allowance.call_ms = call->started ? call_ms : get_float8_infinity();
