@@ -108,7 +108,9 @@ class Statement:
         if is_short and trial.planner == QUOTSEL:
             asked = min(asked, 2 * orders.price_ms + 0.12 * trial.call_ms)
         allowed = min(funds, spare, asked)
-        least = orders.price_ms + (0 if is_slow else orders.least_cutoff * trial.call_ms)
+        least = orders.price_ms + (
+            0 if is_slow or has_changed else orders.least_cutoff * trial.call_ms
+        )
         is_due = (
             is_slow
             or has_changed

@@ -37,8 +37,12 @@ def weigh(statement: Statement, trial: Comparison) -> None:
     stint.cut_off |= trial.outcome == messages.RIVAL_CUT_OFF
     stint.doubt = 0 if has_raced else max(stint.doubt - 1, 0)
 
-    saving = min((running + planning_saving(trial)) / trial.call_ms, 1)
-    is_win = min(running / trial.call_ms, saving) >= tuning.CLEAR_WIN
+    call_ms = trial.call_ms
+    if running > 0:
+        # A wait for a core or a lock must not make a large loss look small.
+        call_ms = min(call_ms, trial.planning_ms + max(trial.cpu_ms, trial.rival_ms + running))
+    saving = min((running + planning_saving(trial)) / call_ms, 1)
+    is_win = min(running / call_ms, saving) >= tuning.CLEAR_WIN
     stint.wins += is_win
     evidence = statement.slow if is_slow else statement.usual
     memory = tuning.SLOW_MEMORY if is_slow else max(tuning.MEMORY, stint.patience)
@@ -71,6 +75,9 @@ def _note_costs(statement: Statement, trial: Comparison, is_slow: bool) -> None:
         past.unsettled, past.idle_changes = max(past.unsettled - 1, 0), past.idle_changes / 2
     if is_slow:
         worth_ms = trial.cost_ms / tuning.SLOW_TRIAL_SHARE
+        # If our plan was cut off before it had begun, the next disaster must still be tried.
+        if trial.outcome == messages.RIVAL_CUT_OFF and not statement.is_ours:
+            worth_ms = min(worth_ms, trial.rival_ms / tuning.CUTOFFS[0])
         stint.raised_from_ms = min(1.5 * trial.run_ms, worth_ms)
         stint.raised_from_cpu_ms = max(min(1.5 * trial.cpu_ms, worth_ms), stint.raised_from_cpu_ms)
     else:
@@ -97,8 +104,14 @@ def _slow_share(statement: Statement, trial: Comparison, is_slow: bool) -> float
     share = (calls.slow_ms - stint.began_at_slow_ms) / statement.stint_ms
     if is_slow:
         slow_ms = max(calls.slow_ms - stint.slow_tried_at_slow_ms, trial.call_ms)
+        # On a busy machine the other calls take far longer than our planning would add to them.
+        usual_ms = min(
+            calls.clock - stint.slow_tried_at_ms - slow_ms,
+            1.5 * statement.orders.usual_ms * (calls.count - stint.slow_tried_at_call),
+        )
         if statement.slow.mean > 0:
-            share = max(share, slow_ms / max(calls.clock - stint.slow_tried_at_ms, slow_ms))
+            share = max(share, slow_ms / (slow_ms + max(usual_ms, 0)))
+        stint.slow_tried_at_call = calls.count
         stint.slow_tried_at_ms, stint.slow_tried_at_slow_ms = calls.clock, calls.slow_ms
     return min(share, 0.999)
 
@@ -146,4 +159,8 @@ def _judge(statement: Statement, trial: Comparison, share: float) -> None:
         statement.hand_over(
             cause, reasons.of_saving(mean, trial.planner, cause == PLANNING), rare_ms
         )
+    if cause == RUNNING:
+        # Until its own calls are reviewed, the trials say what is usual for the new planner.
+        orders.usual_ms *= max(1 - usual.mean, 0.01)
+        orders.slow_from_ms = tuning.SLOW_FACTOR * orders.usual_ms + tuning.SLOW_MS
     orders.needs_custom = statement.is_ours and trial.planning_ms == 0 < trial.rival_planning_ms

@@ -45,7 +45,8 @@ def schedule(statement: Statement) -> None:
     orders.try_at_ms = calls.clock + max(affordable_in, 0 if is_losing else _pause_ms(statement))
     # A busy table changes all the time, and must not keep the trials at their full share.
     pause = past.last_cost_ms * past.idle_changes / TRIAL_SHARE
-    orders.try_changed_at_ms = calls.clock + max(affordable_in, pause)
+    probe_in = max(wanted * tuning.CUTOFFS[1] - calls.credit, 0) / TRIAL_SHARE
+    orders.try_changed_at_ms = calls.clock + max(min(probe_in, affordable_in), pause)
     # A new planner's first calls are looked at even if no trial is due.
     least, most = tuning.PROBATION_CALLS
     is_new = statement.stint.cause in (PLANNING, RUNNING) and statement.stint_calls < most

@@ -24,6 +24,7 @@ class Stint(Record):
     began_at_ms: float
     began_at_slow_ms: float
     began_at_waited_ms: float
+    slow_tried_at_call: int
     slow_tried_at_ms: float
     slow_tried_at_slow_ms: float
     # The middle half of the calls' times, as of the last change of timings.
@@ -116,7 +117,8 @@ class Statement:
         self.reason, self.is_promising = reason, False
         self._read_stint(bytes(_STINT_BYTES))
         stint = self.stint
-        stint.cause, stint.began_at_call = cause, calls.count
+        stint.cause = cause
+        stint.began_at_call = stint.slow_tried_at_call = calls.count
         stint.began_at_ms = stint.slow_tried_at_ms = calls.clock
         stint.began_at_slow_ms = stint.slow_tried_at_slow_ms = calls.slow_ms
         stint.began_at_waited_ms = calls.waited_ms

@@ -168,7 +168,7 @@ allow_trial(const QsStatement *statement, Job *job, bool tables_changed)
 		job->allowance.rival_ms = Min(job->allowance.rival_ms, 2 * price + SHORT_CUTOFF * call_ms);
 	job->allowance.rival_ms = Min(job->allowance.rival_ms, Min(funds, job->allowance.total_ms));
 	job->allowance.call_ms = call->started ? call_ms : get_float8_infinity();
-	return job->allowance.rival_ms >= price + (is_slow ? 0 : verdict->least_cutoff * call_ms);
+	return job->allowance.rival_ms >= price + (is_slow || tables_changed ? 0 : verdict->least_cutoff * call_ms);
 }
 
 static void
