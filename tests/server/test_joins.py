@@ -187,6 +187,8 @@ def test_learnt_counts_apply_whatever_the_aliases_and_order(db):
     assert_mended(db, respelt, within=1.001)
     assert explained(db, THREE.replace("500", "501"), "method")[-1] is None
     # A larger join gains from what is known of its part.
+    # A count scales a larger join only once its own has been built, which GEQO may never do.
+    db.execute("SET geqo = off")
     assert error(db, respelt.replace("WHERE", "JOIN people again ON again.id = u.id WHERE")) < 1.5
 
     left = "SELECT * FROM people LEFT JOIN posts ON author = id WHERE karma < 100"
