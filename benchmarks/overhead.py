@@ -3,18 +3,18 @@
 Instructions are counted by valgrind, in a single-user server.
 """
 
-import os
 import random
 import re
 import subprocess
 import time
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 
-from benchmarks.workloads import Connection, parse_options, print_row, server
+from benchmarks.workloads import Connection, keep_to_one_core, parse_options, print_row, server
 from pg_quotsel.deploy.account import server_account
+from pg_quotsel.deploy.cluster import Settings
 from pg_quotsel.deploy.sandbox import Sandbox
 
 ROWS = 100_000
@@ -73,6 +73,29 @@ def restart(box: Sandbox, library: str) -> Connection:
     return box.connect()
 
 
+@contextmanager
+def like_servers(settings: Settings, *setup: str) -> Iterator[list[Sandbox]]:
+    """Yield two servers that have the guard on, and have run these statements."""
+    with ExitStack() as stack:
+        boxes = []
+        for _ in range(2):
+            box, db = stack.enter_context(server({"quotsel.guard": True, **settings}))
+            for statement in setup:
+                db.execute(statement)
+            db.close()
+            boxes.append(box)
+        yield boxes
+
+
+@contextmanager
+def swap_sides(boxes: list[Sandbox]) -> Iterator[tuple[Connection, Connection]]:
+    """Reverse the two servers, and restart the first without the library and the second with it."""
+    boxes.reverse()
+    # The setting cannot be empty here, and PL/pgSQL installs no hook.
+    with restart(boxes[0], "plpgsql") as plain, restart(boxes[1], "pg_quotsel") as ours:
+        yield plain, ours
+
+
 def measure(plain: Connection, ours: Connection, make: Callable[[int], str], seed: int) -> float:
     rng = random.Random(seed)
     ratios = []
@@ -85,23 +108,12 @@ def measure(plain: Connection, ours: Connection, make: Callable[[int], str], see
 
 def main() -> None:
     options = parse_options(__doc__, needs_data=False)
-    # A backend that is woken on another core finds its caches cold, whatever it has loaded.
-    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    keep_to_one_core()
     ratios: dict[str, list[float]] = {name: [] for name in CASES}
-    with ExitStack() as stack:
-        boxes = []
-        for _ in range(2):
-            box, db = stack.enter_context(server({"quotsel.guard": True}))
-            for table in ("enabled", "other"):
-                db.execute(_TABLE.format(table))
-            db.execute("VACUUM ANALYZE")
-            db.execute("SELECT quotsel.enable('enabled')")
-            db.close()
-            boxes.append(box)
+    tables = map(_TABLE.format, ("enabled", "other"))
+    with like_servers({}, *tables, "VACUUM ANALYZE", "SELECT quotsel.enable('enabled')") as boxes:
         for start in range(STARTS):
-            boxes.reverse()
-            # The setting cannot be empty here, and PL/pgSQL installs no hook.
-            with restart(boxes[0], "plpgsql") as plain, restart(boxes[1], "pg_quotsel") as ours:
+            with swap_sides(boxes) as (plain, ours):
                 for name, make in CASES.items():
                     ratios[name].append(measure(plain, ours, make, options.seed + start))
                 [(calls,)] = ours.execute(

@@ -5,17 +5,15 @@ ones that we would correct, but whose plans that does not change.
 """
 
 import argparse
-import os
 import random
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
 
 import numpy as np
 import psutil
 
-from benchmarks.overhead import cpu_nanoseconds, restart
-from benchmarks.workloads import Connection, print_row, server
+from benchmarks.overhead import cpu_nanoseconds, like_servers, swap_sides
+from benchmarks.workloads import Connection, keep_to_one_core, print_row
 from pg_quotsel.cli.options import add_settings
 from pg_quotsel.deploy.sandbox import Sandbox
 
@@ -125,22 +123,12 @@ def main() -> None:
     add_settings(parser, "a server setting")
     options = parser.parse_args()
     rng = random.Random(options.seed)
-    # A backend that is woken on another core finds its caches cold, whatever it has loaded.
-    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    keep_to_one_core()
     results = []
-    with ExitStack() as stack:
-        boxes = []
-        for _ in range(2):
-            box, db = stack.enter_context(server({"quotsel.guard": True, **dict(options.set)}))
-            db.execute(SETUP)
-            db.execute("VACUUM ANALYZE")
-            db.execute("SELECT quotsel.enable_schema('public')")
-            db.close()
-            boxes.append(box)
+    enable = "SELECT quotsel.enable_schema('public')"
+    with like_servers(dict(options.set), SETUP, "VACUUM ANALYZE", enable) as boxes:
         for _ in range(STARTS):
-            boxes.reverse()
-            # The setting cannot be empty here, and PL/pgSQL installs no hook.
-            with restart(boxes[0], "plpgsql") as plain, restart(boxes[1], "pg_quotsel") as ours:
+            with swap_sides(boxes) as (plain, ours):
                 results.append(_measure([(boxes[0], plain), (boxes[1], ours)], rng))
 
     print_row("over plain PostgreSQL's CPU time", "median", f"least and most of {STARTS} starts")

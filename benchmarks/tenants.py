@@ -6,7 +6,6 @@ Each request is made of two like databases in turn, on connections that are now 
 """
 
 import argparse
-import os
 import random
 import time
 from collections import defaultdict
@@ -14,7 +13,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from benchmarks.workloads import print_row, server
+from benchmarks.workloads import keep_to_one_core, print_row, server
 
 ROWS, TENANTS, CONNECTION_REQUESTS = 600_000, 50_000, 2000
 # A fifth of the tenants had all their tickets in the first tenth of the table's life.
@@ -59,8 +58,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--requests", type=int, default=30_000)
     options = parser.parse_args()
-    # Waking a backend on another core can take longer than its query, and would favour one arm.
-    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    keep_to_one_core()
     rng, arms = random.Random(options.seed), ("plain", "corrected")
     seed, latencies = rng.random(), {arm: defaultdict(list) for arm in arms}
     with server({"autovacuum": True, "quotsel.guard": True}) as (box, admin):

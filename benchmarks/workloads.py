@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -24,6 +25,11 @@ def parse_options(description: str | None, *, needs_data: bool = True) -> argpar
         parser.add_argument("--data", type=Path, required=True, help="has census/ and stats/")
     parser.add_argument("--seed", type=int, default=0, help="for the generated workloads")
     return parser.parse_args()
+
+
+def keep_to_one_core() -> None:
+    """Waking a backend on another core can take longer than its query, and would favour one arm."""
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 
 
 @contextmanager

@@ -6,12 +6,12 @@ databases, in random order. A round makes each kind of request once. Needs the e
 
 import argparse
 import importlib
-import os
 import random
 import time
 
 from benchmarks.applications import report
 from benchmarks.applications.driver import ARMS, LOADED, Application, copy_database, run_round
+from benchmarks.workloads import keep_to_one_core
 from pg_quotsel.deploy.sandbox import Sandbox
 
 SETTINGS = {"autovacuum": True, "fsync": False, "shared_buffers": "512MB"}
@@ -50,8 +50,7 @@ def parse_options() -> argparse.Namespace:
 def main() -> None:
     options = parse_options()
     application: Application = importlib.import_module(f"{__package__}.{options.name}.application")
-    # Waking a backend on another core can take longer than its query, and would favour one arm.
-    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    keep_to_one_core()
     with Sandbox(SETTINGS | dict(options.set)) as box:
         start = time.perf_counter()
         with box.connect() as admin:

@@ -62,9 +62,6 @@ def print_checks(rounds: Sequence[Round]) -> int:
 
 
 def print_statements(db: Connection) -> None:
-    if db.execute("SELECT to_regclass('quotsel.statements')").fetchone() == (None,):
-        print("\nThis pg_quotsel has no view quotsel.statements.")
-        return
     rows = db.execute(
         "SELECT * FROM quotsel.statements ORDER BY quotsel_ms + postgres_ms DESC LIMIT 25"
     )

@@ -8,9 +8,8 @@ def follow_timings(statement: Statement) -> None:
     """Note what is usual, and look at the verdict again if that has changed."""
     if not statement.times:
         return
-    orders, stint = statement.orders, statement.stint
-    orders.usual_ms = max(statement.quartile(2), 1e-6)
-    orders.slow_from_ms = tuning.SLOW_FACTOR * orders.usual_ms + tuning.SLOW_MS
+    stint = statement.stint
+    statement.set_usual(max(statement.quartile(2), 1e-6))
     if len(statement.times) < messages.RECENT_CALLS // 2:
         return
     low, high, factor = statement.quartile(1), statement.quartile(3), tuning.TIMINGS_CHANGE

@@ -161,6 +161,5 @@ def _judge(statement: Statement, trial: Comparison, share: float) -> None:
         )
     if cause == RUNNING:
         # Until its own calls are reviewed, the trials say what is usual for the new planner.
-        orders.usual_ms *= max(1 - usual.mean, 0.01)
-        orders.slow_from_ms = tuning.SLOW_FACTOR * orders.usual_ms + tuning.SLOW_MS
+        statement.set_usual(orders.usual_ms * max(1 - usual.mean, 0.01))
     orders.needs_custom = statement.is_ours and trial.planning_ms == 0 < trial.rival_planning_ms

@@ -99,6 +99,11 @@ class Statement:
     def quartile(self, number: int) -> float:
         return self.times[(len(self.times) - 1) * number // 4]
 
+    def set_usual(self, milliseconds: float) -> None:
+        """Note a usual call's time, and so which calls are slow."""
+        self.orders.usual_ms = milliseconds
+        self.orders.slow_from_ms = tuning.SLOW_FACTOR * milliseconds + tuning.SLOW_MS
+
     def hand_over(self, cause: int, reason: str, rare_ms: float = 0) -> None:
         """Give the statement to the rival. `rare_ms` is the slow call that is the cause, if any."""
         orders, past, calls = self.orders, self.past, self.calls

@@ -57,6 +57,7 @@ extern char *qs_estimator;
 
 extern void qs_define_settings(void);
 extern const char *qs_method_name(void);
+extern void qs_override_setting(const char *name, const char *value);
 extern bool qs_is_enabled_by_default(void);
 extern uint32 qs_switches_tag(void);
 extern void qs_follow_switches(void);
@@ -157,6 +158,7 @@ typedef void (*QsRelationCallback) (Oid relid); /* which is invalid for all */
 extern void qs_plan_cache_init(void);
 extern void qs_on_relation_change(QsRelationCallback callback);
 extern dlist_head *qs_saved_statements(void);
+extern void qs_add_plan_item(PlannedStmt *statement, int cache, uint32 value);
 extern void qs_tag_plan(PlannedStmt *statement, uint32 tag);
 extern void qs_drop_plans(uint32 tag);
 extern void qs_drop_plans_everywhere(Oid database, uint32 tag);

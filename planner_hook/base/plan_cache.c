@@ -26,14 +26,21 @@ static bool plans_may_be_gone = false;
 static QsRelationCallback callbacks[4];
 static int	ncallbacks = 0;
 
+/* Such an item survives the copying of a plan.  With a negative number, which no cache has, it only carries its value. */
 pg_attribute_hot void
-qs_tag_plan(PlannedStmt *statement, uint32 tag)
+qs_add_plan_item(PlannedStmt *statement, int cache, uint32 value)
 {
 	PlanInvalItem *item = makeNode(PlanInvalItem);
 
-	item->cacheId = TYPEOID;
-	item->hashValue = tag;
+	item->cacheId = cache;
+	item->hashValue = value;
 	statement->invalItems = lappend(statement->invalItems, item);
+}
+
+pg_attribute_hot void
+qs_tag_plan(PlannedStmt *statement, uint32 tag)
+{
+	qs_add_plan_item(statement, TYPEOID, tag);
 }
 
 /* Have this connection's plans with a tag made again.  This is safe at any time. */

@@ -69,6 +69,13 @@ qs_method_name(void)
 	return methods[method].name;
 }
 
+/* Change any setting until the caller's level of settings, or its subtransaction, ends. */
+void
+qs_override_setting(const char *name, const char *value)
+{
+	set_config_option(name, value, PGC_SUSET, PGC_S_SESSION, GUC_ACTION_SAVE, true, 0, false);
+}
+
 /* Is quotsel.enabled on for this connection, but for its own SET? */
 bool
 qs_is_enabled_by_default(void)

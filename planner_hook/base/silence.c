@@ -38,8 +38,8 @@ qs_silently(QsWork work, void *arg)
 	 * log.  A level below debug1 would make starting a subtransaction report, and
 	 * so take a cancel halfway.
 	 */
-	set_config_option("client_min_messages", "error", PGC_SUSET, PGC_S_SESSION, GUC_ACTION_SAVE, true, 0, false);
-	set_config_option("log_min_messages", "debug1", PGC_SUSET, PGC_S_SESSION, GUC_ACTION_SAVE, true, 0, false);
+	qs_override_setting("client_min_messages", "error");
+	qs_override_setting("log_min_messages", "debug1");
 	if (!hooked)
 	{
 		usual_log_hook = emit_log_hook;

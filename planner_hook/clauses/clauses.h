@@ -81,6 +81,17 @@ qs_scan_of(const QsLevel *level, int rti)
 	return level != NULL && rti < level->nscans ? level->scans[rti] : NULL;
 }
 
+/* Return the scan of the table that the query named: this one, or an ancestor. */
+static inline QsScan *
+qs_top_scan(QsScan *scan)
+{
+	QsScan	   *parent;
+
+	while ((parent = qs_scan_of(scan->level, scan->level->parents[scan->rel->relid])) != NULL)
+		scan = parent;
+	return scan;
+}
+
 static inline uint64
 qs_all_predicates(const QsScan *scan)
 {

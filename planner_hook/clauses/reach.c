@@ -51,21 +51,17 @@ is_planned(const QsScan *scan)
 static bool
 may_hide_rows(const QsScan *scan, Node *expression)
 {
-	QsLevel    *level = scan->level;
-	int			top = scan->rel->relid;
-	Bitmapset  *columns;
+	const QsScan *top;
 
-	for (PlannerInfo *root = level->root; root != NULL; root = root->parent_root)
+	for (PlannerInfo *root = scan->level->root; root != NULL; root = root->parent_root)
 		if (root->hasPseudoConstantQuals)
 			return true;
 	if (!OidIsValid(scan->rel->userid) || scan->rel->userid == GetUserId())
 		return false;
 
 	/* Privileges on a partitioned table reach its partitions, whose columns may have other numbers. */
-	while (qs_scan_of(level, level->parents[top]) != NULL)
-		top = level->parents[top];
-	columns = top == (int) scan->rel->relid ? qs_columns_of(scan, expression) : NULL;
-	return !qs_caller_may_read(level->root->simple_rte_array[top]->relid, columns);
+	top = qs_top_scan(unconstify(QsScan *, scan));
+	return !qs_caller_may_read(top->rte->relid, top == scan ? qs_columns_of(scan, expression) : NULL);
 }
 
 /* Has the expression that a predicate compares been computed for every row, to index it? */

@@ -17,7 +17,6 @@
 #include "utils/builtins.h"
 #include "utils/float.h"
 #include "utils/inval.h"
-#include "utils/lsyscache.h"
 #include "utils/memutils.h"
 
 #include "guard/guard.h"
@@ -158,7 +157,7 @@ read_choices(void *arg)
 	StringInfoData found;
 	QsStoreScan scan;
 
-	table = qs_extension_exists() ? get_relname_relid(QS_CHOICES, get_rel_namespace(qs_store_registry())) : InvalidOid;
+	table = qs_extension_exists() ? qs_store_table(QS_CHOICES) : InvalidOid;
 	if (!OidIsValid(table))
 		return;
 	initStringInfo(&found);

@@ -16,24 +16,14 @@
 
 #define OPTIONS_SHIFT 2
 
-static pg_attribute_hot void
-add_item(PlannedStmt *plan, int id, uint32 value)
-{
-	PlanInvalItem *item = makeNode(PlanInvalItem);
-
-	item->cacheId = id;
-	item->hashValue = value;
-	plan->invalItems = lappend(plan->invalItems, item);
-}
-
 pg_attribute_hot void
 qs_mark_plan(PlannedStmt *plan, QsPlanMarks marks)
 {
-	add_item(plan, FLAGS_ID, marks.planner | marks.is_cheap << 1 | marks.cursor_options << OPTIONS_SHIFT);
+	qs_add_plan_item(plan, FLAGS_ID, marks.planner | marks.is_cheap << 1 | marks.cursor_options << OPTIONS_SHIFT);
 	if (marks.queryid == (uint64) plan->queryId)
 		return;
-	add_item(plan, HIGH_ID, marks.queryid >> 32);
-	add_item(plan, LOW_ID, (uint32) marks.queryid);
+	qs_add_plan_item(plan, HIGH_ID, marks.queryid >> 32);
+	qs_add_plan_item(plan, LOW_ID, (uint32) marks.queryid);
 }
 
 /* Return false if the plan has none. */

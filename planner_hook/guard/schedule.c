@@ -233,11 +233,13 @@ qs_try_if_due(QsCall *call, uint64 rows)
 		entry->digest_at_ms = qs_total_ms(&statement.calls);
 	qs_unlock_entry(entry);
 
-	if (!allow_trial(&statement, &job, looks_at_tables && qs_digest_tables(call->query->plannedstmt) != statement.digest) ||
-		is_waiting)
+	if (looks_at_tables)
+		job.digest = qs_digest_tables(call->query->plannedstmt);
+	if (!allow_trial(&statement, &job, looks_at_tables && job.digest != statement.digest) || is_waiting)
 		return job.allowance.total_ms;
 
-	job.digest = qs_digest_tables(call->query->plannedstmt);
+	if (!looks_at_tables)
+		job.digest = qs_digest_tables(call->query->plannedstmt);
 	qs_off_the_clock(try_claimed, &job, job.allowance.total_ms);
 	return job.allowance.total_ms - call->comparison.cost_ms;
 }

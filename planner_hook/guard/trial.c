@@ -13,7 +13,6 @@
 #include "catalog/pg_class.h"
 #include "executor/executor.h"
 #include "jit/jit.h"
-#include "utils/guc.h"
 #include "utils/memutils.h"
 
 #include "guard/guard.h"
@@ -176,11 +175,11 @@ execute(void *arg)
 	QsStopwatch watch;
 
 	/* A lock timeout is a cancel too, which could be mistaken for a client's.  Our own timer ends a wait. */
-	set_config_option("lock_timeout", "0", PGC_SUSET, PGC_S_SESSION, GUC_ACTION_SAVE, true, 0, false);
+	qs_override_setting("lock_timeout", "0");
 
 	/* Workers log at our level, and would report a cut-off as fatal.  But only the log's hook stops a function's INFO. */
 	if (run->plan->parallelModeNeeded && qs_code_in((Node *) run->trial->query) == QS_HARMLESS)
-		set_config_option("log_min_messages", "panic", PGC_SUSET, PGC_S_SESSION, GUC_ACTION_SAVE, true, 0, false);
+		qs_override_setting("log_min_messages", "panic");
 	watch = qs_start_stopwatch();
 	PG_TRY();
 	{
@@ -329,7 +328,7 @@ static void
 compare_read_only(void *trial)
 {
 	/* The rival may want a partition or an index that the call did not lock. */
-	set_config_option("lock_timeout", "1", PGC_SUSET, PGC_S_SESSION, GUC_ACTION_SAVE, true, 0, false);
+	qs_override_setting("lock_timeout", "1");
 	XactReadOnly = true;
 	compare(trial);
 }

@@ -116,15 +116,21 @@ qs_python_check_synopsis(Oid relid, bytea *data)
 	return call("_load_synopsis", BYTEAOID, lengthof(types), types, args);
 }
 
+static struct varlena *
+call_on_bytes(const char *name, Oid result_type, bytea *bytes)
+{
+	Oid			type = BYTEAOID;
+	NullableDatum argument = present(PointerGetDatum(bytes));
+
+	qs_python_start();
+	return call(name, result_type, 1, &type, &argument);
+}
+
 /* Return why a synopsis is unusable, or NULL. */
 text *
 qs_python_synopsis_fault(bytea *data)
 {
-	Oid			type = BYTEAOID;
-	NullableDatum argument = present(PointerGetDatum(data));
-
-	qs_python_start();
-	return call("_synopsis_fault", TEXTOID, 1, &type, &argument);
+	return call_on_bytes("_synopsis_fault", TEXTOID, data);
 }
 
 /* Return the reply to a request, or NULL if Python has nothing to add. */
@@ -145,11 +151,7 @@ qs_python_estimate(bytea *request)
 bytea *
 qs_python_review(bytea *request)
 {
-	Oid			type = BYTEAOID;
-	NullableDatum argument = present(PointerGetDatum(request));
-
-	qs_python_start();
-	return call("_review", BYTEAOID, 1, &type, &argument);
+	return call_on_bytes("_review", BYTEAOID, request);
 }
 
 /* The function has kept the name that it has in version 1.0 of the extension. */

@@ -12,17 +12,6 @@
 
 #include "scan/scan.h"
 
-/* Return the scan of the table that the query named: this one, or an ancestor. */
-QsScan *
-qs_top_scan(QsScan *scan)
-{
-	QsScan	   *parent;
-
-	while ((parent = qs_scan_of(scan->level, scan->level->parents[scan->rel->relid])) != NULL)
-		scan = parent;
-	return scan;
-}
-
 static bool
 descends_from(const QsLevel *level, int rti, int ancestor)
 {

@@ -52,6 +52,5 @@ extern double qs_estimator_rows(QsLevel *level, Relids relids, double planner_ro
 /* rows.c */
 extern void qs_correct_scans(QsLevel *level);
 extern bool qs_is_supported(const QsScan *scan);
-extern QsScan *qs_top_scan(QsScan *scan);
 
 #endif							/* QS_SCAN_H */

@@ -52,8 +52,9 @@ qs_store_init(void)
 	qs_on_relation_change(forget_registry);
 }
 
-static Oid
-find_table(const char *name)
+/* Return the OID of one of our tables, which is invalid if this database's version lacks it. */
+Oid
+qs_store_table(const char *name)
 {
 	return get_relname_relid(name, get_namespace_oid(QS_SCHEMA, true));
 }
@@ -69,7 +70,7 @@ qs_extension_exists(void)
 		registry = InvalidOid;
 		PG_TRY();
 		{
-			Oid			table = find_table("_tables");
+			Oid			table = qs_store_table("_tables");
 
 			if (OidIsValid(table) && OidIsValid(get_extension_oid("pg_quotsel", true)))
 				registry = table;
@@ -91,19 +92,14 @@ qs_store_registry(void)
 	return registry;
 }
 
-/* Has this database's version of the extension got such a table? */
-bool
-qs_store_has(const char *name)
-{
-	return OidIsValid(find_table(name));
-}
-
 /* Wait for a table's lock, so that no scan of it in this transaction fails for that. */
 void
 qs_store_wait_for(const char *name)
 {
-	if (qs_store_has(name))
-		LockRelationOid(find_table(name), AccessShareLock);
+	Oid			table = qs_store_table(name);
+
+	if (OidIsValid(table))
+		LockRelationOid(table, AccessShareLock);
 }
 
 static void
@@ -118,7 +114,7 @@ lock_without_waiting(Oid relid, LOCKMODE mode, const char *name)
 static void
 begin_scan(QsStoreScan *scan, const char *name, Oid relid, LOCKMODE mode)
 {
-	Oid			table = find_table(name);
+	Oid			table = qs_store_table(name);
 	ScanKeyData key;
 
 	scan->mode = mode;

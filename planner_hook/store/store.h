@@ -47,10 +47,12 @@ typedef struct QsStoreScan
 	HeapTuple	row;
 } QsStoreScan;
 
+#define qs_store_has(name) OidIsValid(qs_store_table(name))
+
 extern void qs_store_init(void);
 extern bool qs_extension_exists(void);
 extern Oid	qs_store_registry(void);
-extern bool qs_store_has(const char *name);
+extern Oid	qs_store_table(const char *name);
 extern void qs_store_wait_for(const char *name);
 extern void qs_store_begin(QsStoreScan *scan, const char *name, Oid relid);
 extern void qs_store_begin_erasing(QsStoreScan *scan, const char *name, Oid relid);

@@ -94,7 +94,6 @@ drop_oldest_waiting(void)
 static Watch *
 make_watch(PlannedStmt *statement, bool sampled)
 {
-	PlanInvalItem *mark = makeNode(PlanInvalItem);
 	MemoryContext memory;
 	Watch	   *watch;
 
@@ -111,9 +110,7 @@ make_watch(PlannedStmt *statement, bool sampled)
 	dlist_push_tail(&watches, &watch->link);
 	nwatches++;
 
-	mark->cacheId = MARK_CACHE_ID;
-	mark->hashValue = watch->mark;
-	statement->invalItems = lappend(statement->invalItems, mark);
+	qs_add_plan_item(statement, MARK_CACHE_ID, watch->mark);
 	return watch;
 }
 

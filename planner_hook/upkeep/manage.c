@@ -194,6 +194,6 @@ qs_set_statement(PG_FUNCTION_ARGS)
 	qs_write("choose", InvalidOid, psprintf("{\"queryid\":" INT64_FORMAT ",\"choice\":\"%s\"}", PG_GETARG_INT64(0), choice), NULL);
 
 	/* Every plan that the guard follows depends on this table, so this reaches them all, on standbys too. */
-	qs_invalidate_table(get_relname_relid(QS_CHOICES, get_rel_namespace(qs_store_registry())));
+	qs_invalidate_table(qs_store_table(QS_CHOICES));
 	PG_RETURN_VOID();
 }

@@ -11,6 +11,8 @@ SELECT i AS id, i % 40 AS a, i % 40 AS b, i % 7 AS c, i % 40 / 10 AS d
 FROM generate_series(1, 20000) i;
 ANALYZE t"""
 PAIR = "SELECT * FROM t WHERE a = 3 AND b = 3"
+BUILT_AT = "SELECT built_at FROM quotsel.enabled_tables"
+STALENESS = "SELECT staleness FROM quotsel.enabled_tables"
 # The synopses that the planner uses, whether logged or not.
 SYNOPSES = "(SELECT * FROM quotsel._freshness WHERE built_at IS NOT NULL) AS synopses"
 # Of its 500 rows, PostgreSQL expects 20000 / 40 / 40.

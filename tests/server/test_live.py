@@ -5,7 +5,16 @@ import pytest
 from benchmarks import differential
 from pg_quotsel.deploy.sandbox import Sandbox
 from tests.fixtures.database import fresh_database
-from tests.server.plans import assert_mended, counter, error, eventually, prepare, value
+from tests.server.plans import (
+    BUILT_AT,
+    STALENESS,
+    assert_mended,
+    counter,
+    error,
+    eventually,
+    prepare,
+    value,
+)
 
 ROWS = """SELECT i AS id, timestamp '2024-01-01' + i * interval '1 min' AS at,
     i % 20 * 10 AS tenant, i % 3 AS state FROM generate_series({}, {}) i"""
@@ -17,8 +26,6 @@ ARRIVALS = [
     "UPDATE t SET tenant = 55 WHERE hashint4(id) % 40 = 0",
     "UPDATE t SET tenant = 55 WHERE id BETWEEN 20000 AND 21500",
 ]
-BUILT_AT = "SELECT built_at FROM quotsel.enabled_tables"
-STALENESS = "SELECT staleness FROM quotsel.enabled_tables"
 
 
 @pytest.fixture(scope="module")

@@ -7,6 +7,7 @@ import pytest
 from pg_quotsel.deploy.installation import find_installation
 from pg_quotsel.deploy.sandbox import Sandbox
 from tests.server.plans import (
+    BUILT_AT,
     CORRELATED,
     PAIR,
     UNCORRECTED,
@@ -21,7 +22,6 @@ from tests.server.plans import (
 
 SKEWED = """CREATE TABLE t AS SELECT n AS id, CASE WHEN n % 10 <> 1 THEN 0 ELSE n % 5000 END AS k,
     repeat('x', 50) AS pad FROM generate_series(1, 100000) n; CREATE INDEX ON t (k)"""
-BUILT_AT = "SELECT built_at FROM quotsel.enabled_tables"
 WORKERS = "SELECT FROM pg_stat_activity WHERE backend_type = 'pg_quotsel worker'"
 
 

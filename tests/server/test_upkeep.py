@@ -7,8 +7,10 @@ import pytest
 from pg_quotsel.deploy.sandbox import Sandbox
 from tests.fixtures.database import fresh_database
 from tests.server.plans import (
+    BUILT_AT,
     CORRELATED,
     PAIR,
+    STALENESS,
     assert_mended,
     count,
     error,
@@ -19,9 +21,7 @@ from tests.server.plans import (
 )
 
 SETTINGS = {"autovacuum": False, "fsync": False, "quotsel.max_planning_time": "1min"}
-BUILT_AT = "SELECT built_at FROM quotsel.enabled_tables"
 LOGGED_AT = "SELECT built_at FROM quotsel._synopses"
-STALENESS = "SELECT staleness FROM quotsel.enabled_tables"
 NEWCOMERS = "INSERT INTO t SELECT i, 99, 99 FROM generate_series(1, 30000) i"
 NEW = "SELECT * FROM t WHERE a >= 20 AND b >= 20"
 
