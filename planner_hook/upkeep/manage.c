@@ -110,13 +110,16 @@ describe_predicate(Oid relid, const char *predicate)
 {
 	char	   *description = describe_query(relid, qs_filter_query(relid, predicate));
 
-	if (description == NULL)
-		ereport(ERROR,
-				(errcode(ERRCODE_INVALID_PARAMETER_VALUE),
-				 errmsg("predicate cannot be stored: \"%s\"", predicate),
-				 errdetail("Each of its clauses must depend on the table's own columns, "
-						   "with no subquery or volatile function.")));
-	return description;
+	if (description != NULL)
+		return description;
+
+	/* Another connection may have disabled the table while this one planned. */
+	require_enabled(relid);
+	ereport(ERROR,
+			(errcode(ERRCODE_INVALID_PARAMETER_VALUE),
+			 errmsg("predicate cannot be stored: \"%s\"", predicate),
+			 errdetail("Each of its clauses must depend on the table's own columns, "
+					   "with no subquery or volatile function.")));
 }
 
 /* PL/Python would send the table's name in UTF-8, whatever the database's encoding. */

@@ -1,5 +1,7 @@
 """The SQL functions' arguments and answers, and when the hook keeps out."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import psycopg
 import pytest
 
@@ -9,6 +11,7 @@ from tests.server.plans import (
     UNCORRECTED,
     count,
     estimate,
+    eventually,
     explained,
     prepare,
     uncorrected,
@@ -196,3 +199,20 @@ def test_every_object_has_a_comment(db):
         AND classid <> 'pg_type'::regclass AND obj_description(objid,
             classid::regclass::name) IS NULL"""
     assert db.execute(missing).fetchall() == []
+
+
+@pytest.mark.parametrize("call", ["set_rows('t', 'a = gated()', 5)", "forget('t', 'a = gated()')"])
+def test_a_table_that_is_disabled_meanwhile_is_named_as_the_cause(correlated, connect, call):
+    correlated.execute("""
+        CREATE TABLE gate AS SELECT 2 AS n;
+        CREATE FUNCTION gated() RETURNS int IMMUTABLE LANGUAGE plpgsql
+        AS 'BEGIN RETURN (SELECT n FROM gate); END'""")
+    waiting = "SELECT count(*) > 0 FROM pg_locks WHERE relation = 'gate'::regclass AND NOT granted"
+    with ThreadPoolExecutor() as pool:
+        with correlated.transaction():
+            correlated.execute("LOCK gate")
+            running = pool.submit(connect().execute, f"SELECT quotsel.{call}")
+            eventually(lambda: correlated.execute(waiting).fetchone()[0])
+            connect().execute("SELECT quotsel.disable('t')")
+        with pytest.raises(psycopg.errors.ObjectNotInPrerequisiteState, match="not enabled"):
+            running.result()
