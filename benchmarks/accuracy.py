@@ -27,7 +27,7 @@ def compare(db: Connection, name: str, queries: Sequence[Query]) -> Comparison:
     db.execute("SET quotsel.enabled = off")
     theirs = q_errors(db, queries)
     db.execute("RESET quotsel.enabled")
-    ours = q_errors(db, queries)
+    ours = q_errors(db, queries, name)
     print_row(name, len(queries), percentiles(theirs), percentiles(ours))
     return theirs, ours
 
@@ -91,7 +91,7 @@ def main() -> None:
         list_every_pair(db, "census", columns)
         list_every_pair(db, "flights", generate.FLIGHTS_COLUMNS)
         for name in ("Census", "flights"):
-            compare(db, name, workloads[name])
+            compare(db, f"{name}, MCV lists", workloads[name])
         each_method(db, [workloads["Census"], workloads["flights"]])
 
 

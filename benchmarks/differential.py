@@ -12,7 +12,7 @@ from typing import NamedTuple
 import psycopg
 
 from benchmarks.random_schemas import Queries, create_schema, write
-from benchmarks.workloads import Connection, explain, percentiles, print_row, server
+from benchmarks.workloads import Connection, Estimate, explain, percentiles, print_row, server
 from pg_quotsel.experiment.workload import q_error
 
 SETTINGS = {"quotsel.auto_refresh": False, "quotsel.max_planning_time": "1min"}
@@ -36,13 +36,14 @@ class Outcome(NamedTuple):
         return self._replace(ours=self.postgres, postgres=self.ours)
 
 
-def _ask(db: Connection, query: str) -> tuple[float, float, float]:
-    ours = explain(db, query)["Plan"]["Plan Rows"]
+def _ask(db: Connection, kind: str, query: str) -> tuple[float, float, float]:
+    ours = Estimate(db, query)
     with db.transaction():
         db.execute("SET LOCAL quotsel.enabled = off; SET LOCAL statement_timeout = '2s'")
         theirs = explain(db, query)["Plan"]["Plan Rows"]
         [(rows,)] = db.execute(f"SELECT count(*) FROM ({query}) AS counted")
-    return rows, theirs, ours
+    ours.record(f"differential, {kind}", true=rows, postgres=theirs)
+    return rows, theirs, ours.rows
 
 
 def compare(db: Connection, seed: int, queries: int, most_rows: int) -> Iterator[Outcome]:
@@ -56,7 +57,7 @@ def compare(db: Connection, seed: int, queries: int, most_rows: int) -> Iterator
         drawn = Queries(db, rng, tables)
         for kind, query in (drawn.draw() for _ in range(queries // _ROUNDS)):
             try:
-                yield Outcome(seed, writes, kind, query, *_ask(db, query))
+                yield Outcome(seed, writes, kind, query, *_ask(db, kind, query))
             except psycopg.errors.QueryCanceled:
                 print(f"seed {seed}: too slow to count: {query}")
 

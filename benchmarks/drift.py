@@ -40,13 +40,13 @@ def learn(db: Connection, queries: list[str]) -> None:
         db.execute("SELECT quotsel.learn(%s)", (query,))
 
 
-def report(db: Connection, queries: list[Query], arms: dict[str, str]) -> list[str]:
+def report(db: Connection, counts: str, queries: list[Query], arms: dict[str, str]) -> None:
     cells = []
-    for setting in arms.values():
+    for arm, setting in arms.items():
         db.execute(f"RESET ALL; SET quotsel.{setting}")
-        cells.append(percentiles(q_errors(db, queries)))
+        cells.append(percentiles(q_errors(db, queries, f"drift, {counts}" * (arm == "Q1"))))
     db.execute("RESET ALL")
-    return cells
+    print_row(counts, *cells)
 
 
 def main() -> None:
@@ -66,17 +66,15 @@ def main() -> None:
             for step, change in enumerate(("", *CHANGES)):
                 db.execute(change)
                 learn(db, taught[step * share : (step + 1) * share])
-            print_row(
-                "learnt while the data changed", *report(db, count_true_rows(db, asked), arms)
-            )
+            report(db, "learnt while the data changed", count_true_rows(db, asked), arms)
 
         db.execute("VACUUM FULL flights")
         for change in CHANGES:
             db.execute(change)
         asked = count_true_rows(db, asked)
-        print_row("none", *report(db, asked, arms))
+        report(db, "none", asked, arms)
         learn(db, taught)
-        print_row("learnt after the changes", *report(db, asked, arms))
+        report(db, "learnt after the changes", asked, arms)
 
 
 if __name__ == "__main__":

@@ -5,12 +5,11 @@ It follows planner_hook/guard/schedule.c and trial.c, in a connection that has s
 
 import random
 import statistics
-from collections import deque
 from dataclasses import dataclass
 from math import inf
 
 from pg_quotsel.guard import messages
-from pg_quotsel.guard.messages import POSTGRES, QUOTSEL, Calls, Comparison, Orders, Verdict
+from pg_quotsel.guard.messages import POSTGRES, QUOTSEL, Calls, Comparison, Verdict
 from pg_quotsel.guard.review import review
 
 PLANNING_MS = {POSTGRES: 0.08, QUOTSEL: 0.25}
@@ -48,16 +47,15 @@ class Statement:
     def __init__(self, rng: random.Random, noise: float = 0.1) -> None:
         self._rng, self._noise = rng, noise
         [self.calls] = Calls.read(bytes(Calls.form.size))
-        [orders] = Orders.read(bytes(Orders.form.size))
+        [orders] = Verdict.read(bytes(Verdict.form.size))
         orders.try_changed_at_ms = orders.try_from_ms = orders.review_at_ms = inf
         orders.try_from_cpu_ms = inf
         orders.slow_from_ms, orders.price_ms, orders.cutoff = inf, 0.1, 0.06
-        self.verdict = Verdict(orders, "", bytes(messages.MEMORY_BYTES))
+        self.verdict = orders
         self.tables_changed = False
-        self._recent: deque[float] = deque(maxlen=messages.RECENT_CALLS)
 
     def run(self, call: Call) -> Outcome:
-        orders, calls = self.verdict.orders, self.calls
+        orders, calls = self.verdict, self.calls
         planner, spent = orders.planner, calls.trial_ms
         cpu_ms = self._noisy(call.run_ms(planner) + call.output_ms)
         [trial] = Comparison.read(bytes(Comparison.form.size))
@@ -67,9 +65,9 @@ class Statement:
 
         was_tried = self._try(call, trial)
         if was_tried or calls.clock >= orders.review_at_ms:
-            self.verdict = review(calls, [*self._recent], self.verdict, [trial] * was_tried)
+            self.verdict = review(calls, self.verdict, [trial] * was_tried)
             calls.trial_ms += REVIEW_MS
-            self.verdict.orders.advance_ms += REVIEW_MS * (self.verdict.orders.advance_ms > 0)
+            self.verdict.advance_ms += REVIEW_MS * (self.verdict.advance_ms > 0)
         return Outcome(call, planner, trial.call_ms, calls.trial_ms - spent)
 
     def _noisy(self, milliseconds: float) -> float:
@@ -77,27 +75,24 @@ class Statement:
 
     def _record(self, call: Comparison) -> None:
         calls = self.calls
-        if call.planner == QUOTSEL:
-            calls.quotsel_calls += 1
-            calls.quotsel_ms += call.call_ms
-        else:
-            calls.postgres_calls += 1
-            calls.postgres_ms += call.call_ms
-        calls.slow_ms += call.call_ms * (call.run_ms >= self.verdict.orders.slow_from_ms)
+        calls.totals[call.planner].calls += 1
+        calls.totals[call.planner].ms += call.call_ms
+        calls.slow_ms += call.call_ms * (call.run_ms >= self.verdict.slow_from_ms)
         calls.waited_ms += call.run_ms - call.cpu_ms
         if calls.recent_planner != call.planner:
-            self._recent.clear()
+            calls.nrecent = 0
         calls.recent_planner = call.planner
-        self._recent.append(call.call_ms)
+        calls.recent_ms[calls.nrecent % messages.RECENT_CALLS] = call.call_ms
+        calls.nrecent += 1
 
     def _spare_ms(self, call: Comparison) -> float:
-        usual_ms = statistics.median_low(self._recent)
+        usual_ms = statistics.median_low(self.calls.recent_ms[: self.calls.nrecent])
         if call.call_ms > 2.5 * usual_ms + 5:
             return 1.3 * max(call.cpu_ms, usual_ms) + 2.5
         return min(1.3 * call.call_ms + 2.5, 2.3 * usual_ms + 2.5 - call.call_ms)
 
     def _try(self, call: Call, trial: Comparison) -> bool:
-        orders, calls = self.verdict.orders, self.calls
+        orders, calls = self.verdict, self.calls
         is_slow = trial.run_ms >= orders.try_from_ms or trial.cpu_ms >= orders.try_from_cpu_ms
         has_changed = self.tables_changed and calls.clock >= orders.try_changed_at_ms
         funds, spare = calls.credit + orders.advance_ms, self._spare_ms(trial)

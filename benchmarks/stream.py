@@ -10,7 +10,7 @@ import time
 
 import numpy as np
 
-from benchmarks.workloads import Connection, explain, percentiles, print_row, server
+from benchmarks.workloads import Connection, Estimate, percentiles, print_row, server
 from pg_quotsel.experiment.workload import q_error
 
 ROWS, STEP = 300_000, 750
@@ -65,10 +65,12 @@ def measure(db: Connection, queries: list[str]) -> dict[str, list[float]]:
     estimates = {}
     for arm, setting in reversed(ARMS.items()):
         db.execute(f"SET quotsel.{setting}")
-        estimates[arm] = [explain(db, query)["Plan"]["Plan Rows"] for query in queries]
+        estimates[arm] = [Estimate(db, query, is_recorded=arm == "q1") for query in queries]
         db.execute("RESET ALL")
     counts = [db.execute(f"SELECT count(*) FROM ({q}) AS q").fetchall()[0][0] for q in queries]
-    return {arm: list(map(q_error, estimates[arm], counts)) for arm in ARMS}
+    for estimate, count in zip(estimates["q1"], counts, strict=True):
+        estimate.record("stream", true=count)
+    return {arm: list(map(q_error, [e.rows for e in estimates[arm]], counts)) for arm in ARMS}
 
 
 def writers_cost(db: Connection) -> float:

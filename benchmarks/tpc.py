@@ -15,7 +15,15 @@ from typing import Any, NamedTuple
 import duckdb
 import psycopg
 
-from benchmarks.workloads import Connection, enable_all, explain, print_row, server
+from benchmarks.workloads import (
+    RECORDING,
+    Connection,
+    Estimate,
+    enable_all,
+    explain,
+    print_row,
+    server,
+)
 from pg_quotsel.cli.options import add_settings
 
 LIMIT_MS = 30_000
@@ -143,6 +151,8 @@ def main() -> None:
                 load(db, tables, Path(folder))
                 plain.execute(f"SET statement_timeout = {LIMIT_MS}; SET quotsel.enabled = off")
                 ours.execute(f"SET statement_timeout = {LIMIT_MS}")
+                for query in queries.values() if RECORDING else ():
+                    Estimate(ours, query).record(options.suite)
                 results = {n: list(compare([plain, ours], q, endless)) for n, q in queries.items()}
                 summarise(number, results)
 

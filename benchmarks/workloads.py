@@ -2,12 +2,14 @@
 
 import argparse
 import itertools
+import json
 import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import psycopg
@@ -17,6 +19,7 @@ from pg_quotsel.deploy.sandbox import Sandbox
 from pg_quotsel.experiment.workload import Query, q_error
 
 Connection = psycopg.Connection[Any]
+RECORDING = os.environ.get("QUOTSEL_RECORDING", "")
 
 
 def parse_options(description: str | None, *, needs_data: bool = True) -> argparse.Namespace:
@@ -72,8 +75,42 @@ def private_megabytes(db: Connection) -> float:
     return kilobytes * 1024 / 1e6
 
 
-def q_errors(db: Connection, queries: Sequence[Query]) -> list[float]:
-    return [q_error(explain(db, q.text)["Plan"]["Plan Rows"], q.true_rows or 0) for q in queries]
+class Estimate:
+    """A query's planned rows. If QUOTSEL_RECORDING names a file, `record` adds the query to it."""
+
+    _known: ClassVar[WeakKeyDictionary[Connection, list[int]]] = WeakKeyDictionary()
+
+    def __init__(self, db: Connection, query: str, *, is_recorded: bool = True) -> None:
+        self.rows: float = explain(db, query)["Plan"]["Plan Rows"]
+        self._entry: dict[str, Any] | None = None
+        if RECORDING and is_recorded:
+            known = self._known.setdefault(db, [])
+            *synopses, (last,) = db.execute("SELECT quotsel.record(%s, %s)", (query, known))
+            self._entry = json.loads(last)
+            for (line,) in synopses:
+                known.append(json.loads(line)["synopsis"])
+                _append_to_recording(line)
+
+    def record(self, workload: str, **rows: float) -> None:
+        """Write the query with its workload's name, and with its `true` and `postgres` rows."""
+        if self._entry:
+            notes = {"workload": workload, "rows": {"planned": self.rows, **rows}}
+            _append_to_recording(json.dumps(self._entry | notes))
+
+
+def _append_to_recording(line: str) -> None:
+    with open(RECORDING, "a") as file:
+        print(line, file=file)
+
+
+def q_errors(db: Connection, queries: Sequence[Query], workload: str = "") -> list[float]:
+    """Those of a workload with a name are recorded."""
+    errors = []
+    for query in queries:
+        estimate, rows = Estimate(db, query.text, is_recorded=bool(workload)), query.true_rows or 0
+        estimate.record(workload, true=rows)
+        errors.append(q_error(estimate.rows, rows))
+    return errors
 
 
 def percentiles(errors: Sequence[float]) -> str:

@@ -250,6 +250,21 @@ ALTER FUNCTION estimate SET quotsel.guard = off;
 ALTER FUNCTION facts SET quotsel.guard = off;
 
 
+-- Recording a query's requests to the estimator, to replay them with no server.
+
+CREATE FUNCTION _requests(query text)
+RETURNS TABLE (synopsis bigint, data bytea, reply bytea) LANGUAGE c STRICT AS 'MODULE_PATHNAME', 'qs_requests';
+COMMENT ON FUNCTION _requests IS
+    'Plans a query, and returns its synopses and requests, if the caller owns and may read their tables.';
+
+CREATE FUNCTION record(query text, known_synopses bigint[] DEFAULT '{}')
+RETURNS SETOF text LANGUAGE quotsel_python AS $$
+return GD["quotsel"]("inspect").record(query, known_synopses)
+$$;
+COMMENT ON FUNCTION record IS
+    'The lines of a file from which Python replays a query''s estimates.';
+
+
 -- Privileges. Default privileges may have granted anything on what is the owner's alone. They may
 -- also have taken away what the views and pg_dump call as their user.
 
@@ -275,6 +290,9 @@ BEGIN
     IF NOT has_function_privilege('public', 'set_rows(regclass, text, float8)', 'EXECUTE') THEN
         REVOKE ALL ON FUNCTION set_rows_qualified FROM PUBLIC;
     END IF;
+    -- That was the DBA's choice and not the extension's, so pg_dump must save it.
+    DELETE FROM pg_init_privs WHERE classoid = 'pg_proc'::regclass
+        AND objoid IN ('relearn'::regproc, '_relearn'::regproc, 'set_rows_qualified'::regproc);
 END $$;
 
 GRANT EXECUTE ON FUNCTION

@@ -18,7 +18,7 @@ from pg_quotsel.deploy.sources import Snapshot, write_snapshot
 
 logger = logging.getLogger(__name__)
 
-_KERNEL_SOURCES = ("estimator/", "kernels/", "native/", "solvers/")
+_KERNEL_SOURCES = ("estimator/", "kernels/", "native/", "solvers/", "synopsis/")
 
 
 def build_hook(cache: BuildCache, installation: Installation, hook: Snapshot, copt: str) -> Path:

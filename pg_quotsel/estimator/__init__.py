@@ -1,4 +1,6 @@
-"""From facts to selectivities: the decisions of the planner hook, with no database.
+"""From facts to selectivities, with no database: gather the facts, repair them, combine them.
 
-Every module here is imported to plan a query, so none may import NumPy, typing or the like.
+`answers`, `protocol` and `tuning` are imported to plan a query, so they may not import NumPy,
+typing or the like. All that `entry` imports is ordinary Python on NumPy arrays, which a server runs
+compiled: `native/primitives.py` says what that changes.
 """

@@ -1,188 +1,204 @@
-"""Reading a request in place, and writing the reply. These are kernels."""
+"""Reading a request in place, handing it to an estimate, and writing the reply."""
 
-from pg_quotsel.estimator import messages
-from pg_quotsel.estimator.common.factors import scale, selectivity
-from pg_quotsel.estimator.common.facts import fact_at, weight_of
-from pg_quotsel.estimator.common.members import column_values, describe_member, place_of
-from pg_quotsel.estimator.common.tables import key_at, table_at, table_of, whole_of
-from pg_quotsel.estimator.common.work import failed, milliseconds, trim_memo
-from pg_quotsel.estimator.messages import PredicateMessage, RequestMessage
-from pg_quotsel.estimator.records import RESERVE_BYTES, Estimate, Factor, Key, Table, Work
-from pg_quotsel.kernels import codes
-from pg_quotsel.kernels.layout import BY_ROW, Predicate
-from pg_quotsel.kernels.primitives.entry import Pointer, entry_point, kernel
-from pg_quotsel.kernels.primitives.interrupts import call_address
-from pg_quotsel.kernels.primitives.memory import (
-    address_of,
-    advance,
-    close_arena,
-    copy,
-    fill,
-    floats_at,
-    integers_at,
-    reserve,
-    take_integers,
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pg_quotsel.errors import QuotselError
+from pg_quotsel.estimator import protocol
+from pg_quotsel.estimator.context import Context, begin_request, mix
+from pg_quotsel.estimator.factors import Factor, no_factors, selectivity
+from pg_quotsel.estimator.facts import Fact, no_facts
+from pg_quotsel.estimator.groups.estimate import Grouping, estimate_groups
+from pg_quotsel.estimator.groups.sizes import Part, column_part
+from pg_quotsel.estimator.groups.unknown import unknown_facts
+from pg_quotsel.estimator.joins.estimate import estimate_join
+from pg_quotsel.estimator.joins.members import Join, describe_join
+from pg_quotsel.estimator.protocol import (
+    BoundMessage,
+    DistinctMessage,
+    FactMessage,
+    KeyMessage,
+    PartMessage,
+    PredicateMessage,
+    RecentMessage,
+    ReplyMessage,
+    RequestMessage,
+    ScanMessage,
 )
-from pg_quotsel.kernels.primitives.records import local_record, record_at
-from pg_quotsel.kernels.synopsis.sections import bytes_at, column_of
-
-_REQUEST, _KEY = messages.RequestMessage.form.size, messages.KeyMessage.form.size
-_SCAN, _PREDICATE = messages.ScanMessage.form.size, PredicateMessage.form.size
-_FACT, _RECENT = messages.FactMessage.form.size, messages.RecentMessage.form.size
-_TABLE_WORDS, _KEY_WORDS, _JUDGED_WORDS = len(Table.kinds), len(Key.kinds), len(Predicate.kinds)
-
-
-@kernel
-def _read_scan(work: Work, index: int, start: int) -> int:
-    """Return the address at which the scan's message ends."""
-    copy(advance(work.tables, 8 * _TABLE_WORDS * index), bytes_at(start), _SCAN)
-    table = table_at(work, index)
-    count, table.tuples = table.predicate_count, max(table.tuples, 1.0)
-    table.predicates = bytes_at(start + _SCAN)
-    table.facts = advance(table.predicates, count * _PREDICATE)
-    table.groups = advance(table.facts, table.fact_count * _FACT)
-    truths = advance(table.groups, table.group_count * _RECENT)
-    table.masks = take_integers(work.arena, count * (1 + _JUDGED_WORDS))
-    table.judged = bytes_at(address_of(advance(table.masks, count)))
-
-    for i in range(count if table.synopsis != 0 and not failed(work) else 0):
-        given = record_at(PredicateMessage, table.predicates, i)
-        if given.shape != messages.UNKNOWN_VALUE and given.attnum != messages.NO_TRUTH:
-            judged = record_at(Predicate, table.judged, table.judged_count)
-            by_row = given.attnum == messages.TRUTH_BY_ROW
-            judged.column = BY_ROW if by_row else place_of(work, table.synopsis, given.attnum)
-            judged.shape, judged.truth = given.shape, advance(truths, given.truth_offset)
-            table.masks[table.judged_count] = 1 << i
-            table.judged_count, table.judged_mask = (
-                table.judged_count + 1,
-                table.judged_mask | 1 << i,
-            )
-    return int(address_of(truths) + table.truth_size)
+from pg_quotsel.estimator.scans.estimate import estimate_scan
+from pg_quotsel.estimator.tables import (
+    BY_ROW,
+    NewRows,
+    Predicate,
+    Table,
+    column_values,
+    no_predicates,
+)
+from pg_quotsel.estimator.workspace import Detail
+from pg_quotsel.native.primitives import (
+    Bytes,
+    Floats,
+    Records,
+    copy_into,
+    milliseconds,
+    size_of,
+    view,
+)
+from pg_quotsel.solvers.problems.request import Solvers
+from pg_quotsel.synopsis.sections import columns_of, header_of, place_of
 
 
-@kernel
-def _read_keys(work: Work, start: int) -> None:
-    first = 0
-    for index in range(work.key_count):
-        copy(advance(work.keys, 8 * _KEY_WORDS * index), bytes_at(start + index * _KEY), _KEY)
-        key = key_at(work, index)
-        table = table_of(work, key)
-        table.classes |= 1 << key.key_class
-        key.place = place_of(work, table.synopsis, key.attnum)
-        key.values = column_values(table.synopsis, key.place, key.values)
-        # Without an index to prove it, a scan with no duplicate is good evidence.
-        column, indexed = column_of(table.synopsis, key.place), 1 << key.key_class
-        key.is_unique = key.unique_classes == indexed or column.distinct == column.filled_rows
-        key.first = first = first if key_at(work, first).key_class == key.key_class else index
-        for other in range(first, index + 1):
-            key_at(work, other).end = index + 1
+class Answer(NamedTuple):
+    """See `ReplyMessage`."""
+
+    factors: list[Factor]
+    figures: Floats
+    matches: float
+    facts: list[Fact]
 
 
-@kernel
-def _status(work: Work) -> int:
-    return work.status if work.status < 0 or not failed(work) else codes.OUT_OF_MEMORY
+def scan_at(data: Bytes, start: int) -> ScanMessage:
+    return view(data, ScanMessage, start, 1)[0]
 
 
-@kernel
-def _read(work: Work, start: int) -> None:
-    request = record_at(RequestMessage, bytes_at(start), 0)
-    reserve(work.arena, work.reserve, RESERVE_BYTES)
-    work.status, work.requests, work.fact_count = 0, work.requests + 1, 0
-    work.max_predicates, work.deadline = request.max_predicates, milliseconds(work)
-    work.deadline += request.milliseconds
-    work.wants_details, work.wants_matches = request.wants_details, request.wants_matches
-    work.table_count, work.key_count = request.table_count, request.key_count
-    words = work.table_count * _TABLE_WORDS + work.key_count * _KEY_WORDS
-    block = take_integers(work.arena, words)
-    if failed(work):
-        return
-    fill(block, words, 0)
-    work.tables = bytes_at(address_of(block))
-    work.keys = advance(work.tables, 8 * work.table_count * _TABLE_WORDS)
-
-    work.rest = start + _REQUEST + work.key_count * _KEY
-    for index in range(work.table_count):
-        work.rest = _read_scan(work, index, work.rest)
-    for index in range(work.table_count if work.key_count or request.part_count else 0):
-        if table_at(work, index).synopsis == 0:
-            work.status = codes.BAD_CONJUNCT
-        if not failed(work):
-            describe_member(work, table_at(work, index))
-    if not failed(work):
-        _read_keys(work, start + _REQUEST)
+def scan_starts(data: Bytes) -> list[int]:
+    """Return the byte at which each of a request's scans begins, and then where the last ends."""
+    request = view(data, RequestMessage, 0, 1)[0]
+    starts = [size_of(RequestMessage) + request.key_count * size_of(KeyMessage)]
+    for _ in range(request.table_count):
+        scan = scan_at(data, starts[-1])
+        size = size_of(ScanMessage) + scan.predicate_count * size_of(PredicateMessage)
+        size += scan.fact_count * size_of(FactMessage) + scan.recent_count * size_of(RecentMessage)
+        starts.append(starts[-1] + size + scan.passes_size)
+    return starts
 
 
-@kernel
-def _write_reply(work: Work, estimate: Estimate, matches: float) -> int:
-    """Return its size."""
-    words = 3
-    for i in range(estimate.factor_count):
-        count = record_at(Factor, estimate.factors, i).count
-        words += 1 + count + (1 << count)
-    work.reply = address_of(take_integers(work.arena, words))
-    if failed(work):
-        return _status(work)
-    integers, floats, next_word = integers_at(work.reply), floats_at(work.reply), 3
-    integers[0], integers[1], floats[2] = estimate.factor_count, 0, matches
-    for i in range(estimate.factor_count):
-        factor = record_at(Factor, estimate.factors, i)
-        integers[next_word] = factor.count
-        copy(advance(integers, next_word + 1), factor.masks, factor.count)
-        copy(advance(floats, next_word + 1 + factor.count), factor.numbers, 1 << factor.count)
-        next_word += 1 + factor.count + (1 << factor.count)
-    return 8 * words
+def _predicates_at(data: Bytes, start: int) -> Records[PredicateMessage]:
+    count = scan_at(data, start).predicate_count
+    return view(data, PredicateMessage, start + size_of(ScanMessage), count)
 
 
-@kernel
-def _answer_for_groups(work: Work, request: RequestMessage) -> int:
-    """The reply has no factors, and figures in their place."""
-    figures, estimate = 1 + request.bound_count, local_record(Estimate)
-    work.reply = address_of(take_integers(work.arena, 3 + figures))
-    if not failed(work):
-        integers, floats = integers_at(work.reply), floats_at(work.reply)
-        integers[0], integers[1], floats[2] = 0, figures, -1.0
-        call_address(work.estimate_groups, (work, request, estimate, advance(floats, 3)))
-        work.facts, work.fact_count = estimate.facts, estimate.fact_count
-    return _status(work) if failed(work) else 8 * (3 + figures)
+def _read_table(data: Bytes, start: int, synopsis: Bytes) -> Table:
+    scan, predicates = scan_at(data, start), _predicates_at(data, start)
+    start += size_of(ScanMessage) + len(predicates) * size_of(PredicateMessage)
+    facts = view(data, FactMessage, start, scan.fact_count)
+    start += len(facts) * size_of(FactMessage)
+    groups = view(data, RecentMessage, start, scan.recent_count)
+    start += len(groups) * size_of(RecentMessage)
+
+    tested = no_predicates()
+    for i in range(len(predicates) if len(synopsis) else 0):
+        given = predicates[i]
+        if given.kind != protocol.SHAPE_UNKNOWN and given.attnum != protocol.NOT_TESTED:
+            place, size = BY_ROW, header_of(synopsis).kept_rows
+            if given.attnum != protocol.TESTED_BY_ROW:
+                place = place_of(synopsis, given.attnum)
+                size = columns_of(synopsis)[place].value_count + 1
+            passes = view(data, np.uint8, start + given.passes_offset, size)
+            tested.append(Predicate(1 << i, place, given.kind, passes))
+    new = NewRows(groups, scan.survivors, scan.coarsest, scan.unaccounted, scan.probed, scan.alive)
+    return Table(
+        synopsis, scan.serial, len(predicates), tested, facts, max(scan.tuples, 1.0),
+        scan.selectivity, scan.lag, new,
+    )  # fmt: skip
 
 
-@entry_point("u8*", "u8*")
-def answer_request(its_work: Pointer, message: Pointer) -> int:
-    """Answer a request. Return the reply's size, or a status.
+def _read_column(table: Table, number: int, attnum: int, mask: int, stored: float) -> Part:
+    place = place_of(table.synopsis, attnum)
+    return column_part(number, place, mask, column_values(table.synopsis, place, stored))
 
-    All that `Work` then points to lasts until `end_request`.
-    """
-    work, request = record_at(Work, its_work, 0), record_at(RequestMessage, message, 0)
-    estimate, matches = local_record(Estimate), -1.0
-    _read(work, address_of(message))
-    if request.unknown_count > 1 and not failed(work):
-        call_address(work.add_unknown_facts, (work,))
-    if failed(work):
-        return _status(work)
 
-    if request.part_count:
-        return _answer_for_groups(work, request)
-    if work.key_count:
-        share = take_integers(work.arena, 1)
-        if not failed(work):
-            call_address(work.estimate_join, (work, estimate, share))
-            matches = floats_at(address_of(share))[0]
-        return _write_reply(work, estimate, matches)
-
-    call_address(work.estimate_scan, (work, work.tables, estimate))
-    work.facts, work.fact_count = estimate.facts, estimate.fact_count
-    for k in range(estimate.fact_count if work.wants_details else 0):
-        fact_at(estimate, k).weight = weight_of(estimate, fact_at(estimate, k))
-    if not request.wants_subsets:
+def _answer_scan(context: Context, data: Bytes, table: Table, start: int) -> Answer:
+    predicates = _predicates_at(data, start)
+    unknown = [
+        _read_column(table, 0, predicates[i].attnum, 1 << i, predicates[i].values)
+        for i in range(len(predicates))
+        if predicates[i].kind == protocol.SHAPE_UNKNOWN
+    ]
+    estimate = estimate_scan(context, table, unknown_facts(context, table, unknown))
+    factors = estimate.factors
+    if not view(data, RequestMessage, 0, 1)[0].wants_subsets:
         # One factor is cheap to send and to remember.
-        whole = whole_of(table_at(work, 0))
-        ratio, estimate.factor_count = selectivity(estimate, whole), 0
-        scale(work, estimate, whole, ratio)
-    return _write_reply(work, estimate, matches)
+        whole, numbers = (1 << table.predicate_count) - 1, np.ones(2)
+        numbers[1] = selectivity(factors, whole)
+        factors = [Factor(np.full(1, whole), numbers)]
+    return Answer(factors, np.empty(0), -1.0, estimate.facts)
 
 
-@entry_point("u8*", returns="void")
-def end_request(its_work: Pointer) -> None:
-    work = record_at(Work, its_work, 0)
-    trim_memo(work)
-    close_arena(work.arena)
+def _read_part(join: Join, given: PartMessage, mask: int, hashes: Bytes) -> Part:
+    table = join.tables[given.table]
+    if given.attnum:
+        return _read_column(table, given.table, given.attnum, mask, given.values)
+    own = view(hashes, np.uint32, 4 * given.first_hash, header_of(table.synopsis).uniform_rows)
+    return Part(given.table, 0, own, mask, 0.0)
+
+
+def _answer_groups(context: Context, data: Bytes, join: Join, start: int) -> Answer:
+    """The scans end at `start`."""
+    request, name = view(data, RequestMessage, 0, 1)[0], 0
+    # The header's last word is its rows.
+    first = size_of(RequestMessage) - 8
+    for word in view(data, np.int64, first, (start - first) // 8):
+        name = mix(name, word)
+    known = view(data, DistinctMessage, start, request.distinct_count)
+    start += len(known) * size_of(DistinctMessage)
+    bounds = view(data, BoundMessage, start, request.bound_count)
+    start += len(bounds) * size_of(BoundMessage)
+    given = view(data, PartMessage, start, request.part_count)
+    hashes = data[start + len(given) * size_of(PartMessage) :]
+    parts = [
+        _read_part(join, given[i], 1 << i if i < protocol.MAX_BITS else 0, hashes)
+        for i in range(len(given))
+    ]
+    grouping = Grouping(join, request.rows, name, parts, known, no_facts())
+    figures = estimate_groups(context, grouping, bounds)
+    for figure in figures:
+        if not math.isfinite(figure):
+            raise QuotselError("the estimate of the groups is not finite")
+    return Answer(no_factors(), figures, -1.0, grouping.facts)
+
+
+def answer(data: Bytes, synopses: list[Bytes], solvers: Solvers, memo: Bytes) -> Answer:
+    """Answer a request, given each of its tables' synopsis."""
+    request, starts = view(data, RequestMessage, 0, 1)[0], scan_starts(data)
+    context = Context(solvers, request.max_predicates, milliseconds() + request.milliseconds, memo)
+    begin_request(memo)
+    tables = [_read_table(data, starts[i], synopses[i]) for i in range(request.table_count)]
+    if not request.key_count and not request.part_count:
+        return _answer_scan(context, data, tables[0], starts[0])
+
+    join = describe_join(tables, view(data, KeyMessage, size_of(RequestMessage), request.key_count))
+    if request.part_count:
+        return _answer_groups(context, data, join, starts[-1])
+    factors, matches = estimate_join(context, join, request.wants_matches != 0)
+    return Answer(factors, np.empty(0), matches, no_facts())
+
+
+def reply_size(found: Answer) -> int:
+    """Return the bytes of the reply as far as its figures."""
+    words = len(found.figures)
+    for factor in found.factors:
+        words += 1 + len(factor.masks) + len(factor.numbers)
+    return size_of(ReplyMessage) + 8 * words
+
+
+def write_reply(found: Answer, reply: Bytes) -> None:
+    """Write it as far as its figures, and then a `Detail` for each fact."""
+    header, start = view(reply, ReplyMessage, 0, 1)[0], size_of(ReplyMessage)
+    header.factor_count, header.figure_count = len(found.factors), len(found.figures)
+    header.matches = found.matches
+    for masks, numbers in found.factors:
+        words = view(reply, np.int64, start, 1 + len(masks))
+        words[0] = len(masks)
+        copy_into(words[1:], masks)
+        copy_into(view(reply, np.float64, start + 8 * len(words), len(numbers)), numbers)
+        start += 8 * (len(words) + len(numbers))
+    copy_into(view(reply, np.float64, start, len(found.figures)), found.figures)
+
+    details = view(reply, Detail, reply_size(found), len(found.facts))
+    for k, fact in enumerate(found.facts):
+        detail = details[k]
+        detail.conjunct, detail.source, detail.weight = fact.conjunct, fact.source, fact.weight
+        detail.given, detail.repaired = fact.given, fact.repaired

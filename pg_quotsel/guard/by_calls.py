@@ -1,6 +1,7 @@
 """Judging a statement by the calls that happen anyway: their times, and their cancels."""
 
 from pg_quotsel.guard import messages, reasons, tuning
+from pg_quotsel.guard.messages import POSTGRES, QUOTSEL
 from pg_quotsel.guard.statement import CANCELS, FIRST, PLANNING, REAL_CALLS, RUNNING, Statement
 
 
@@ -24,7 +25,7 @@ def judge(statement: Statement) -> None:
     calls, past, planner = statement.calls, statement.past, statement.orders.planner
     overruns = calls.overruns if statement.times else 0
     cannot_try = past.last_outcome >= messages.RIVAL_FAILED
-    cancels = calls.quotsel_cancelled + calls.postgres_cancelled
+    cancels = calls.totals[QUOTSEL].cancelled + calls.totals[POSTGRES].cancelled
     if cancels > past.seen_cancels:
         past.watched = tuning.WATCHED_TRIALS[overruns > 0]
         statement.is_promising |= not cannot_try and calls.credit >= 0
@@ -59,9 +60,10 @@ def _lost_by_real_calls(statement: Statement, cannot_try: bool) -> tuple[float, 
         mean_ms, slow_ms = sum(times) / len(times), tuning.SLOW_FACTOR * past.rival_high_ms
         if is_clearly_above(times[-3], slow_ms) and working * mean_ms > 2 * past.rival_mean_ms:
             return mean_ms, past.rival_mean_ms
-    elif cannot_try and stint.cause == FIRST and calls.postgres_calls >= least:
+    elif cannot_try and stint.cause == FIRST and calls.totals[POSTGRES].calls >= least:
         # PostgreSQL has planned some calls by someone's choice.
-        mean_ms = calls.postgres_ms / calls.postgres_calls
-        if is_clearly_above(statement.quartile(1), mean_ms) and not calls.postgres_cancelled:
+        theirs = calls.totals[POSTGRES]
+        mean_ms = theirs.ms / theirs.calls
+        if is_clearly_above(statement.quartile(1), mean_ms) and not theirs.cancelled:
             return statement.orders.usual_ms, mean_ms
     return None

@@ -1,48 +1,66 @@
-"""What the hook records, and what it is told. planner_hook/guard/messages.h has the fields."""
+"""What the hook records, and what it is told. planner_hook/guard/messages.h is made from this.
 
-from struct import Struct
+A review's request is `Calls`, the last `Verdict` and the new `Comparison`s. Its reply is a
+`Verdict`. Times are milliseconds. The ledger's file stores these records as they are.
+"""
 
-from pg_quotsel.kernels.record import Record
+from pg_quotsel.kernels.record import Annotated, Record
 
-QUOTSEL, POSTGRES = range(2)
-SAME_PLAN, RIVAL_FINISHED, RIVAL_CUT_OFF = range(3)
-RIVAL_FAILED, NOT_READ_ONLY, SERIALIZABLE, NO_SOURCE = range(3, 7)
+RECENT_CALLS = 16
+MAX_COMPARISONS = 4
+MEMORY_BYTES = 384
+REASON_BYTES = 192
+# Of a statement's time, the share that its trials may take.
 TRIAL_SHARE = 0.048
-RECENT_CALLS, REASON_BYTES, MEMORY_BYTES = 16, 192, 384
 
-_RECENT = Struct(f"={RECENT_CALLS}d")
-_TEXTS = Struct(f"={REASON_BYTES}s{MEMORY_BYTES}s")
+Planner = int
+QUOTSEL: Planner = 0
+POSTGRES: Planner = 1
+
+Outcome = int
+SAME_PLAN: Outcome = 0
+RIVAL_FINISHED: Outcome = 1
+RIVAL_CUT_OFF: Outcome = 2
+# The rest say why the other plan was not timed.
+RIVAL_FAILED: Outcome = 3
+NOT_READ_ONLY: Outcome = 4
+SERIALIZABLE: Outcome = 5
+NO_SOURCE: Outcome = 6
+
+# After those by planner come the totals of the calls that were too cheap to estimate.
+CHEAP_CALLS = 2
+
+
+class Totals(Record):
+    """Some of a statement's calls."""
+
+    calls: int
+    cancelled: int
+    ms: float
 
 
 class Calls(Record):
-    """QsCalls, up to its ring of times."""
+    """All that is recorded of a statement's calls."""
 
-    quotsel_calls: int
-    quotsel_cancelled: int
-    quotsel_ms: float
-    postgres_calls: int
-    postgres_cancelled: int
-    postgres_ms: float
-    cheap_calls: int
-    cheap_cancelled: int
-    cheap_ms: float
+    totals: Annotated[list[Totals], 3]
     trials: int
-    trial_ms: float
-    slow_ms: float
-    waited_ms: float
-    overruns: int
-    overrun_ms: float
+    trial_ms: float  # with the reviews'
+    slow_ms: float  # of the calls that ran for the verdict's `slow_from_ms` or more
+    waited_ms: float  # of the runs' time, that off the CPU
+    overruns: int  # the latest calls in a row that were cancelled at work, not in a wait
+    overrun_ms: float  # the last such call's time
     recent_planner: int
-    recent_count: int
+    nrecent: int  # the calls since that one took over
+    recent_ms: Annotated[list[float], RECENT_CALLS]  # a ring of their times
 
     @property
     def count(self) -> int:
-        return self.quotsel_calls + self.postgres_calls
+        return self.totals[QUOTSEL].calls + self.totals[POSTGRES].calls
 
     @property
     def clock(self) -> float:
         """The statement's own time, by which its trials are scheduled."""
-        return self.quotsel_ms + self.postgres_ms
+        return self.totals[QUOTSEL].ms + self.totals[POSTGRES].ms
 
     @property
     def credit(self) -> float:
@@ -51,67 +69,46 @@ class Calls(Record):
 
 
 class Comparison(Record):
-    """QsComparison."""
+    """One trial. The rival is the planner that did not plan the call."""
 
-    planner: int
+    planner: int  # the call's
     outcome: int
-    tables_changed: int
+    tables_changed: int  # since the last trial
     cancelled: int
-    planning_ms: float
+    planning_ms: float  # the call's, like the next two
     run_ms: float
-    cpu_ms: float
+    cpu_ms: float  # of its run
     rival_planning_ms: float
     rival_ms: float
-    replay_ms: float
+    replay_ms: float  # of the call's own plan, run as the rival's was; 0 if it was not
     replay_finished: int
-    cost_ms: float
-    price_ms: float
+    cost_ms: float  # of the whole trial
+    price_ms: float  # of all but its runs
 
     @property
     def call_ms(self) -> float:
         return max(self.planning_ms + self.run_ms, 1e-6)
 
 
-class Orders(Record):
-    """QsVerdict, up to its reason."""
+class Verdict(Record):
+    """Who plans a statement, and when it is tried. "At" is on the statement's own clock."""
 
     planner: int
     try_at_ms: float
-    try_at_call: int
-    try_changed_at_ms: float
-    try_from_ms: float
-    try_from_cpu_ms: float
+    try_at_call: int  # but not before this one
+    try_changed_at_ms: float  # the same, if its tables have changed
+    try_from_ms: float  # a call that runs this long is tried in any case
+    try_from_cpu_ms: float  # and so is one that takes this much CPU time
     review_at_ms: float
     slow_from_ms: float
-    usual_ms: float
-    price_ms: float
-    advance_ms: float
-    cutoff: float
-    least_cutoff: float
-    try_first: int
-    needs_custom: int
-    ratio: float
-    is_loss: int
-
-
-class Verdict:
-    """QsVerdict. `memory` is all zeros before the first review."""
-
-    def __init__(self, orders: Orders, reason: str, memory: bytes) -> None:
-        self.orders, self.reason, self.memory = orders, reason, memory
-
-    def __bytes__(self) -> bytes:
-        return bytes(self.orders) + _TEXTS.pack(self.reason.encode(), self.memory)
-
-
-def read_request(request: bytes) -> tuple[Calls, list[float], Verdict, list[Comparison]]:
-    """Return the calls, the recent ones' times, the last verdict, and the new trials."""
-    [calls], offset = Calls.read(request), Calls.form.size
-    recent = list(_RECENT.unpack_from(request, offset)[: calls.recent_count])
-    offset += _RECENT.size
-    [orders] = Orders.read(request, offset)
-    offset += Orders.form.size
-    reason, memory = _TEXTS.unpack_from(request, offset)
-    offset += _TEXTS.size
-    comparisons = Comparison.read(request, offset, (len(request) - offset) // Comparison.form.size)
-    return calls, recent, Verdict(orders, reason.partition(b"\0")[0].decode(), memory), comparisons
+    usual_ms: float  # 0 if it is not known
+    price_ms: float  # no trial begins with less to spend
+    advance_ms: float  # what trials may borrow beyond their share
+    cutoff: float  # the most for the rival's run, in multiples of the call's time
+    least_cutoff: float  # likewise the least, or the trial waits for another call
+    try_first: int  # before the call, which may be cancelled
+    needs_custom: int  # did we win it with a custom plan, against a generic one?
+    ratio: float  # PostgreSQL's time over ours; 0 if it has not been measured
+    is_loss: int  # did our plan lose, and not just our planning?
+    reason: Annotated[bytes, REASON_BYTES]
+    memory: Annotated[bytes, MEMORY_BYTES]  # Python's own, and all zeros before the first review

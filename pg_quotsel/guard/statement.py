@@ -8,7 +8,7 @@ from math import inf
 
 from pg_quotsel.guard import messages, tuning
 from pg_quotsel.guard.evidence import Evidence
-from pg_quotsel.guard.messages import POSTGRES, QUOTSEL, Calls, Orders, Verdict
+from pg_quotsel.guard.messages import POSTGRES, QUOTSEL, Calls, Verdict
 from pg_quotsel.kernels.record import Record
 
 # Why the present planner has the statement.
@@ -68,9 +68,10 @@ _STINT_BYTES = Stint.form.size + 2 * Evidence.form.size
 class Statement:
     """`times` has those of the present planner's latest calls, sorted."""
 
-    def __init__(self, calls: Calls, recent: list[float], last: Verdict) -> None:
-        self.calls, self.reason = calls, last.reason
-        [self.orders] = Orders.read(bytes(last.orders))
+    def __init__(self, calls: Calls, last: Verdict) -> None:
+        self.calls, self.reason = calls, last.reason.partition(b"\0")[0].decode()
+        self.orders = Verdict(**vars(last))
+        recent = calls.recent_ms[: calls.nrecent]
         self.times = sorted(recent) if calls.recent_planner == self.orders.planner else []
         self._read_stint(last.memory)
         [self.past] = Past.read(last.memory, _STINT_BYTES)
@@ -81,8 +82,9 @@ class Statement:
         self.usual, self.slow = Evidence.read(memory, Stint.form.size, 2)
 
     def verdict(self) -> Verdict:
-        memory = b"".join(map(bytes, (self.stint, self.usual, self.slow, self.past)))
-        return Verdict(self.orders, self.reason, memory)
+        self.orders.reason = self.reason.encode()
+        self.orders.memory = b"".join(map(bytes, (self.stint, self.usual, self.slow, self.past)))
+        return self.orders
 
     @property
     def is_ours(self) -> bool:

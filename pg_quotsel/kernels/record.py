@@ -4,15 +4,15 @@
         rows: float
         column: int
 
-Python packs one with `bytes(Pair(2.5, 1))`, unpacks some with `Pair.read`, and sees some in place
-with `Pair.at`. A kernel reads and writes them in place too: see `primitives.records`.
+Python packs one with `bytes(Pair(2.5, 1))`, and unpacks some with `Pair.read`. A kernel reads and
+writes them in place: see `primitives.records`.
 """
 
-import ctypes
-from struct import Struct
+from struct import Struct, pack, unpack
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
+    from typing import Annotated as Annotated
     from typing import Any, ClassVar, Self, TypeAlias
 
     Lanes: TypeAlias = Any
@@ -27,7 +27,38 @@ else:
         type(name, (), {}) for name in ("lanes", "float64", "float32", "int64", "int32", "uint8")
     )
 
+    class Annotated:
+        """`Annotated[list[float], 16]` is an array, and `Annotated[bytes, 16]` one of characters.
+
+        Only messages have them. Importing the real one would slow each connection down.
+        """
+
+        def __class_getitem__(cls, arguments):
+            kind, length = arguments
+            return Array(getattr(kind, "__args__", [kind])[0], length)
+
+
 _FORMATS = {"float": "d", "int": "q", "lanes": "64s"}
+
+
+class Array:
+    """A field of `length` floats, records or bytes."""
+
+    __name__ = "array"
+
+    def __init__(self, element: "Any", length: int) -> None:
+        self.element, self.length = element, length
+        self.size: int = length * ({float: 8, bytes: 1}.get(element) or element.form.size)
+
+    def pack(self, value: "Any") -> bytes:
+        if self.element is float:
+            return pack(f"={len(value)}d", *value)
+        return bytes(value) if self.element is bytes else b"".join(map(bytes, value))
+
+    def unpack(self, data: bytes) -> "Any":
+        if self.element is float:
+            return list(unpack(f"={self.length}d", data))
+        return data if self.element is bytes else self.element.read(data, 0, self.length)
 
 
 class Layout(type):
@@ -38,32 +69,32 @@ class Record(metaclass=Layout):
     """A subclass's annotations are its fields, in order and without padding."""
 
     kinds: "ClassVar[dict[str, str]]"
+    arrays: "ClassVar[dict[str, Array]]"
     form: "ClassVar[Struct]"
-    _structure: "ClassVar[Any]"
 
     def __init_subclass__(cls) -> None:
-        cls.kinds = {name: kind.__name__ for name, kind in cls.__annotations__.items()}
-        cls.form = Struct("=" + "".join(_FORMATS.get(kind, "Q") for kind in cls.kinds.values()))
-        cls._structure = None
+        fields = cls.__annotations__
+        cls.kinds = {name: kind.__name__ for name, kind in fields.items()}
+        cls.arrays = {name: kind for name, kind in fields.items() if isinstance(kind, Array)}
+        formats = {name: _FORMATS.get(kind, "Q") for name, kind in cls.kinds.items()}
+        formats.update({name: f"{array.size}s" for name, array in cls.arrays.items()})
+        cls.form = Struct("=" + "".join(formats.values()))
 
     def __init__(self, *values: object, **named: object) -> None:
         self.__dict__.update(zip(self.kinds, values, strict=False), **named)
 
     def __bytes__(self) -> bytes:
-        return self.form.pack(*[self.__dict__.get(name, 0) for name in self.kinds])
+        values = self.__dict__
+        if self.arrays:
+            values = values | {n: a.pack(values.get(n, ())) for n, a in self.arrays.items()}
+        return self.form.pack(*[values.get(name, 0) for name in self.kinds])
 
     @classmethod
     def read(cls, data: "Any", offset: int = 0, count: int = 1) -> "list[Self]":
         """Return copies of so many records, from a byte offset on."""
         size = cls.form.size
-        return [cls(*cls.form.unpack_from(data, offset + i * size)) for i in range(count)]
-
-    @classmethod
-    def at(cls, address: int, count: int = 1) -> "list[Self]":
-        """Return views of so many records in memory. A field that is a pointer is its address."""
-        if cls._structure is None:
-            kinds = {"float": ctypes.c_double}
-            fields = [(name, kinds.get(kind, ctypes.c_int64)) for name, kind in cls.kinds.items()]
-            cls._structure = type(cls.__name__, (ctypes.Structure,), {"_fields_": fields})
-        size = cls.form.size
-        return list(map(cls._structure.from_address, range(address, address + count * size, size)))
+        records = [cls(*cls.form.unpack_from(data, offset + i * size)) for i in range(count)]
+        for name, array in cls.arrays.items():
+            for record in records:
+                setattr(record, name, array.unpack(getattr(record, name)))
+        return records

@@ -1,20 +1,19 @@
-"""The fallback: the same entry points, compiled in this process by Numba."""
+"""The fallback: the same objects, compiled on first use and loaded by LLVM, with no linker."""
 
-import hashlib
-import importlib
+import fcntl
+import functools
 import os
 import stat
+import tempfile
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-import numba
+from llvmlite import binding
 
 from pg_quotsel.kernels import KERNEL_MODULES
-from pg_quotsel.kernels.primitives.entry import ENTRY_POINTS, OPTIONS, EntryPoint
-from pg_quotsel.native import sources
-
-# A compiled function owns its machine code.
-_compiled: dict[str, Any] = {}
+from pg_quotsel.native import cpu, manifest, sources
+from pg_quotsel.native.build.shared_library import object_file
 
 
 def _only_owner_can_replace(folder: Path) -> bool:
@@ -29,7 +28,7 @@ def _only_owner_can_replace(folder: Path) -> bool:
 
 
 def private_cache_folder(key: str) -> Path | None:
-    """Return a folder for Numba's cache, whose files are pickles, or None if none is safe."""
+    """Return a folder for machine code, or None if none is safe."""
     try:
         root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache").resolve()
         folder = root / "pg_quotsel" / key
@@ -41,27 +40,29 @@ def private_cache_folder(key: str) -> Path | None:
         return None
 
 
-def compile_entry_point(name: str) -> tuple[int, EntryPoint]:
-    """Return the address of an entry point's C function, and its declaration."""
+@functools.cache
+def _load(module: str) -> tuple[Any, dict[str, list[str]]]:
+    """Return the engine that owns a module's machine code, and its entry points' types."""
+    with ExitStack() as stack:
+        folder = private_cache_folder("jit")
+        folder = folder or Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        fcntl.flock(stack.enter_context((folder / f"{module}.lock").open("w")), fcntl.LOCK_EX)
+        path = object_file(folder, module, sources.digests(module), cpu.best_target()[0])
+        binding.initialize_native_target()
+        binding.initialize_native_asmprinter()
+        machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine()
+        engine = binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
+        engine.add_object_file(str(path))
+        engine.finalize_object()
+        lines = [line.split() for line in path.with_suffix(".entries").read_text().split("\n")]
+    return engine, {name: signature for _, name, *signature in lines}
+
+
+def compile_entry_point(name: str) -> tuple[int, list[str]]:
+    """Return the address of an entry point's C function, and its result's and arguments' types."""
     for module in KERNEL_MODULES:
-        if name not in ENTRY_POINTS:
-            importlib.import_module(f"pg_quotsel.{module}")
-    if name not in ENTRY_POINTS:
-        raise LookupError(f"no kernel module declares the entry point {name!r}")
-    entry = ENTRY_POINTS[name]
-    if name not in _compiled:
-        _compiled[name] = _compile(entry)
-    return _compiled[name].address, entry
-
-
-def _compile(entry: EntryPoint) -> Any:
-    # Numba notices changes only in the entry point's file, so the folder's name covers the rest.
-    digests = sources.digests(entry.dispatcher.__module__.partition(".")[2])
-    folder = private_cache_folder(hashlib.sha256(repr(digests).encode()).hexdigest()[:16])
-    previous = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(folder) if folder else previous
-    try:
-        compile_now = numba.cfunc(entry.signature, cache=folder is not None, **OPTIONS)
-        return compile_now(entry.dispatcher.py_func)
-    finally:
-        numba.config.CACHE_DIR = previous
+        source = Path(manifest.PACKAGE_FOLDER, module.replace(".", "/") + ".py").read_text()
+        if f"\ndef {name}(" in source:
+            engine, signatures = _load(module)
+            return engine.get_function_address(manifest.SYMBOL_PREFIX + name), signatures[name]
+    raise LookupError(f"no kernel module declares the entry point {name!r}")

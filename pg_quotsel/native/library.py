@@ -84,8 +84,8 @@ class Library:
         with self.numba_context():
             from pg_quotsel.native import jit
 
-            address, entry = jit.compile_entry_point(name)
-        return _prototype(entry.returns, entry.arguments)(address)
+            address, (returns, *arguments) = jit.compile_entry_point(name)
+        return _prototype(returns, arguments)(address)
 
 
 _library: Library | None = None
@@ -106,6 +106,21 @@ def kernel(name: str) -> Any:
     if function is None:
         function = _kernels[name] = current().kernel(name)
     return function
+
+
+def exception_of(status: int) -> BaseException:
+    """Return the exception that compiled code raised, given its entry point's result.
+
+    That is the address of Numba's description: a pickle, which is a constant of the library.
+    """
+    import pickle  # Slow to import, and seldom needed.
+
+    start, size = ctypes.c_void_p.from_address(status), ctypes.c_int32.from_address(status + 8)
+    kind, arguments, place = pickle.loads(ctypes.string_at(start, size.value))
+    error: BaseException = kind(*arguments or ())
+    if place and len(place) == 3:
+        error.add_note("raised in {}, at {}:{}".format(*place))
+    return error
 
 
 def describe() -> str:

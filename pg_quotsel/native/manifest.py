@@ -16,6 +16,9 @@ FILE_NAME = "manifest.txt"
 SYMBOL_PREFIX = "quotsel_kernel_"
 PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__))
 
+# Only the names and types in this file are compiled.
+_READ_AT_RUN_TIME = "estimator/tuning.py"
+
 Manifest = dict[str, list[list[str]]]
 
 
@@ -30,11 +33,15 @@ def read(folder: str) -> Manifest:
 
 
 def source_digest(name: str) -> str:
-    """Return the SHA-256 of a kernel source file."""
+    """Return the SHA-256 of what in a source file is compiled."""
     import hashlib  # Slow to import, and seldom needed.
 
     with open(os.path.join(PACKAGE_FOLDER, name), "rb") as file:
-        return hashlib.sha256(file.read()).hexdigest()
+        source = file.read()
+    if name == _READ_AT_RUN_TIME:
+        lines = [line.split(b"#")[0].split(b"=")[0].strip() for line in source.splitlines()]
+        source = b"\n".join(filter(None, lines))
+    return hashlib.sha256(source).hexdigest()
 
 
 def source_stamp(name: str) -> list[str]:

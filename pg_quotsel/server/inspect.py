@@ -7,6 +7,7 @@ from typing import Any
 
 import plpy
 
+from pg_quotsel.estimator import recording
 from pg_quotsel.server.runtime import query, require, version
 from pg_quotsel.server.solve import quotient
 
@@ -65,3 +66,15 @@ def explain(statement: str, all_joins: bool) -> list[Row]:
         {**row, "facts": _as_json(_facts_of(row)) if row["details"] else None}
         for row in _trace(statement, all_joins)
     ]
+
+
+def record(statement: str, known_synopses: list[int]) -> list[str]:
+    require(query=statement, known_synopses=known_synopses)
+    method = query("SELECT pg_catalog.current_setting('quotsel.method') AS name", "")[0]["name"]
+    lines, requests = [], []
+    for row in query("SELECT * FROM quotsel._requests($1)", "text", statement):
+        if row["synopsis"] is None:
+            requests.append(recording.describe_request(method, row["data"], row["reply"]))
+        elif row["synopsis"] not in known_synopses:
+            lines.append(recording.synopsis_line(row["synopsis"], row["data"]))
+    return [*lines, recording.query_line(statement, requests)]

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import plpy
 
-from pg_quotsel.estimator.answers import estimator
-from pg_quotsel.estimator.messages import describe_synopsis
+from pg_quotsel.estimator.answers import describe_synopsis, estimator
 from pg_quotsel.guard.review import answer
 from pg_quotsel.synopsis.format import DamagedSynopsis, Synopsis
 

@@ -8,7 +8,7 @@ import sys
 import plpy
 
 from pg_quotsel.errors import QuotselError
-from pg_quotsel.estimator.messages import PROTOCOL
+from pg_quotsel.estimator.protocol import PROTOCOL
 from pg_quotsel.native import library
 
 TYPE_CHECKING = False

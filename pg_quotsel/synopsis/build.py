@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from pg_quotsel.kernels import layout
-from pg_quotsel.synopsis import format
+from pg_quotsel.synopsis import format, layout
 from pg_quotsel.synopsis.bins import choose_bins
 from pg_quotsel.synopsis.dictionary import choose_values, column_bytes, describe_column
 from pg_quotsel.synopsis.pairs import PairCounter, dependent_pairs

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from pg_quotsel.kernels import layout
+from pg_quotsel.synopsis import layout
 from pg_quotsel.synopsis.sample import Column, Integers
 
 # Counts, gaps, bin and hash.

@@ -2,14 +2,24 @@
 
 import numpy as np
 
-from pg_quotsel.native.library import kernel
 from pg_quotsel.synopsis.combinations import OrderedRows
 from pg_quotsel.synopsis.sample import Column, Integers, Sample
 
 
+def unseen_values(once: float, twice: float, share: float) -> float:
+    """Estimate the values that this share of the rows missed, from those seen once and twice.
+
+    This is Chao and Lin's estimator for sampling without replacement. It is right for equally
+    frequent values, frequent ones do not disturb it, and a long tail makes it err low.
+    """
+    if not once or share >= 1:
+        return 0.0
+    return once * once / (2 * twice + once * share / (1 - share))
+
+
 def _with_unseen(counts: Integers, share: float) -> float:
     once, twice = (int(np.count_nonzero(counts == times)) for times in (1, 2))
-    return int(np.count_nonzero(counts)) + float(kernel("unseen_values")(once, twice, share))
+    return int(np.count_nonzero(counts)) + unseen_values(once, twice, share)
 
 
 def table_distinct(sample: Sample, column: Column) -> float:

@@ -7,7 +7,7 @@ from binascii import crc32
 from struct import Struct, pack
 
 from pg_quotsel.errors import QuotselError
-from pg_quotsel.kernels import layout
+from pg_quotsel.synopsis import layout
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -134,3 +134,15 @@ class Synopsis:
         self._check_section(row.cells, 2 * cells)
         if row.clustering:
             self._check_section(row.clustering, cells)
+
+
+def without_values(data: bytes) -> bytes:
+    """Return a synopsis with zeros for its values and TIDs, which only the hook reads."""
+    synopsis, blanked = Synopsis(data), bytearray(data)
+    sections = [(row.values, row.value_bytes) for row in synopsis.rows]
+    if synopsis.tids:
+        sections.append((synopsis.tids, len(data) - synopsis.tids))
+    for start, size in sections:
+        blanked[start : start + size] = bytes(size)
+    body, version = blanked[layout.PREAMBLE_BYTES :], _PREAMBLE.unpack_from(data)[1]
+    return _PREAMBLE.pack(MAGIC, version, crc32(body), len(data)) + body

@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import NDArray
 
-from pg_quotsel.kernels import layout
+from pg_quotsel.synopsis import layout
 from pg_quotsel.synopsis.bins import choose_bins
 from pg_quotsel.synopsis.combinations import Combinations, OrderedRows, count_cells
 from pg_quotsel.synopsis.sample import Column, Integers, Sample

@@ -14,6 +14,7 @@
 #include "portability/instr_time.h"
 
 #include "base/compat.h"
+#include "base/protocol.h"
 
 #define QS_SCHEMA "quotsel"
 
@@ -26,13 +27,6 @@ enum
 #define QS_BIT(i) (UINT64CONST(1) << (i))
 
 /* settings.c */
-typedef enum QsAlgorithm
-{
-	QS_ALGORITHM_AUTO,
-	QS_ALGORITHM_PDHGMP,
-	QS_ALGORITHM_INTERIOR_POINT,
-} QsAlgorithm;
-
 extern bool qs_enabled;
 extern bool qs_guard;
 extern bool qs_joins;
@@ -176,6 +170,7 @@ typedef struct QsPlanning
 	PlannerInfo *cheap_root;	/* the last level that was left alone for that */
 	bool		passive;		/* record PostgreSQL's estimates, change none */
 	bool		tracing;		/* keep every relation and the facts behind it */
+	struct QsRecording *recording;	/* where to keep its requests to Python, or NULL */
 	bool		learning;		/* the statement's row counts will be kept */
 	Oid			learner;		/* who called quotsel.learn(), if anyone */
 	bool		cut_short;		/* did an estimate run out of time? */

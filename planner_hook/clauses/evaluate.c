@@ -91,7 +91,7 @@ execute(void *arg)
 			slot->isnull = index >= column->about.nvalues;
 			slot->value = slot->isnull ? (Datum) 0 : column->values[index];
 		}
-		test->truth[i] = ExecQualAndReset(state, context) ? QS_TRUE : 0;
+		test->truth[i] = ExecQualAndReset(state, context) ? QS_PASSES : 0;
 	}
 
 	for (int next = 0; next < test->nrecent; next++)
@@ -167,7 +167,7 @@ fill_untested(Test *test, uint64 prerequisites)
 	pg_prng_state random;
 
 	for (int i = 0; i < test->count; i++)
-		share += test->truth[test->items[i]] == QS_TRUE;
+		share += test->truth[test->items[i]] == QS_PASSES;
 	for (int i = 0; i < test->nrecent; i++)
 		share += test->recent_truth[test->recent_rows[i]];
 	share /= test->count + test->nrecent + 1;
@@ -175,7 +175,7 @@ fill_untested(Test *test, uint64 prerequisites)
 	pg_prng_seed(&random, test->predicate - scan->predicates);
 	for (int row = 0; row < scan->table->synopsis->nrows; row++)
 		if (!qs_sampled_row_passes(scan, prerequisites, row) && pg_prng_double(&random) < share)
-			test->truth[row] = QS_TRUE;
+			test->truth[row] = QS_PASSES;
 	for (int row = 0; test->recent_truth != NULL && row < scan->table->recent->nrows; row++)
 		if ((qs_recent_row_passes(scan, row) & prerequisites) != prerequisites)
 			test->recent_truth[row] = pg_prng_double(&random) < share;
@@ -244,7 +244,7 @@ evaluate_predicate(QsScan *scan, QsPredicate *predicate, List *columns, bool rea
 			return outcome;
 	}
 
-	predicate->attnum = test.by_value ? first->about.attnum : QS_TRUTH_BY_ROW;
+	predicate->attnum = test.by_value ? first->about.attnum : QS_TESTED_BY_ROW;
 	predicate->column = test.by_value ? first : NULL;
 	predicate->truth = test.truth;
 	predicate->truth_size = size;
@@ -310,7 +310,7 @@ qs_sampled_row_passes(const QsScan *scan, uint64 conjunct, int row)
 		const QsPredicate *predicate = &scan->predicates[pg_rightmost_one_pos64(conjunct)];
 		int			index = predicate->column != NULL ? predicate->column->codes[row] : row;
 
-		if (predicate->truth[Min(index, predicate->truth_size - 1)] != QS_TRUE)
+		if (predicate->truth[Min(index, predicate->truth_size - 1)] != QS_PASSES)
 			return false;
 	}
 	return true;

@@ -60,7 +60,7 @@ static void
 mark(uint8 *truth, int nvalues, int low, int high)
 {
 	if (low < high)
-		memset(truth + low, QS_TRUE, high - low);
+		memset(truth + low, QS_PASSES, high - low);
 	else if (low == high && low < nvalues && truth[low] < QS_MAX_IN_GAP)
 		truth[low]++;
 }

@@ -62,7 +62,7 @@ classify_comparison(QsPredicate *predicate, Oid operator, List *args)
 static QsPredicate
 classify(Node *clause)
 {
-	QsPredicate predicate = {.shape = QS_SHAPE_OTHER, .selectivity = -1, .attnum = QS_NO_TRUTH};
+	QsPredicate predicate = {.shape = QS_SHAPE_OTHER, .selectivity = -1, .attnum = QS_NOT_TESTED};
 
 	if (is_notclause(clause))
 		clause = (Node *) get_notclausearg(clause);

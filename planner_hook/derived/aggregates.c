@@ -144,9 +144,9 @@ measure(void *arg)
 			continue;
 		datum = qs_value_in_rows(evaluator, row, 0, &isnull);
 		value = isnull ? 0 : DatumGetFloat8(datum);
-		step = value - moments->mean;
-		moments->mean += step / ++count;
-		moments->variance += step * (value - moments->mean);
+		step = value - moments->average;
+		moments->average += step / ++count;
+		moments->variance += step * (value - moments->average);
 		moments->least = Min(moments->least, value);
 	}
 	moments->variance = count > 1 ? moments->variance / (count - 1) : get_float8_nan();
@@ -159,7 +159,7 @@ find_moments(QsLevel *level, Aggref *aggregate, QsBoundMessage *moments)
 	Summing		summing = {.moments = moments};
 	int			rti;
 
-	*moments = (QsBoundMessage) {.mean = 1};
+	*moments = (QsBoundMessage) {.average = 1};
 	if (is_count((Node *) aggregate))
 		return aggregate->aggstar || level->root->join_info_list == NIL;
 
@@ -170,7 +170,7 @@ find_moments(QsLevel *level, Aggref *aggregate, QsBoundMessage *moments)
 	qs_evaluate(summing.scan);
 	return qs_reaches_grouping(summing.scan, summing.value) &&
 		qs_run_on_samples(summing.scan, summing.value, SUMMED_ROWS, measure, &summing) &&
-		isfinite(moments->mean) && isfinite(moments->variance);
+		isfinite(moments->average) && isfinite(moments->variance);
 }
 
 /* Return a QsBoundMessage for each finite end of some aggregates' intervals, or NIL.  This may fail. */

@@ -41,7 +41,7 @@ qs_note_planning(uint64 queryid, double milliseconds)
 static void
 add_to_totals(QsStatement *statement, const QsCall *call, bool cancelled)
 {
-	QsTotals   *totals = call->marks.is_cheap ? &statement->calls.cheap : &statement->calls.totals[call->marks.planner];
+	QsTotals   *totals = &statement->calls.totals[call->marks.is_cheap ? QS_CHEAP_CALLS : call->marks.planner];
 
 	statement->used_at = GetCurrentStatementStartTimestamp();
 	totals->calls++;

@@ -67,7 +67,7 @@ put_statement(const QsStatement *statement, const char *text, void *arg)
 	bool		is_cheap = qs_total_calls(calls) == 0;
 	bool		is_visible;
 
-	if (statement->key.database != MyDatabaseId || qs_total_calls(calls) + calls->cheap.calls == 0 ||
+	if (statement->key.database != MyDatabaseId || qs_total_calls(calls) + calls->totals[QS_CHEAP_CALLS].calls == 0 ||
 		qs_is_family(statement))
 		return;
 	judged = with_verdict(statement);
@@ -85,10 +85,10 @@ put_statement(const QsStatement *statement, const char *text, void *arg)
 	nulls[REASON] = !is_visible;
 	values[QUOTSEL_CALLS] = Int64GetDatum(calls->totals[QS_QUOTSEL].calls);
 	values[QUOTSEL_MS] = Float8GetDatum(calls->totals[QS_QUOTSEL].ms);
-	values[POSTGRES_CALLS] = Int64GetDatum(calls->totals[QS_POSTGRES].calls + calls->cheap.calls);
-	values[POSTGRES_MS] = Float8GetDatum(calls->totals[QS_POSTGRES].ms + calls->cheap.ms);
+	values[POSTGRES_CALLS] = Int64GetDatum(calls->totals[QS_POSTGRES].calls + calls->totals[QS_CHEAP_CALLS].calls);
+	values[POSTGRES_MS] = Float8GetDatum(calls->totals[QS_POSTGRES].ms + calls->totals[QS_CHEAP_CALLS].ms);
 	values[CANCELLED] = Int64GetDatum(calls->totals[QS_QUOTSEL].cancelled + calls->totals[QS_POSTGRES].cancelled +
-									  calls->cheap.cancelled);
+									  calls->totals[QS_CHEAP_CALLS].cancelled);
 	values[TRIALS] = Int64GetDatum(calls->trials);
 	values[TRIAL_MS] = Float8GetDatum(calls->trial_ms);
 	values[SAVED_MS] = Float8GetDatum((ratio - 1) * calls->totals[QS_QUOTSEL].ms - calls->trial_ms);

@@ -92,10 +92,10 @@ append_column(StringInfo parts, QsScan *scan, int64 member, Var *var)
 
 /* Describe an expression, or if it cannot be run its columns.  Return what was described. */
 static List *
-append_parts(StringInfo parts, QsJoinModel *model, Node *expression)
+append_parts(StringInfo parts, StringInfo hashes, QsJoinModel *model, Node *expression)
 {
-	QsPartMessage part = {0};
-	Hashing		hashing = {scan_of(model, expression, &part.member), expression};
+	QsPartMessage part = {.first_hash = hashes->len / sizeof(uint32)};
+	Hashing		hashing = {scan_of(model, expression, &part.table), expression};
 	int			nrows = hashing.scan->table->synopsis->uniform_rows;
 	List	   *vars = pull_var_clause(expression, 0);
 	ListCell   *cell;
@@ -112,12 +112,12 @@ append_parts(StringInfo parts, QsJoinModel *model, Node *expression)
 			qs_run_on_samples(hashing.scan, expression, nrows, hash_rows, &hashing))
 		{
 			qs_append_struct(parts, part);
-			appendBinaryStringInfo(parts, (const char *) hashing.hashes, nrows * sizeof(uint32));
+			appendBinaryStringInfo(hashes, (const char *) hashing.hashes, nrows * sizeof(uint32));
 			return list_make1(expression);
 		}
 	}
 	foreach(cell, vars)
-		append_column(parts, hashing.scan, part.member, lfirst(cell));
+		append_column(parts, hashing.scan, part.table, lfirst(cell));
 	return vars;
 }
 
@@ -173,10 +173,11 @@ QsReply *
 qs_sampled_groups(QsJoinModel *model, List *expressions, double rows, List *bounds)
 {
 	QsPlanning *planning = model->members[0]->level->planning;
-	QsRequestMessage header = {.rows = rows, .nbounds = list_length(bounds), .wants_details = planning->tracing};
+	QsRequestMessage header = {.rows = rows, .bound_count = list_length(bounds), .wants_details = planning->tracing};
 	uint64		cache_key = hash_bytes_extended((const unsigned char *) &rows, sizeof(rows), qs_model_key(model));
 	List	   *described = NIL;
 	StringInfoData parts;
+	StringInfoData hashes;
 	StringInfoData counts;
 	StringInfoData request;
 	QsReply    *reply;
@@ -198,20 +199,22 @@ qs_sampled_groups(QsJoinModel *model, List *expressions, double rows, List *boun
 		return reply;
 
 	initStringInfo(&parts);
+	initStringInfo(&hashes);
 	foreach(cell, expressions)
-		described = list_concat(described, append_parts(&parts, model, lfirst(cell)));
+		described = list_concat(described, append_parts(&parts, &hashes, model, lfirst(cell)));
 	initStringInfo(&counts);
 	for (int i = 0; i < model->nmembers && list_length(described) <= QS_MAX_BITS; i++)
 		append_distinct_counts(&counts, model->members[i], i, described);
 
-	header.nparts = list_length(described);
-	header.ncounts = counts.len / sizeof(QsDistinctMessage);
+	header.part_count = list_length(described);
+	header.distinct_count = counts.len / sizeof(QsDistinctMessage);
 	if (!qs_begin_model_request(model, header, &request))
 		return NULL;
 	appendBinaryStringInfo(&request, counts.data, counts.len);
 	foreach(cell, bounds)
 		appendBinaryStringInfo(&request, lfirst(cell), sizeof(QsBoundMessage));
 	appendBinaryStringInfo(&request, parts.data, parts.len);
+	appendBinaryStringInfo(&request, hashes.data, hashes.len);
 
 	reply = qs_request_send(planning, &request, cache_key);
 	if (reply != NULL && reply->nfigures != 1 + list_length(bounds))

@@ -129,8 +129,8 @@ qs_begin_model_request(QsJoinModel *model, QsRequestMessage header, StringInfo r
 		next_key += list_length(vars);
 	}
 
-	header.nmembers = model->nmembers;
-	header.nkeys = keys.len / sizeof(QsKeyMessage);
+	header.table_count = model->nmembers;
+	header.key_count = keys.len / sizeof(QsKeyMessage);
 	qs_request_begin(level->planning, request, header);
 	appendBinaryStringInfo(request, keys.data, keys.len);
 	for (int i = 0; i < model->nmembers; i++)

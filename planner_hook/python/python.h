@@ -6,7 +6,6 @@
 #define QS_PYTHON_H
 
 #include "base/base.h"
-#include "python/protocol.h"
 
 /* errors.c */
 extern Datum qs_call_plainly(PGFunction function, FunctionCallInfo fcinfo);
@@ -27,6 +26,25 @@ extern bytea *qs_python_estimate(bytea *request);
 extern bytea *qs_python_review(bytea *request);
 extern char *qs_python_write(const char *action, Oid relid, const char *arguments,
 							 const char *observations);
+
+/* recording.c */
+typedef struct QsRecorded
+{
+	uint64		serial;			/* of a synopsis, or 0 for a request */
+	bytea	   *data;
+	bytea	   *reply;			/* to a request, or NULL */
+} QsRecorded;
+
+typedef struct QsRecording
+{
+	MemoryContext memory;
+	List	   *tables;			/* the OIDs of all that the messages tell of */
+	List	   *messages;		/* QsRecorded; a synopsis is before the requests that use it */
+} QsRecording;
+
+extern void qs_record_table(QsRecording *recording, Oid relid);
+extern void qs_record_synopsis(QsRecording *recording, uint64 serial, const char *data, Size size);
+extern void qs_record_request(QsRecording *recording, const bytea *request, const bytea *reply);
 
 /* replies.c */
 typedef struct QsFactor

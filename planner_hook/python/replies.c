@@ -66,11 +66,11 @@ parse_reply(const bytea *message)
 	bytes.len = VARSIZE(message) - VARHDRSZ;
 	bytes.data = memcpy(palloc(bytes.len), VARDATA(message), bytes.len);
 	header = take(&bytes, 1, sizeof(QsReplyMessage));
-	require(header->nfactors >= 0 && header->nfactors <= bytes.len && header->matches <= 1);
+	require(header->factor_count >= 0 && header->factor_count <= bytes.len && header->matches <= 1);
 
 	reply = palloc0(sizeof(QsReply));
 	reply->matches = header->matches;
-	reply->nfactors = header->nfactors;
+	reply->nfactors = header->factor_count;
 	reply->factors = palloc(reply->nfactors * sizeof(QsFactor));
 	for (int i = 0; i < reply->nfactors; i++)
 	{
@@ -84,8 +84,8 @@ parse_reply(const bytea *message)
 		for (uint64 j = 0; j < QS_BIT(nmasks); j++)
 			require(isfinite(factor->numbers[j]) && factor->numbers[j] >= 0);
 	}
-	reply->figures = take(&bytes, header->nfigures, sizeof(double));
-	reply->nfigures = header->nfigures;
+	reply->figures = take(&bytes, header->figure_count, sizeof(double));
+	reply->nfigures = header->figure_count;
 	for (int i = 0; i < reply->nfigures; i++)
 		require(isfinite(reply->figures[i]));
 	algorithm = take(&bytes, QS_ALGORITHM_BYTES, 1);
@@ -167,7 +167,7 @@ qs_cache_reply(QsPlanning *planning, uint64 cache_key, const bytea *message)
 void
 qs_cache_figures(QsPlanning *planning, uint64 cache_key, const double *figures, int count)
 {
-	QsReplyMessage header = {.nfigures = count};
+	QsReplyMessage header = {.figure_count = count};
 	char		no_algorithm[QS_ALGORITHM_BYTES] = "";
 	StringInfoData message;
 
@@ -190,6 +190,8 @@ qs_request_send(QsPlanning *planning, StringInfo request, uint64 cache_key)
 	SET_VARSIZE(request->data, request->len);
 	qs_start_python_for(planning);
 	message = qs_python_estimate((bytea *) request->data);
+	if (planning->recording != NULL)
+		qs_record_request(planning->recording, (bytea *) request->data, message);
 	pfree(request->data);
 
 	reply = parse_reply(message);

@@ -87,7 +87,7 @@ keeps_few_rows(QsScan *scan, const QsPredicate *predicate)
 	int			passing = 0;
 	double		rows = 0;
 
-	for (const uint8 *next = predicate->truth; (next = memchr(next, QS_TRUE, end - next)) != NULL; next++)
+	for (const uint8 *next = predicate->truth; (next = memchr(next, QS_PASSES, end - next)) != NULL; next++)
 		passing += counts[next - predicate->truth];
 	for (int row = 0; predicate->recent_truth != NULL && row < table->recent->nrows; row++)
 		if (predicate->recent_truth[row])
@@ -128,7 +128,6 @@ ask_python(QsScan *scan, uint64 cache_key)
 	StringInfoData request;
 	QsReply    *reply;
 	bool		worthwhile;
-	int			nunknown = 0;
 
 	if (synopsis_could_help(scan))
 		qs_evaluate(scan);
@@ -149,12 +148,9 @@ ask_python(QsScan *scan, uint64 cache_key)
 		return NULL;
 	}
 
-	for (int i = 0; i < scan->npredicates; i++)
-		nunknown += qs_has_unknown_value(scan, &scan->predicates[i]);
 	qs_single_facts(scan, &facts);
 	qs_request_begin(planning, &request, (QsRequestMessage) {
-		.nmembers = 1,
-			.nunknown = nunknown,
+		.table_count = 1,
 			.wants_subsets = scan->rel->indexlist != NIL,
 			.wants_details = planning->tracing,
 	});

@@ -118,7 +118,7 @@ add_fact(StringInfo facts, const Fetching *fetching, uint64 conjunct)
 	qs_append_fact(facts, fact);
 }
 
-/* Add a fact on each such predicate, on its pairs, and on all that were tested.  Call qs_evaluate() first. */
+/* Add a fact on each such predicate, and on its pairs.  Call qs_evaluate() first. */
 void
 qs_fetched_facts(QsScan *scan, StringInfo facts)
 {
@@ -162,6 +162,4 @@ qs_fetched_facts(QsScan *scan, StringInfo facts)
 				((fetching.prerequisites[i] | fetching.prerequisites[j]) & ~conjunct) == 0)
 				add_fact(facts, &fetching, conjunct);
 		}
-	if (pg_popcount64(fetching.tested) > 2)
-		add_fact(facts, &fetching, fetching.tested);
 }

@@ -93,12 +93,14 @@ qs_request_add_scan(StringInfo request, QsScan *scan, double selectivity, String
 {
 	QsSynopsis *synopsis = scan->table->synopsis;
 	QsRecent   *recent = scan->table->recent;
+	QsRecording *recording = scan->level->planning->recording;
 	QsRecentMessage *groups = NULL;
 	QsScanMessage header = {
 		.synopsis = synopsis != NULL ? (int64) (uintptr_t) synopsis->data : 0,
+		.synopsis_size = synopsis != NULL ? synopsis->size : 0,
 		.serial = synopsis != NULL ? synopsis->serial : 0,
-		.npredicates = scan->npredicates,
-		.nfacts = facts->len / sizeof(QsFactMessage),
+		.predicate_count = scan->npredicates,
+		.fact_count = facts->len / sizeof(QsFactMessage),
 		.tuples = scan->tuples,
 		.selectivity = selectivity,
 		.lag = scan->table->lag,
@@ -107,10 +109,18 @@ qs_request_add_scan(StringInfo request, QsScan *scan, double selectivity, String
 	int64		offset = 0;
 	int			padding;
 
+	if (recording != NULL)
+	{
+		qs_record_table(recording, scan->rte->relid);
+		qs_record_table(recording, qs_top_scan(scan)->rte->relid);
+		if (synopsis != NULL)
+			qs_record_synopsis(recording, synopsis->serial, synopsis->data, synopsis->size);
+	}
+
 	if (header.synopsis != 0 && recent != NULL)
 	{
 		groups = palloc(recent->nrows * sizeof(QsRecentMessage));
-		header.nrecent = group_recent_rows(scan, groups);
+		header.recent_count = group_recent_rows(scan, groups);
 		header.survivors = recent->survivors;
 		header.coarsest = recent->coarsest;
 		header.unaccounted = recent->writes.rows < 0 ? scan->tuples :
@@ -121,9 +131,9 @@ qs_request_add_scan(StringInfo request, QsScan *scan, double selectivity, String
 		header.lag = 0;
 	}
 	for (int i = 0; i < scan->npredicates; i++)
-		header.truth_size += scan->predicates[i].truth_size;
-	padding = TYPEALIGN(sizeof(int64), header.truth_size) - header.truth_size;
-	header.truth_size += padding;
+		header.passes_size += scan->predicates[i].truth_size;
+	padding = TYPEALIGN(sizeof(int64), header.passes_size) - header.passes_size;
+	header.passes_size += padding;
 	qs_append_struct(request, header);
 
 	for (int i = 0; i < scan->npredicates; i++)
@@ -136,7 +146,7 @@ qs_request_add_scan(StringInfo request, QsScan *scan, double selectivity, String
 		if (qs_has_unknown_value(scan, predicate))
 		{
 			message.attnum = ((Var *) predicate->operand)->varattno;
-			message.shape = QS_SHAPE_UNKNOWN;
+			message.kind = QS_SHAPE_UNKNOWN;
 			message.values = qs_stored_values(scan->table, message.attnum);
 		}
 		qs_append_struct(request, message);
@@ -144,7 +154,7 @@ qs_request_add_scan(StringInfo request, QsScan *scan, double selectivity, String
 	}
 	appendBinaryStringInfo(request, facts->data, facts->len);
 	if (groups != NULL)
-		appendBinaryStringInfo(request, (const char *) groups, header.nrecent * sizeof(QsRecentMessage));
+		appendBinaryStringInfo(request, (const char *) groups, header.recent_count * sizeof(QsRecentMessage));
 
 	for (int i = 0; i < scan->npredicates; i++)
 		if (scan->predicates[i].truth != NULL)

@@ -167,6 +167,7 @@ typedef struct QsSynopsis
 {
 	uint64		serial;			/* differs for each that is loaded */
 	const char *data;			/* as it is stored */
+	Size		size;
 	int			nrows;
 	int			uniform_rows;
 	ItemPointer tids;			/* of its rows, or NULL */

@@ -131,6 +131,7 @@ share(const QsSynopsisKey *key, const bytea *data, const bytea *message, QsShare
 	synopsis = take(&next, sizeof(QsSynopsis));
 	*synopsis = (QsSynopsis) {
 		.serial = hint->serial,
+			.size = data_size,
 			.nrows = header->nrows,
 			.uniform_rows = header->uniform_rows,
 			.ncolumns = header->ncolumns,

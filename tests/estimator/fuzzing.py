@@ -3,7 +3,7 @@
 import struct
 from binascii import crc32
 
-from pg_quotsel.kernels import layout
+from pg_quotsel.synopsis import layout
 
 _EXTREMES = (0, 1, -1, 7, 8, 255, 256, 65535, 2**31, 2**32, 2**62, 2**63 - 1, -(2**63))
 

@@ -98,7 +98,7 @@ def test_a_saving_is_known_only_if_the_other_plan_ran_to_its_end():
         for _ in range(100):
             statement.run(Call(postgres_ms, 30))
         assert statement.calls.trials > 1
-        assert statement.verdict.orders.ratio == ratio
+        assert statement.verdict.ratio == ratio
 
 
 def test_evidence_is_the_mean_and_variance_of_what_it_was_given():
@@ -123,4 +123,4 @@ def test_a_verdict_fits_the_hooks_struct():
         for number in range(100):
             statement.run(SCENARIOS[name](rng, number))
             assert 0 < len(statement.verdict.memory) <= messages.MEMORY_BYTES
-            assert len(statement.verdict.reason) < messages.REASON_BYTES
+            assert len(statement.verdict.reason.rstrip(b"\0")) < messages.REASON_BYTES

@@ -77,7 +77,7 @@ def test_a_change_falls_back_to_the_jit_until_its_module_is_rebuilt(root):
     assert python(root, "-c", PROBE).startswith(
         "hook False\n21.0 JIT, because kernels/first_factor.py has changed"
     )
-    assert list((root / "cache/pg_quotsel").rglob("*.nbc"))
+    assert list((root / "cache/pg_quotsel").rglob("kernels.first-*.o"))
     after = build(root)
     assert [name.split("-")[0] for name, _ in before.items() & after.items()] == ["kernels.second"]
     assert len(after) == len(before)
@@ -164,11 +164,3 @@ def test_every_way_of_compiling_gives_the_same_answers(llvm_cpu, tmp_path, monke
     monkeypatch.setattr(library, "_library", other)
     monkeypatch.setattr(library, "_kernels", {})
     assert answers() == pytest.approx(expected, rel=1e-6)
-
-
-def test_closures_of_one_function_get_names_of_their_own():
-    """Numba's cache would otherwise let a JIT-compiled l1 repair run the code of Qinf."""
-    from pg_quotsel.solvers.interior_point import entry
-
-    assert entry._repair.py_func.__code__ is entry._minimise.py_func.__code__
-    assert entry._repair.py_func.__qualname__ != entry._minimise.py_func.__qualname__

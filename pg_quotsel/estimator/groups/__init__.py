@@ -1,1 +1,1 @@
-"""Estimating numbers of groups, in plain Python over the kernels."""
+"""The number of groups in a table or a join. `estimate.py` is the way in."""

@@ -1,75 +1,99 @@
 """Which of a table's sampled rows are in a join's result."""
 
-from pg_quotsel.estimator.common.tables import key_at, table_at, table_of
-from pg_quotsel.estimator.common.work import failed, mix, recall
-from pg_quotsel.estimator.joins.through_keys import lay_profile
-from pg_quotsel.estimator.records import Grouped, Grouping, Presence, Work
-from pg_quotsel.kernels.layout import Profile
-from pg_quotsel.kernels.primitives.entry import Pointer, kernel
-from pg_quotsel.kernels.primitives.memory import address_of, fill, floats_at, take_floats
-from pg_quotsel.kernels.primitives.records import local_record, record_at
-from pg_quotsel.kernels.synopsis.groups import draw_joined_rows, weigh_rows
-from pg_quotsel.kernels.synopsis.sections import bytes_at, header_of
+import math
+from typing import NamedTuple
 
-_PRESENCE_WORDS = len(Presence.kinds)
+import numpy as np
+
+from pg_quotsel.estimator.context import Context, mix, recall
+from pg_quotsel.estimator.joins.members import Join, Key, is_filtered
+from pg_quotsel.estimator.joins.profiles import profile_along
+from pg_quotsel.estimator.tables import count_set
+from pg_quotsel.native.primitives import Bytes, Floats, scratch, view
+from pg_quotsel.synopsis.sections import header_of, uniform_codes_of
 
 
-@kernel
-def _weigh_by_matches(work: Work, number: int, presence: Presence, weights: Pointer) -> bool:
+class Presence(NamedTuple):
+    """A table's rows in a join: `kept` samples `rows` rows, of which a `share` is there."""
+
+    rows: float
+    share: float
+    kept: Bytes  # [uniform rows]
+    rates: Floats  # [the join's keys] of a filter on the unique side that the sample does not show
+
+
+def _weigh_by_matches(
+    context: Context, join: Join, own: Key, rates: Floats, weights: Floats
+) -> bool:
     """Weigh a table's rows by their matches on one key. Tell whether a row may have several."""
-    own, repeats = key_at(work, number), False
-    for k in range(own.first, own.end):
-        other = key_at(work, k)
-        if other.table == own.table or (other.is_unique and not table_of(work, other).passing):
+    repeats, codes = False, uniform_codes_of(own.synopsis, own.place)
+    for other in join.classes[own.key_class]:
+        if other.table == own.table or (other.is_unique and not is_filtered(other)):
             continue
-        along = lay_profile(work, other, own, local_record(Profile))
+        along = profile_along(context, other, own)
         if other.is_unique and not along.rate_varies:
-            presence.rates[number] *= table_of(work, other).pass_rate
-        elif not failed(work):
+            rates[own.number] *= other.member.pass_rate
+        else:
             by_entry = along.rate if other.is_unique else along.fine
-            weigh_rows(table_of(work, own).synopsis, own.place, by_entry, weights)
+            for row in range(len(codes)):
+                weights[row] *= by_entry[min(int(codes[row]), len(by_entry) - 1)]
         repeats |= not other.is_unique
     return repeats
 
 
-@kernel
-def _draw(work: Work, number: int, joined: float, presence: Presence) -> None:
-    table = table_at(work, number)
-    sampled = header_of(table.synopsis).uniform_rows
-    weights = take_floats(work.arena, sampled)
-    if failed(work):
-        return
-    fill(weights, sampled, 1.0)
-    fill(presence.rates, work.key_count, 1.0)
-    fill(presence.kept, sampled, 0)
+def _draw_rows(weights: Floats, passing: Bytes, mean: float, repeats: bool, kept: Bytes) -> float:
+    """Keep the passing rows in proportion to their chance of being in a join's result.
+
+    A row is there `mean` times on average, in proportion to its weight, and more than once only if
+    it `repeats`. Return the chance of the likeliest, which is always kept, or 0 if none has any.
+    """
+    total, count, most = 0.0, 0.0, 0.0
+    for row in range(len(weights)):
+        passes = 1.0 if len(passing) == 0 or passing[row] != 0 else 0.0
+        weights[row] *= passes
+        total, count, most = total + weights[row], count + passes, max(most, weights[row])
+    if total <= 0.0:
+        return 0.0
+    scale = mean * count / total
+    likeliest = -math.expm1(-scale * most) if repeats else min(scale * most, 1.0)
+    for row in range(len(weights)):
+        times = scale * weights[row]
+        # Within a hundredth of 1 - exp(-times), and cheaper.
+        chance = 1.0 - 1.0 / (1.0 + times * (1.0 + times * (0.5 + times / 4))) if repeats else times
+        # The rows are in random order, so an evenly spread sequence serves as their dice.
+        kept[row] = chance * 65536.0 > likeliest * ((row * 40503) & 0xFFFF)
+    return likeliest
+
+
+@scratch
+def _draw(
+    context: Context, join: Join, table: int, joined: float, rates: Floats, kept: Bytes
+) -> float:
+    member, weights = join.members[table], np.ones(len(kept))
     # With nothing known of what it is joined to, each row is there equally often.
-    repeats = joined > 1.01 * table.passing_rows and table.classes != 0
-    for k in range(work.key_count):
-        if key_at(work, k).table == number:
-            repeats |= _weigh_by_matches(work, k, presence, weights)
-
-    mean, kept, count = joined / table.passing_rows, presence.kept, 0
-    share = draw_joined_rows(weights, sampled, table.passing, mean, repeats, kept)
-    for row in range(sampled):
-        count += kept[row]
-    presence.rows, presence.share, presence.kept_count = min(joined, table.passing_rows), 1.0, count
-    if count:
-        presence.rows = table.passing_rows * count / (table.passed if table.passing else sampled)
-        presence.share = min(share, joined / presence.rows)
+    repeats = joined > 1.01 * member.passing_rows and member.classes != 0
+    rates[:] = 1.0
+    for key in join.keys:
+        if key.table == table:
+            repeats |= _weigh_by_matches(context, join, key, rates, weights)
+    return _draw_rows(
+        weights, member.passing, joined / max(member.passing_rows, 1e-9), repeats, kept
+    )
 
 
-@kernel
-def presence_of(work: Work, grouping: Grouping, number: int) -> Presence:
-    """Check `failed` before using it. A query asks again for each of its keys and columns."""
-    member = record_at(Grouped, grouping.members, number)
-    if member.presence == 0:
-        fixed = _PRESENCE_WORDS + work.key_count
-        sampled = header_of(table_at(work, number).synopsis).uniform_rows
-        words, is_new = recall(work, mix(grouping.name, number), fixed + sampled // 8 + 1)
-        member.presence = start = address_of(words)
-        if is_new and not failed(work):
-            presence = record_at(Presence, words, 0)
-            presence.rates = floats_at(start + 8 * _PRESENCE_WORDS)
-            presence.kept = bytes_at(start + 8 * fixed)
-            _draw(work, number, grouping.rows, presence)
-    return record_at(Presence, bytes_at(member.presence), 0)
+def presence_in(context: Context, join: Join, name: int, joined: float, table: int) -> Presence:
+    """Return a table's presence in a join of so many rows.
+
+    The name is of all that decides those rows. A query asks again for each of its groupings.
+    """
+    member, sampled = join.members[table], header_of(join.tables[table].synopsis).uniform_rows
+    data, is_new = recall(context, mix(name, table), 8 * (1 + len(join.keys)) + sampled)
+    likeliest, rates = view(data, np.float64, 0, 1), view(data, np.float64, 8, len(join.keys))
+    kept = data[len(data) - sampled :]
+    if is_new:
+        likeliest[0] = _draw(context, join, table, joined, rates, kept)
+    count = count_set(kept)
+    if not count:
+        return Presence(min(joined, member.passing_rows), 1.0, kept, rates)
+    rows = member.passing_rows * count / (member.passed if len(member.passing) else sampled)
+    return Presence(rows, min(likeliest[0], joined / rows), kept, rates)

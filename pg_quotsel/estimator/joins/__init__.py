@@ -1,1 +1,1 @@
-"""Estimating joins. All of it is compiled."""
+"""A join of several tables on equal keys. `estimate.py` is the way in."""

@@ -1,299 +1,189 @@
 """The selectivity of joining any subset of a query's tables, as factors over those tables."""
 
-from pg_quotsel.estimator.common.factors import add_factor, lowest, make_room, selectivity, union_of
-from pg_quotsel.estimator.common.tables import column_of_key, key_at, table_at, table_of
-from pg_quotsel.estimator.common.work import failed, has_time, mix, recall
-from pg_quotsel.estimator.joins.chains import add_chains, most_filtered
-from pg_quotsel.estimator.joins.composite import join_on_several, overlap_of_filters
-from pg_quotsel.estimator.joins.new_keys import add_new_keys, has_rows_beyond, matched_by_new_rows
-from pg_quotsel.estimator.joins.stars import MAX_PULLS, add_star
-from pg_quotsel.estimator.joins.through_keys import lift_of_filters
-from pg_quotsel.estimator.records import Estimate, Key, Work
-from pg_quotsel.kernels import codes
-from pg_quotsel.kernels.layout import Member
-from pg_quotsel.kernels.primitives.entry import Pointer, entry_point, kernel
-from pg_quotsel.kernels.primitives.memory import (
-    address_of,
-    count_bits,
-    fill,
-    split,
-    take_floats,
-    take_integers,
+import numpy as np
+
+from pg_quotsel.estimator.context import Context, has_time
+from pg_quotsel.estimator.factors import (
+    Factor,
+    bits_of,
+    lowest_bit,
+    no_factors,
+    selectivities,
+    selectivity,
+    union_of,
 )
-from pg_quotsel.kernels.primitives.records import record_at
-from pg_quotsel.kernels.synopsis.key_class import WANTS_MATCHES, index_words, join_class
-from pg_quotsel.kernels.synopsis.sections import header_of
-
-# Tables beyond this many that share the same several columns keep their classes' estimates.
-_MAX_COMPOSITE_MEMBERS = 6
-# Filters that keep more than this cannot overlap twice as much as by chance.
-_SELECTIVE = 0.5
-# One that keeps more than this cannot exclude much of another.
-_FILTERED = 0.8
-_MAX_OVERLAPPING = 4
-# The cap on a unique side takes a product of all the factors, for each subset of a class.
-_MAX_CAPPED = 5
-# No class or table has a higher number, nor a class more keys.
-_BITS = 64
-_MEMBER_WORDS, _NO_HUB = len(Member.kinds), -1
+from pg_quotsel.estimator.joins import new_keys
+from pg_quotsel.estimator.joins.chains import add_chains
+from pg_quotsel.estimator.joins.composite import join_on_several
+from pg_quotsel.estimator.joins.key_class import NO_HUB, join_class
+from pg_quotsel.estimator.joins.members import Join, Key, column_of, is_filtered, most_filtered
+from pg_quotsel.estimator.joins.overlap import lift_of_filters
+from pg_quotsel.estimator.joins.stars import Spoke, find_hubs, no_spokes, star_factor
+from pg_quotsel.estimator.tuning import tuning
+from pg_quotsel.native.primitives import Floats, Integers, count_bits
+from pg_quotsel.synopsis.sections import header_of
 
 
-@kernel
-def _write_masks(work: Work, first: Key, masks: Pointer) -> int:
-    """Write the tables of a class, and return their number."""
-    for k in range(first.first, first.end):
-        masks[k - first.first] = 1 << key_at(work, k).table
-    return first.end - first.first
+def _masks_of(keys: list[Key]) -> Integers:
+    return np.array([1 << key.table for key in keys])
 
 
-@kernel
-def _rank(work: Work, number: int) -> int:
-    """Return a key's place in its class, in an order that every query of those columns has.
-
-    A pair whose matches are wanted keeps its own.
-    """
-    own, rank = key_at(work, number), 0
-    for k in range(own.first, own.end):
-        other = key_at(work, k)
-        theirs = table_of(work, other).serial, other.place, k
-        rank += theirs < (table_of(work, own).serial, own.place, number)
-    return number - own.first if work.wants_matches else rank
+def _in_usual_order(keys: list[Key]) -> list[Key]:
+    """Sort a class's keys as every query of those columns would, so that they share an index."""
+    ordered = keys[:]
+    for own in keys:
+        rank = 0
+        for other in keys:
+            rank += (other.serial, other.place, other.number) < (own.serial, own.place, own.number)
+        ordered[rank] = own
+    return ordered
 
 
-@kernel
 def _add_class(
-    work: Work, estimate: Estimate, first: Key, hub: int, masks: Pointer, pulls: Pointer
-) -> float:
-    """Add a class's factor, and return a pair's share of matches. `hub` is one of its keys."""
-    size, name = first.end - first.first, 0
-    members = take_integers(work.arena, size * _MEMBER_WORDS)
-    if failed(work):
-        return -1.0
-    for k in range(first.first, first.end):
-        key, rank = key_at(work, k), _rank(work, k)
-        table, member = table_of(work, key), record_at(Member, members, rank)
-        if hub not in (_NO_HUB, k) and table.passing:
-            entries = column_of_key(work, key_at(work, hub)).value_count
-            pulls[k] = address_of(take_integers(work.arena, entries // 8 + 1))
-        member.synopsis, member.key_column, masks[rank] = table.synopsis, key.place, 1 << key.table
-        # The hub's own filter is left to its star's factor.
-        member.passing, member.pull = 0 if k == hub else table.passing, pulls[k]
-        member.is_unique, member.pass_rate = key.is_unique, table.pass_rate
-        member.table_distinct = key.values
-        name += mix(mix(mix(rank + 1, table.serial), key.place), key.is_unique)
-
-    index, is_new = recall(work, name, index_words(members, size))
-    out = add_factor(work, estimate, masks, size)
-    if failed(work):
-        return -1.0
-    place = _rank(work, hub) if hub != _NO_HUB else WANTS_MATCHES if work.wants_matches else _NO_HUB
-    if join_class(work.arena, members, size, place, index, is_new, out) < 0:
-        work.status = codes.OUT_OF_MEMORY
-    return float(out[1 << size])
+    context: Context, factors: list[Factor], spokes: list[Spoke], keys: list[Key], hub_table: int,
+    wants_matches: bool,
+) -> float:  # fmt: skip
+    """Add a class's factor and its hub's spokes. Return a pair's share of matches, or -1."""
+    ordered, hub = keys if wants_matches else _in_usual_order(keys), NO_HUB
+    for i, key in enumerate(ordered):
+        hub = i if key.table == hub_table and not key.is_unique else hub
+    entries = 0 if hub == NO_HUB else column_of(ordered[hub]).value_count + 1
+    table, chances = np.ones(1 << len(keys)), np.zeros((len(keys), entries), np.uint8)
+    matched = join_class(context, ordered, hub, wants_matches, table, chances)
+    factors.append(Factor(_masks_of(ordered), table))
+    for key in keys:
+        for i in range(len(ordered) if hub != NO_HUB else 0):
+            if ordered[i].number == key.number and i != hub and is_filtered(key):
+                spokes.append(Spoke(hub_table, key.table, ordered[hub].place, chances[i]))
+    return matched
 
 
-@kernel
-def _find_hubs(work: Work, composite: int, hubs: Pointer, filters: Pointer) -> None:
-    """Write, by class, the one key that is not unique, if its table has filters to combine."""
-    fill(hubs, _BITS, _NO_HUB)
-    fill(filters, _BITS, 0)
-    for k in range(0 if work.wants_matches else work.key_count):
-        key, many, filtered = key_at(work, k), 0, 0
-        for i in range(key.first, key.end):
-            other = key_at(work, i)
-            many += not other.is_unique
-            filtered += other.is_unique and table_of(work, other).passing != 0
-        is_alone = many == 1 and not key.is_unique and not (composite >> key.key_class) & 1
-        if is_alone and 0 < filtered <= MAX_PULLS - filters[key.table]:
-            hubs[key.key_class] = k
-            filters[key.table] += filtered
-    for key_class in range(_BITS):
-        if hubs[key_class] != _NO_HUB:
-            hub = key_at(work, hubs[key_class])
-            if filters[hub.table] + (table_of(work, hub).passing != 0) < 2:
-                hubs[key_class] = _NO_HUB
-
-
-@kernel
-def _shared(work: Work, one: int, other: int) -> int:
-    """Return the classes on which two tables are joined, if there are several."""
-    classes = table_at(work, one).classes & table_at(work, other).classes
-    return classes if count_bits(classes) > 1 else 0
-
-
-@kernel
-def _add_tree(work: Work, estimate: Estimate, masks: Pointer, count: int, lifts: Pointer) -> float:
-    """Add the factor of some tables' lifts by pair, and return that of them all.
+def _tree_factor(masks: Integers, lifts: Floats) -> Factor:
+    """Return the factor of some tables' lifts, which are [tables, tables] by pair.
 
     Equalities are transitive, so each table is tied to just the first of those before it.
     """
-    numbers = add_factor(work, estimate, masks, count)
-    if failed(work):
-        return 1.0
-    for last in range(count):
+    numbers = np.ones(1 << len(masks))
+    for last in range(len(masks)):
         for subset in range(1, 1 << last):
-            numbers[subset | 1 << last] = numbers[subset] * lifts[lowest(subset) * count + last]
-    return float(numbers[(1 << count) - 1])
+            numbers[subset | 1 << last] = numbers[subset] * lifts[lowest_bit(subset), last]
+    return Factor(masks, numbers)
 
 
-@kernel
+def _composite_keys(join: Join) -> tuple[list[int], list[int]]:
+    """Return each set of several classes on which two tables are joined, and all such tables."""
+    classes, tables = [0 for _ in range(0)], [0 for _ in range(0)]
+    for j, member in enumerate(join.members):
+        for i in range(j):
+            shared = member.classes & join.members[i].classes
+            if count_bits(shared) > 1:
+                if shared not in classes:
+                    classes.append(shared)
+                    tables.append(0)
+                tables[classes.index(shared)] |= 1 << i | 1 << j
+    return classes, tables
+
+
 def _add_composite(
-    work: Work, estimate: Estimate, pair: int, masks: Pointer, lifts: Pointer, matched: float
+    context: Context, join: Join, factors: list[Factor], classes: int, tables: int
 ) -> float:
-    """Add how far tables joined on several columns are from the product of those classes.
-
-    That is done once, at the first pair of tables that share just those.
-    """
-    size = work.table_count
-    classes, tables = _shared(work, pair // size, pair % size), 0
-    for other in range(size * size if classes else 0):
-        if other % size < other // size and _shared(work, other // size, other % size) == classes:
-            if other < pair:
-                return matched
-            tables |= 1 << other // size | 1 << other % size
-    count = min(count_bits(tables), _MAX_COMPOSITE_MEMBERS)
-    for j in range(count):
-        masks[j], tables = tables & -tables, tables & (tables - 1)
+    """Add how far tables joined on several columns are from the product of those classes."""
+    masks = bits_of(tables)[: tuning.most_composite]
+    lifts, matched = np.ones((len(masks), len(masks))), -1.0
+    for j in range(len(masks)):
         for i in range(j):
-            joint, matched = join_on_several(work, lowest(masks[i]), lowest(masks[j]), classes)
-            lifts[i * count + j] = joint / selectivity(estimate, masks[i] | masks[j])
-    if count:
-        _add_tree(work, estimate, masks, count, lifts)
+            one, other = lowest_bit(masks[i]), lowest_bit(masks[j])
+            joint, matched = join_on_several(context, join, one, other, classes)
+            lifts[i, j] = joint / selectivity(factors, masks[i] | masks[j])
+    factors.append(_tree_factor(masks, lifts))
     return matched
 
 
-@kernel
-def _has_rates(work: Work, key: Key) -> bool:
+def _hides_overlap(key: Key) -> bool:
     """With several sampled rows for each key, its rates by key already show which it picks."""
-    rows = header_of(table_of(work, key).synopsis).uniform_rows
-    return rows >= 2 * column_of_key(work, key).distinct and not key.is_unique
+    has_rates = header_of(key.synopsis).uniform_rows >= 2 * column_of(key).distinct
+    return key.member.pass_rate <= tuning.filtered and (key.is_unique or not has_rates)
 
 
-@kernel
-def _add_overlap(
-    work: Work, estimate: Estimate, first: Key, masks: Pointer, lifts: Pointer
-) -> float:
+def _add_overlap(context: Context, join: Join, factors: list[Factor], keys: list[Key]) -> float:
     """Add how far a class's most selective filters are from picking keys independently."""
-    among, keys = 0, split(masks, _MAX_OVERLAPPING, 2)[1]
-    for k in range(first.first, first.end):
-        is_filtered = table_of(work, key_at(work, k)).pass_rate <= _FILTERED
-        among |= (is_filtered and not _has_rates(work, key_at(work, k))) << (k - first.first)
-    count = min(count_bits(among), _MAX_OVERLAPPING)
-    if count < 2:
+    chosen = most_filtered([key for key in keys if _hides_overlap(key)], tuning.most_overlapping)
+    if len(chosen) < 2:
         return 1.0
-    for j in range(count):
-        keys[j] = most_filtered(work, first, among)
-        among ^= 1 << (keys[j] - first.first)
-        other = key_at(work, keys[j])
-        masks[j] = 1 << other.table
+    masks, lifts = _masks_of(chosen), np.ones((len(chosen), len(chosen)))
+    for j in range(len(chosen)):
         for i in range(j):
-            one = key_at(work, keys[i])
-            lift = lift_of_filters(work, one, other)
-            if table_of(work, other).pass_rate <= _SELECTIVE:
-                expected = lift * selectivity(estimate, masks[i] | masks[j])
-                lift *= overlap_of_filters(work, one, other, expected)
-            lifts[i * count + j] = lift
-    return _add_tree(work, estimate, masks, count, lifts)
+            lifts[i, j] = lift_of_filters(context, join, chosen[i], chosen[j])
+    factors.append(_tree_factor(masks, lifts))
+    return float(factors[-1].numbers[-1])
 
 
-@kernel
-def _cap_by_unique(
-    work: Work, estimate: Estimate, first: Key, masks: Pointer, after: Pointer
-) -> None:
-    """Keep a unique side, which matches a row once, from adding rows."""
-    size = _write_masks(work, first, masks)
-    ratios = add_factor(work, estimate, masks, size)
-    for subset in range(0 if failed(work) else 1 << size):
-        after[subset] = before = selectivity(estimate, union_of(masks, subset))
-        for i in range(size):
-            key = key_at(work, first.first + i)
-            if key.is_unique and (subset >> i) & 1 and subset != 1 << i:
-                rows = max(table_of(work, key).selectivity * table_of(work, key).live_rows, 1.0)
-                after[subset] = min(after[subset], after[subset ^ 1 << i] / rows)
-        ratios[subset] = after[subset] / before
-
-
-@kernel
-def _classes_of_hub(work: Work, hubs: Pointer, table: int) -> int:
-    classes = 0
-    for key_class in range(_BITS - 1):
-        if hubs[key_class] != _NO_HUB and key_at(work, hubs[key_class]).table == table:
-            classes |= 1 << key_class
-    return classes
-
-
-@kernel
-def _add_rows_written(
-    work: Work, estimate: Estimate, masks: Pointer, done: Pointer, matched: float
-) -> float:
-    if work.wants_matches and matched >= 0 and table_at(work, 1).survivors >= 0:
-        outer = 0 if key_at(work, 0).table == 0 else 1
-        matched = matched_by_new_rows(work, key_at(work, outer), key_at(work, 1 - outer), matched)
-
+def _add_new_keys(join: Join, factors: list[Factor], matched: float) -> float:
+    if matched >= 0 and join.tables[1].new.survivors >= 0:
+        matched = new_keys.matched_with_new_rows(join, matched)
     # Tables that are joined on several columns have their new rows counted once.
-    count = 0
-    for k in range(work.key_count):
-        first = key_at(work, k)
-        if k == first.first and has_rows_beyond(work, first):
-            done[count], place = union_of(masks, (1 << _write_masks(work, first, masks)) - 1), 0
-            while done[place] != done[count]:
-                place += 1
-            if place == count:
-                count, matched = count + 1, add_new_keys(work, estimate, first, masks, matched)
+    done = [0 for _ in range(0)]
+    for keys in join.classes:
+        masks = _masks_of(keys)
+        if new_keys.has_rows_beyond(join, keys) and union_of(masks, -1) not in done:
+            done.append(union_of(masks, -1))
+            factors.append(new_keys.new_keys_factor(join, factors, keys, masks))
+            matched = new_keys.matched_beyond(join, keys, matched) if matched >= 0 else matched
     return matched
 
 
-@kernel
-def _estimate(work: Work, estimate: Estimate) -> float:
-    size, composite, matched = work.table_count, 0, -1.0
-    hubs, masks, scratch, pulls = split(
-        take_integers(work.arena, 3 * _BITS + work.key_count), _BITS, 4
-    )
-    lifts = take_floats(work.arena, _BITS)
-    if not make_room(work, estimate, 0, 4 * work.key_count + size * size):
-        return -1.0
-    for pair in range(size * size):
-        composite |= _shared(work, pair // size, pair % size) if pair % size < pair // size else 0
-    _find_hubs(work, composite, hubs, scratch)
-    fill(pulls, work.key_count, 0)
-
-    for k in range(work.key_count):
-        first = key_at(work, k)
-        if k == first.first and has_time(work):
-            matched = _add_class(work, estimate, first, hubs[first.key_class], masks, pulls)
-    for pair in range(size * size if composite else 0):
-        if pair % size < pair // size and has_time(work):
-            matched = _add_composite(work, estimate, pair, masks, lifts, matched)
-    # Some of these without the others could be far too low.
-    if not has_time(work):
-        estimate.factor_count = 0
-        return -1.0
-
-    for table in range(size):
-        if _classes_of_hub(work, hubs, table) and has_time(work):
-            add_star(work, estimate, table, _classes_of_hub(work, hubs, table), pulls)
-    for k in range(work.key_count):
-        first = key_at(work, k)
-        if k == first.first and not (composite >> first.key_class) & 1 and has_time(work):
-            matched = min(matched * _add_overlap(work, estimate, first, masks, lifts), 1.0)
-    for table in range(size):
-        classes = table_at(work, table).classes & ~composite
-        if count_bits(classes) > 1 and has_time(work):
-            add_chains(work, estimate, table, classes, _classes_of_hub(work, hubs, table))
-
-    matched = _add_rows_written(work, estimate, masks, scratch, matched)
-    for k in range(work.key_count):
-        first = key_at(work, k)
-        if k == first.first and first.end - k <= _MAX_CAPPED:
-            _cap_by_unique(work, estimate, first, masks, lifts)
-    return matched
+def _cap_by_unique(factors: list[Factor], keys: list[Key]) -> Factor:
+    """Keep a unique side, which matches a row once, from adding rows."""
+    masks = _masks_of(keys)
+    ratios = selectivities(factors, masks)
+    capped = ratios.copy()
+    for subset in range(len(ratios)):
+        for i, key in enumerate(keys):
+            if key.is_unique and (subset >> i) & 1 and subset != 1 << i:
+                most = capped[subset ^ 1 << i] / max(key.member.rows, 1.0)
+                capped[subset] = min(capped[subset], most)
+        ratios[subset] = capped[subset] / ratios[subset]
+    return Factor(masks, ratios)
 
 
-@entry_point("u8*", "u8*", "f64*")
-def estimate_join(work: Pointer, estimate: Pointer, matched: Pointer) -> int:
-    """Fill a zeroed `Estimate`, and write the share of a pair's first table with a match, or -1.
+def estimate_join(context: Context, join: Join, wants_matches: bool) -> tuple[list[Factor], float]:
+    """Return the factors, and the share of a pair's first table that has a match, or -1.
 
     Past the deadline there are no factors, or none of those that only refine the others.
     """
-    matched[0] = _estimate(record_at(Work, work, 0), record_at(Estimate, estimate, 0))
-    return 0
+    factors, spokes, matched = no_factors(), no_spokes(), -1.0
+    shared_classes, sharing_tables = _composite_keys(join)
+    composite = 0
+    for classes in shared_classes:
+        composite |= classes
+    hubs = find_hubs(join, -1 if wants_matches else composite)
+    for number, keys in enumerate(join.classes):
+        if has_time(context):
+            matched = _add_class(context, factors, spokes, keys, hubs[number], wants_matches)
+    for i, classes in enumerate(shared_classes):
+        if has_time(context):
+            matched = _add_composite(context, join, factors, classes, sharing_tables[i])
+    # Some of these without the others could be far too low.
+    if not has_time(context):
+        return no_factors(), -1.0
+
+    for table in range(len(join.tables)):
+        star = [spoke for spoke in spokes if spoke.hub == table]
+        if len(star) and has_time(context):
+            factors.append(star_factor(context, join, factors, star))
+    for number, keys in enumerate(join.classes):
+        if not (composite >> number) & 1 and has_time(context):
+            matched = min(matched * _add_overlap(context, join, factors, keys), 1.0)
+    for table in range(len(join.tables)):
+        keys = [k for k in join.keys if k.table == table and not (composite >> k.key_class) & 1]
+        in_star = 0
+        for key in keys:
+            in_star |= int(hubs[key.key_class] == table) << key.key_class
+        if len(keys) > 1 and has_time(context):
+            add_chains(context, join, factors, keys, in_star)
+
+    matched = _add_new_keys(join, factors, matched if wants_matches else -1.0)
+    for keys in join.classes:
+        if len(keys) <= tuning.most_capped:
+            factors.append(_cap_by_unique(factors, keys))
+    return factors, matched

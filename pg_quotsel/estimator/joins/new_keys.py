@@ -6,82 +6,68 @@ the synopses say. Rows beyond it join only each other, on keys that are taken to
 
 import math
 
-from pg_quotsel.estimator.common.factors import add_factor, selectivity, union_of
-from pg_quotsel.estimator.common.tables import key_at, table_of
-from pg_quotsel.estimator.common.work import failed
-from pg_quotsel.estimator.records import Estimate, Key, Work
-from pg_quotsel.kernels.primitives.entry import Pointer, kernel
-from pg_quotsel.kernels.primitives.memory import count_bits
-from pg_quotsel.kernels.synopsis.sections import header_of
+from pg_quotsel.estimator.factors import Factor, selectivities
+from pg_quotsel.estimator.joins.members import Join, Key
+from pg_quotsel.native.primitives import Integers, count_bits
+from pg_quotsel.synopsis.sections import header_of
 
 
-@kernel
-def has_rows_beyond(work: Work, first: Key) -> bool:
+def has_rows_beyond(join: Join, keys: list[Key]) -> bool:
     rows = 0.0
-    for k in range(first.first, first.end):
-        key = key_at(work, k)
-        rows += key.new_beyond + key.new_beyond_passing + key.old_beyond + key.old_beyond_passing
+    for key in keys:
+        its = join.messages[key.number]
+        rows += its.new_beyond + its.new_beyond_passing + its.old_beyond + its.old_beyond_passing
     return rows > 0.0
 
 
-@kernel
-def _shares_beyond(work: Work, key: Key) -> tuple[float, float]:
+def _shares_beyond(join: Join, key: Key) -> tuple[float, float]:
     """Return the share of its passing rows that are beyond the line, and that are old ones too."""
-    table = table_of(work, key)
-    old = table.old_share * key.old_beyond_passing
-    new = min(key.new_beyond_passing / max(table.passing_rows, 1.0), 1.0 - table.old_share)
+    member, message = key.member, join.messages[key.number]
+    old = member.old_share * message.old_beyond_passing
+    new = min(message.new_beyond_passing / max(member.passing_rows, 1.0), 1.0 - member.old_share)
     return new + old, old
 
 
-@kernel
-def _keys_beyond(work: Work, first: Key) -> float:
-    """A unique member has counted them. Otherwise a new key has as many rows as an old one."""
+def _keys_beyond(join: Join, keys: list[Key]) -> float:
+    """A unique table has counted them. Otherwise a new key has as many rows as an old one."""
     most, counted = 0.0, 0.0
-    for k in range(first.first, first.end):
-        key = key_at(work, k)
-        table = table_of(work, key)
-        rows = key.new_beyond + key.old_beyond * table.old_rows
-        keys = rows * key.values / header_of(table.synopsis).table_rows
-        most, counted = max(most, keys), max(counted, keys * key.is_unique)
+    for key in keys:
+        message = join.messages[key.number]
+        rows = message.new_beyond + message.old_beyond * key.member.old_rows
+        values = rows * key.values / header_of(key.synopsis).table_rows
+        most, counted = max(most, values), max(counted, values * key.is_unique)
     return max(counted if counted else most, 1.0)
 
 
-@kernel
-def matched_by_new_rows(work: Work, outer: Key, inner: Key, matched: float) -> float:
-    """Add to a share of matches the old keys that the inner table's new rows have, at random."""
-    table = table_of(work, inner)
-    rows = table.passing_rows * (1 - table.old_share) - inner.new_beyond_passing
-    return matched + (1 - matched) * -math.expm1(-max(rows, 0.0) / max(outer.values, inner.values))
-
-
-@kernel
-def add_new_keys(
-    work: Work, estimate: Estimate, first: Key, masks: Pointer, matched: float
-) -> float:
-    """Add the factor of a class's rows beyond the line, and return a pair's share of matches."""
-    keys, size = _keys_beyond(work, first), first.end - first.first
-    ratios = add_factor(work, estimate, masks, size)
-    for subset in range(0 if failed(work) else (1 << size) - 1, 0, -1):
-        # The chance that all its rows are so.
+def new_keys_factor(join: Join, factors: list[Factor], keys: list[Key], masks: Integers) -> Factor:
+    """Return the factor of a class's rows beyond the line."""
+    ratios, values = selectivities(factors, masks), _keys_beyond(join, keys)
+    for subset in range(len(ratios)):
+        # For one row of each table, the chance that all of them are so.
         old = below = old_below = beyond = old_beyond = 1.0
-        for i in range(size):
+        for i, key in enumerate(keys):
             if (subset >> i) & 1:
-                key = key_at(work, first.first + i)
-                own, own_old = _shares_beyond(work, key)
-                share = table_of(work, key).old_share
-                old, below, old_below = (
-                    old * share,
-                    below * (1 - own),
-                    old_below * (share - own_old),
-                )
+                (own, own_old), share = _shares_beyond(join, key), key.member.old_share
+                old, below = old * share, below * (1 - own)
+                old_below *= share - own_old
                 beyond, old_beyond = beyond * own, old_beyond * own_old
-        among_new = (beyond - old_beyond) / keys ** (count_bits(subset) - 1)
-        ratio = old + below - old_below + among_new / selectivity(estimate, union_of(masks, subset))
+        among_new = (beyond - old_beyond) / values ** (count_bits(subset) - 1)
+        ratio = old + below - old_below + among_new / ratios[subset]
         ratios[subset] = max(ratio, 1e-9) if count_bits(subset) > 1 else 1.0
+    return Factor(masks, ratios)
 
-    if matched < 0:
-        return matched
-    inner = key_at(work, first.first + 1)
-    rows = table_of(work, inner).selectivity * table_of(work, inner).live_rows
-    outer, found = _shares_beyond(work, first)[0], _shares_beyond(work, inner)[0] * rows / keys
+
+def matched_with_new_rows(join: Join, matched: float) -> float:
+    """Add to a pair's share of matches the old keys that the inner's new rows have, at random."""
+    outer, inner = join.keys[0], join.keys[1]
+    outer, inner = (outer, inner) if outer.table == 0 else (inner, outer)
+    new_rows = inner.member.passing_rows * (1 - inner.member.old_share)
+    rows = max(new_rows - join.messages[inner.number].new_beyond_passing, 0.0)
+    return matched + (1 - matched) * -math.expm1(-rows / max(outer.values, inner.values))
+
+
+def matched_beyond(join: Join, keys: list[Key], matched: float) -> float:
+    """Return a pair's share of matches, given that among the rows below the line."""
+    outer, inner = _shares_beyond(join, keys[0])[0], _shares_beyond(join, keys[1])[0]
+    found = inner * keys[1].member.rows / _keys_beyond(join, keys)
     return (1 - outer) * matched + outer * min(found, 1.0)

@@ -1,1 +1,1 @@
-"""Estimating a conjunction on one table. All of it is compiled."""
+"""A conjunction on one table. `estimate.py` is the way in, and most other modules are sources."""

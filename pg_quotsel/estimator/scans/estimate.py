@@ -1,42 +1,29 @@
 """Estimating a conjunction on one table: gather the facts, repair them, combine them."""
 
-from pg_quotsel.estimator.common.factors import make_room
-from pg_quotsel.estimator.common.work import failed
-from pg_quotsel.estimator.records import Estimate, Table, Work
-from pg_quotsel.estimator.scans.catalog import add_catalog_facts
-from pg_quotsel.estimator.scans.fetched import add_fetched_facts, correct_by_fetched
-from pg_quotsel.estimator.scans.recent import apply_recent
-from pg_quotsel.estimator.scans.sampled import add_sampled_facts, correct_by_sample
-from pg_quotsel.estimator.scans.split import combine
-from pg_quotsel.estimator.scans.stored import apply_bounds, apply_counts
-from pg_quotsel.kernels.primitives.entry import Pointer, entry_point
-from pg_quotsel.kernels.primitives.records import record_at
+from pg_quotsel.estimator.combine import Estimate, update
+from pg_quotsel.estimator.context import Context
+from pg_quotsel.estimator.factors import no_factors
+from pg_quotsel.estimator.facts import Fact
+from pg_quotsel.estimator.scans import catalog, fetched, recent, sampled, stored
+from pg_quotsel.estimator.scans.observe import observe
+from pg_quotsel.estimator.scans.split import combine_statistics
+from pg_quotsel.estimator.tables import Table
+from pg_quotsel.estimator.tuning import tuning
 
 
-@entry_point("u8*", "u8*", "u8*")
-def estimate_scan(its_work: Pointer, its_table: Pointer, its_estimate: Pointer) -> int:
-    """Fill a zeroed `Estimate` with the selectivity of every conjunct, and the facts behind it."""
-    work, table = record_at(Work, its_work, 0), record_at(Table, its_table, 0)
-    estimate, judged = record_at(Estimate, its_estimate, 0), table.judged_count
-    # No source can tell no row from a fraction of one.
-    estimate.floor = 0.1 / table.tuples
-    # A learnt count may bring two rivals, and two sources speak of judged predicates and pairs.
-    facts = 3 * table.fact_count + judged * (judged + 1) + 2
-    if not make_room(work, estimate, facts, table.predicate_count + table.fact_count + 3):
-        return 0
+def estimate_scan(context: Context, table: Table, facts: list[Fact]) -> Estimate:
+    """Return the selectivity of every conjunct, adding to the facts. `facts.py` has the rounds."""
+    estimate = Estimate(facts, no_factors(), tuning.least_rows / table.tuples)
+    observed = observe(table.synopsis, table.tested)
 
-    add_catalog_facts(table, estimate)
-    sampled = add_sampled_facts(work, table, estimate) if judged else (0.0, 0.0, 0)
-    add_fetched_facts(table, estimate)
-    combine(work, estimate)
-    if failed(work):
-        return 0
+    catalog.add_facts(table, estimate)
+    dependent_pairs = sampled.add_facts(table, estimate, observed)
+    fetched.add_facts(table, estimate)
+    combine_statistics(context, estimate)
 
-    correct_by_fetched(work, table, estimate)
-    if judged > 1:
-        correct_by_sample(work, table, estimate, *sampled)
-    if judged and table.survivors >= 0:
-        apply_recent(work, table, estimate)
-    apply_bounds(work, table, estimate)
-    apply_counts(work, table, estimate)
-    return 0
+    update(context, estimate, sampled.facts_on_whole(table, estimate, observed, dependent_pairs))
+    update(context, estimate, recent.facts(table, estimate))
+    for size in range(table.predicate_count + 1):
+        update(context, estimate, stored.bounds(table, estimate, size))
+    update(context, estimate, stored.counts(table, estimate))
+    return estimate

@@ -1,137 +1,98 @@
-"""Dividing many predicates into problems that are small enough to solve while planning."""
+"""Dividing the first round's facts into problems that are small enough to solve while planning."""
 
 import math
 
-from pg_quotsel.estimator.common.factors import TINY, add_factor, index_in, lowest, union_of
-from pg_quotsel.estimator.common.facts import fact_at
-from pg_quotsel.estimator.common.work import failed
-from pg_quotsel.estimator.records import Estimate, Work
-from pg_quotsel.estimator.scans.reconcile import Chosen, reconcile
-from pg_quotsel.kernels.primitives.entry import Pointer, kernel
-from pg_quotsel.kernels.primitives.memory import (
-    advance,
-    count_bits,
-    fill,
-    split,
-    take_floats,
-    take_integers,
-)
+import numpy as np
 
-_BITS = 64
-# A predicate beyond the limit is conditioned on this many of the others.
-_PARENTS = 5
+from pg_quotsel.estimator.combine import Estimate, Problem, facts_within, solve
+from pg_quotsel.estimator.context import Context
+from pg_quotsel.estimator.factors import TINY, Factor, bits_of, lowest_bit
+from pg_quotsel.estimator.facts import Fact
+from pg_quotsel.estimator.protocol import MAX_BITS
+from pg_quotsel.estimator.tuning import tuning
+from pg_quotsel.native.primitives import Floats, Integers, count_bits
+
 _UNLINKED = -1.0
 
 
-@kernel
-def _linked_to(estimate: Estimate, group: int) -> int:
+def _linked_to(facts: list[Fact], group: int) -> int:
     """Return the predicates that facts link to these. They are independent of the others."""
     before = 0
     while group != before:
         before = group
-        for k in range(estimate.fact_count):
-            conjunct = fact_at(estimate, k).conjunct
-            group |= conjunct if conjunct & group else 0
+        for fact in facts:
+            group |= fact.conjunct if fact.conjunct & group else 0
     return group
 
 
-@kernel
-def _solve(work: Work, estimate: Estimate, masks: Pointer, count: int) -> Pointer:
-    """Add the factor of some predicates, and return its numbers."""
-    room = estimate.fact_count
-    numbers, conjuncts = split(take_integers(work.arena, 2 * room), room, 2)
-    table, inside = add_factor(work, estimate, masks, count), 0
-    if failed(work):
-        return table
-    group = union_of(masks, (1 << count) - 1)
-    for k in range(room):
-        conjunct = fact_at(estimate, k).conjunct
-        if conjunct & ~group == 0:
-            numbers[inside], conjuncts[inside] = k, index_in(masks, count, conjunct)
-            inside += 1
-    if inside == 1 and count == 1:
-        table[1] = fact_at(estimate, numbers[0]).given
-    else:
-        reconcile(work, estimate, Chosen(inside, numbers, conjuncts), count, 0, table)
-    return table
+def _solve_alone(context: Context, estimate: Estimate, masks: Integers) -> Floats:
+    problem = Problem(masks, facts_within(estimate.facts, masks), 0, np.empty(0))
+    return solve(context, estimate, problem)
 
 
-@kernel
-def _find_links(estimate: Estimate, group: int, singles: Pointer, links: Pointer) -> None:
-    """Write how strongly each two predicates depend: how far a fact is from their product."""
-    fill(singles, _BITS, 1.0)
-    fill(links, _BITS * _BITS, _UNLINKED)
-    for k in range(estimate.fact_count):
-        fact = fact_at(estimate, k)
+def _dependences(facts: list[Fact]) -> Floats:
+    """Return |log lift| for each two predicates, or _UNLINKED."""
+    singles, links = np.ones(MAX_BITS), np.full((MAX_BITS, MAX_BITS), _UNLINKED)
+    for fact in facts:
         if count_bits(fact.conjunct) == 1:
-            singles[lowest(fact.conjunct)] = fact.given
-    for k in range(estimate.fact_count):
-        fact = fact_at(estimate, k)
-        if fact.conjunct & group and count_bits(fact.conjunct) == 2:
-            one, other = lowest(fact.conjunct), lowest(fact.conjunct & (fact.conjunct - 1))
+            singles[lowest_bit(fact.conjunct)] = fact.given
+    for fact in facts:
+        if count_bits(fact.conjunct) == 2:
+            one, other = lowest_bit(fact.conjunct), lowest_bit(fact.conjunct & (fact.conjunct - 1))
             strength = abs(math.log(fact.given / singles[one] / singles[other]))
-            strength = max(strength, links[one * _BITS + other])
-            links[one * _BITS + other] = links[other * _BITS + one] = strength
+            links[one, other] = links[other, one] = max(strength, links[one, other])
+    return links
 
 
-@kernel
-def _strongest(strengths: Pointer, among: int) -> int:
-    best = lowest(among)
-    for i in range(best + 1, _BITS - 1):
+def _strongest(strengths: Floats, among: int) -> int:
+    best = lowest_bit(among)
+    for i in range(best + 1, MAX_BITS):
         if (among >> i) & 1 and strengths[i] > strengths[best]:
             best = i
     return best
 
 
-@kernel
-def _chain(work: Work, estimate: Estimate, group: int, masks: Pointer) -> None:
+def _add_chain(context: Context, estimate: Estimate, group: int) -> None:
     """Solve the most entangled predicates together, and each other given its closest relatives."""
-    pull, links = split(take_floats(work.arena, _BITS + _BITS * _BITS), _BITS, 2)
-    if failed(work):
-        return
-    _find_links(estimate, group, pull, links)
-    for i in range(_BITS):
-        pull[i] = 0.0
-        for j in range(_BITS):
-            pull[i] += 1e-6 * max(links[i * _BITS + j], 0.0)
+    links, ties = _dependences(estimate.facts), np.zeros(MAX_BITS)
+    for i in range(MAX_BITS):
+        for j in range(MAX_BITS):
+            ties[i] += 1e-6 * max(links[i, j], 0.0)
 
     # Taking next whichever is most tied to those before keeps every strong link in some problem.
-    limit, done = work.max_predicates, 0
-    for place in range(count_bits(group)):
-        own = _strongest(pull, group & ~done)
-        strengths, relatives = advance(links, own * _BITS), 0
-        for i in range(_BITS - 1):
-            pull[i] += max(strengths[i], 0.0)
-            relatives |= (strengths[i] != _UNLINKED) << i
-        relatives &= done
+    done = 0
+    while done != group:
+        own, relatives = _strongest(ties, group & ~done), 0
+        for i in range(MAX_BITS):
+            ties[i] += max(links[own, i], 0.0)
+            relatives |= done & int(links[own, i] != _UNLINKED) << i
         done |= 1 << own
+        if count_bits(done) == context.max_predicates:
+            masks = bits_of(done)
+            estimate.factors.append(Factor(masks, _solve_alone(context, estimate, masks)))
+        elif count_bits(done) > context.max_predicates:
+            parents = min(tuning.parents, context.max_predicates - 1, count_bits(relatives))
+            masks = np.full(parents + 1, 1 << own)
+            for i in range(parents):
+                masks[i] = 1 << _strongest(links[own], relatives)
+                relatives ^= int(masks[i])
+            # P(own | parents) = P(own and parents) / P(parents)
+            table, half = _solve_alone(context, estimate, masks), 1 << parents
+            for i in range(half):
+                table[i], table[half + i] = 1.0, table[half + i] / max(table[i], TINY)
+            estimate.factors.append(Factor(masks, table))
 
-        count = place if place < limit else min(_PARENTS, limit - 1, count_bits(relatives))
-        for i in range(0 if place < limit else count):
-            masks[i] = 1 << _strongest(strengths, relatives)
-            relatives ^= masks[i]
-        masks[count] = 1 << own
-        if place < limit - 1:
-            continue
-        table, half = _solve(work, estimate, masks, count + 1), 1 << count
-        if failed(work):
-            return
-        for i in range(0 if place < limit else half):
-            table[i], table[half + i] = 1.0, table[half + i] / max(table[i], TINY)
 
-
-@kernel
-def combine(work: Work, estimate: Estimate) -> None:
-    """Repair and combine facts, with at most `max_predicates` predicates in any one problem."""
-    masks, left = take_integers(work.arena, _BITS), 0
-    for k in range(estimate.fact_count):
-        left |= fact_at(estimate, k).conjunct
-    while left != 0 and not failed(work):
-        group = rest = _linked_to(estimate, left & -left)
+def combine_statistics(context: Context, estimate: Estimate) -> None:
+    """Repair and combine the facts, with at most `max_predicates` predicates in any one problem."""
+    left = 0
+    for fact in estimate.facts:
+        left |= fact.conjunct
+    while left != 0:
+        group = _linked_to(estimate.facts, left & -left)
         left &= ~group
-        if count_bits(group) > work.max_predicates:
-            _chain(work, estimate, group, masks)
-            continue
-        for i in range(count_bits(group)):
-            masks[i], rest = rest & -rest, rest & (rest - 1)
-        _solve(work, estimate, masks, count_bits(group))
+        if count_bits(group) > context.max_predicates:
+            _add_chain(context, estimate, group)
+        else:
+            masks = bits_of(group)
+            estimate.factors.append(Factor(masks, _solve_alone(context, estimate, masks)))

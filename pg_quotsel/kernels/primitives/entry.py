@@ -1,6 +1,5 @@
 """The decorators that make a function a kernel, or an entry point of the shared library."""
 
-from binascii import crc32
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
@@ -49,27 +48,9 @@ def _numba_type(name: str) -> Any:
     return types.CPointer(_SCALARS[name[:-1]]) if name.endswith("*") else _SCALARS[name]
 
 
-def _captured_names(function: Callable[..., Any]) -> str:
-    """Return a suffix that tells one closure from another of the same code.
-
-    Numba tells them apart by a counter, which starts afresh in each process. So code that two
-    processes have cached could otherwise have one symbol for two functions.
-    """
-    captured = [
-        getattr(c.cell_contents, "py_func", c.cell_contents) for c in function.__closure__ or ()
-    ]
-    names = [
-        [getattr(value, field, "") for field in ("__module__", "__qualname__", "__name__")]
-        if hasattr(value, "__name__") else value
-        for value in captured
-    ]  # fmt: skip
-    return f"_{crc32(repr(names).encode()):x}" if names else ""
-
-
 def kernel(function: Function) -> Function:
     """Compile a function that only other kernels call. It must not make arrays or raise."""
     compile_lazily = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
-    function.__qualname__ += _captured_names(function)
     # With no wrapper, a call from Python would jump to a null address.
     dispatcher = compile_lazily(function)
     dispatcher._compile_for_args = _refuse_python_call

@@ -32,21 +32,6 @@ def call_back(_typing: Any, _address: Any) -> Any:
     return types.void(types.int64), generate
 
 
-@intrinsic
-def call_address(_typing: Any, _address: Any, arguments: Any) -> Any:
-    """Call the C function at that address with a tuple of numbers, pointers and records.
-
-    It returns an integer.
-    """
-
-    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        values = [builder.extract_value(args[1], i) for i in range(len(arguments))]
-        prototype = ir.FunctionType(ir.IntType(64), [value.type for value in values])
-        return builder.call(builder.inttoptr(args[0], prototype.as_pointer()), values)
-
-    return types.int64(types.int64, arguments), generate
-
-
 @kernel
 def interrupted(watch: Pointer) -> bool:
     """Poll for an interrupt, given `native.library.WATCH`, and tell whether to give up.

@@ -93,12 +93,6 @@ def reserve(arena: Pointer, start: int, size: int) -> None:
 
 
 @kernel
-def borrow_reserve(arena: Pointer, lender: Pointer) -> None:
-    """Use what is left of another arena's reserve. That one must take nothing meanwhile."""
-    arena[_NEXT], arena[_END] = lender[_NEXT], lender[_END]
-
-
-@kernel
 def _take_words(arena: Pointer, count: int) -> Any:
     start = (arena[_NEXT] + _CACHE_LINE) & -_CACHE_LINE
     if start + 8 * count + _CACHE_LINE <= arena[_END]:
@@ -132,12 +126,25 @@ def exhausted(arena: Pointer) -> bool:
 
 
 @kernel
-def close_arena(arena: Pointer) -> None:
-    """Free everything that was taken. The arena is then empty, and can be used again."""
-    while arena[_LAST_BLOCK] != 0:
+def mark(arena: Pointer) -> tuple[int, int]:
+    """Return how far the arena has come, for `release`."""
+    return arena[_LAST_BLOCK], arena[_NEXT]
+
+
+@kernel
+def release(arena: Pointer, since: tuple[int, int]) -> None:
+    """Free what was taken after a mark."""
+    while arena[_LAST_BLOCK] != since[0]:
         block = arena[_LAST_BLOCK]
         arena[_LAST_BLOCK] = integers_at(block)[0]
         free(block)
+    arena[_NEXT] = since[1]
+
+
+@kernel
+def close_arena(arena: Pointer) -> None:
+    """Free everything that was taken from the heap. The arena can then be used again."""
+    release(arena, (0, arena[_NEXT]))
     arena[_EXHAUSTED] = 0
 
 

@@ -25,7 +25,7 @@ _TYPES = {"float": types.float64, "int": types.int64, "lanes": LANES}
 _TYPES["Any"] = types.CPointer(types.float64)
 
 
-class _RecordType(types.Record):  # type: ignore[misc]
+class RecordType(types.Record):  # type: ignore[misc]
     """NumPy has no type for lanes, so to it a record is only so many bytes."""
 
     @property
@@ -41,16 +41,16 @@ def _numba_type(kind: str) -> Any:
 
 
 @functools.cache
-def _record_type(layout: type[Record]) -> Any:
+def record_type(layout: type[Record], kind: type = RecordType) -> Any:
     fields, offset = [], 0
-    for name, kind in layout.kinds.items():
-        fields.append((name, {"type": _numba_type(kind), "offset": offset}))
-        offset += _WORD_BYTES * (WIDTH if kind == "lanes" else 1)
-    return _RecordType(fields, offset, aligned=False)
+    for name, its_kind in layout.kinds.items():
+        fields.append((name, {"type": _numba_type(its_kind), "offset": offset}))
+        offset += _WORD_BYTES * (WIDTH if its_kind == "lanes" else 1)
+    return kind(fields, offset, aligned=False)
 
 
-register_model(_RecordType)(models.RecordModel)
-typeof_impl.register(Layout)(lambda layout, _context: types.TypeRef(_record_type(layout)))
+register_model(RecordType)(models.RecordModel)
+typeof_impl.register(Layout)(lambda layout, _context: types.TypeRef(record_type(layout)))
 
 Fields = TypeVar("Fields", bound=Record)
 Arrays = TypeVar("Arrays")

@@ -31,18 +31,22 @@ def _run(task: str, command: list[str], environment: dict[str, str] | None = Non
         raise QuotselError(f"{task} failed:\n{error.stderr}") from None
 
 
-def _object_file(folder: Path, module: str, digests: dict[str, str], llvm_cpu: str) -> Path:
+def _python() -> str:
+    """In a server, `sys.executable` may be the server, or any Python on its PATH."""
+    own = Path(sys.base_exec_prefix, "bin", "python{}.{}".format(*sys.version_info))
+    return str(own) if own.exists() else sys.executable
+
+
+def object_file(folder: Path, module: str, digests: dict[str, str], llvm_cpu: str) -> Path:
     """Return a module's object, compiled now unless one from the same inputs is there."""
-    compiler = Path(__file__).with_name("objects.py").read_bytes()
+    compiler = sources.digests("native.build.objects")
     key = _fingerprint(digests, compiler, metadata.version("numba"), cpu.architecture(), llvm_cpu)
     path = folder / f"{module}-{key}.o"
     if not (path.exists() and path.with_suffix(".entries").exists()):
         environment = {k: v for k, v in os.environ.items() if not k.startswith("NUMBA_")}
-        # Numba would optimise each helper again in every caller, and for this CPU alone. The whole
-        # module is optimised once instead, for the target.
-        environment.update(NUMBA_OPT="0", NUMBA_DISABLE_INTEL_SVML="1")
+        environment["NUMBA_DISABLE_INTEL_SVML"] = "1"
         environment["PYTHONPATH"] = os.pathsep.join([str(Path(__file__).parents[3]), *sys.path])
-        python = [sys.executable, "-P", *(["-B"] if sys.dont_write_bytecode else [])]
+        python = [_python(), "-P", *(["-B"] if sys.dont_write_bytecode else [])]
         command = [*python, "-m", "pg_quotsel.native.build.objects", module, llvm_cpu, str(path)]
         _run(f"compiling {module}", command, environment)
     return path
@@ -93,7 +97,7 @@ def build_library(
             for files in digests.values()
             for name, digest in files.items()
         }
-        objects = list(pool.map(lambda m: _object_file(folder, m, digests[m], llvm_cpu), modules))
+        objects = list(pool.map(lambda m: object_file(folder, m, digests[m], llvm_cpu), modules))
         kernel_lines = [
             line
             for path in objects

@@ -24,3 +24,27 @@ class Request(Record):
     target: int
     sign: float
     gap_scale: float  # with a target, the selectivity to which the gap is relative, and otherwise 0
+
+
+# In place of a norm.
+NO_REPAIR = -1
+USED_PDHGMP, USED_INTERIOR_POINT = 1, 2
+
+
+class Solvers(Record):
+    """The solvers as compiled code finds them, and how it is to repair."""
+
+    # The addresses of entry points, and of `library.WATCH`.
+    fit_entropy: int
+    repair_by_pdhgmp: int
+    repair_by_interior_point: int
+    minimise_loss: int
+    watch: int
+    # As in `Request`.
+    norm: int
+    family: int
+    alpha: float
+    # Which algorithms may run, of which PDHGMp goes first, and which have.
+    may_use_pdhgmp: int
+    may_use_interior_point: int
+    used: int  # USED_PDHGMP | USED_INTERIOR_POINT

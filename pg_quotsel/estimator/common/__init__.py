@@ -1,1 +1,0 @@
-"""What the compiled estimators share: facts, factors, tables and memory."""

@@ -1,1 +1,0 @@
-"""Counting and joining on a synopsis, which is read in place."""
