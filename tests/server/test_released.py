@@ -1,5 +1,6 @@
 """What a release stored or dumped still opens."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -45,6 +46,30 @@ def test_an_update_keeps_views_and_privileges_on_the_functions_that_it_replaces(
         restore = ["psql", "--no-psqlrc", "--set=ON_ERROR_STOP=1", copy.info.dbname]
         subprocess.run(restore, input=dump, env=server.environment(), check=True)
         assert (copy.execute("TABLE v").fetchall(), value(copy, privileges)) == before
+
+
+@pytest.mark.parametrize(
+    "defaults",
+    ["", "GRANT ALL ON TABLES TO pg_monitor", "REVOKE ALL ON FUNCTIONS FROM PUBLIC"],
+    ids=["plain", "granted", "revoked"],
+)
+def test_a_new_install_equals_the_chain_of_updates(server, defaults):
+    def schema_after(creation):
+        with fresh_database(server, "template0") as db:
+            db.execute(f"ALTER DEFAULT PRIVILEGES {defaults}" if defaults else "SELECT")
+            db.execute(creation)
+            # Only a dump for pg_upgrade shows what is inside an extension.
+            command = ["pg_dump", "--binary-upgrade", "--schema-only", db.info.dbname]
+            dump = subprocess.check_output(command, env=server.environment(), text=True)
+        # What pg_upgrade preserves, such as OIDs, differs between any two databases.
+        varying = r"binary_upgrade_set_next_.*|'\{?\d{3,}\}?'|\\(un)?restrict \w+"
+        return re.sub(varying, "", dump).splitlines()
+
+    new = schema_after("CREATE EXTENSION pg_quotsel CASCADE")
+    assert any("CREATE FUNCTION quotsel.record(" in line.replace('"', "") for line in new)
+    assert new == schema_after(
+        "CREATE EXTENSION pg_quotsel VERSION '1.0' CASCADE; ALTER EXTENSION pg_quotsel UPDATE"
+    )
 
 
 def test_a_database_that_is_not_yet_updated_works(plain_db):
