@@ -92,16 +92,16 @@ def mark_passing(synopsis: Bytes, predicate: Predicate, passing: Bytes) -> None:
         return
 
     codes, null = codes_of(synopsis, predicate.place), len(passes) - 1
-    first, end, held = null + 1, 0, 0
-    for entry in range(null + 1):
-        holds = int(passes[entry] == PASSES)
-        first = min(first, entry if holds else null + 1)
-        end, held = max(end, (entry + 1) * holds), held + holds
-    # A range or one value needs no look-up, so it is vector code.
-    if held >= end - first:
-        low, width = np.uint16(first), np.uint16(held)
+    # An entry's number has 16 bits, and so many of those fit in a vector.
+    first, last, held, none = np.uint16(0xFFFF), np.uint16(0), np.uint16(0), np.uint16(0xFFFF)
+    for entry in range(len(passes)):
+        holds, number = passes[entry] == PASSES, np.uint16(entry)
+        first, last = min(first, number if holds else none), max(last, np.uint16(number * holds))
+        held = np.uint16(held + holds)
+    # A range or one value needs no look-up.
+    if int(held) + int(first) > int(last):
         for row in range(len(passing)):
-            passing[row] = np.uint16((int(codes[row]) - int(low)) & 0xFFFF) < width
+            passing[row] = np.uint16((int(codes[row]) - int(first)) & 0xFFFF) < held
     else:
         for row in range(len(passing)):
             passing[row] = passes[min(int(codes[row]), null)] == PASSES

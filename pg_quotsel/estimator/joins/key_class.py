@@ -11,7 +11,7 @@ import numpy as np
 
 from pg_quotsel.estimator.context import Context
 from pg_quotsel.estimator.factors import lowest_bit
-from pg_quotsel.estimator.joins.key_index import KeyIndex, KeyRows, key_index
+from pg_quotsel.estimator.joins.key_index import SPARE_KEYS, KeyIndex, KeyRows, key_index
 from pg_quotsel.estimator.joins.key_rates import find_lifts
 from pg_quotsel.estimator.joins.members import Key, column_of, is_filtered
 from pg_quotsel.estimator.protocol import PASSES
@@ -27,7 +27,7 @@ class KeyClass(NamedTuple):
 
     keys: list[Key]
     by_key: KeyIndex
-    lifts: Floats  # [tables, keys + 1]: see `find_lifts`
+    lifts: Floats  # [tables, keys + SPARE_KEYS]: see `find_lifts`
 
 
 def _add_to_product(
@@ -151,7 +151,8 @@ def _write_chances(joined: KeyClass, number: int, hub: KeyRows, chances: Bytes) 
         most = max(most, lift * (weights[k] > 0.0))
         light, light_keys = light + lift * is_light, light_keys + int(is_light)
     # The keys that the hub did not keep are as rare as some that it did.
-    lifts[length], scale = light / max(light_keys, 1), PASSES / most
+    lifts[length:] = light / max(light_keys, 1)
+    scale = PASSES / most
     for entry in range(len(chances) - 1):
         chances[entry] = int(min(lifts[hub.key_of[entry]] * scale, PASSES) + 0.5)
 
@@ -166,7 +167,7 @@ def join_class(
     tables' rows of `chances` [tables, the hub's entries].
     """
     index = key_index(context, keys)
-    joined = KeyClass(keys, index, np.ones((len(keys), index.length + 1)))
+    joined = KeyClass(keys, index, np.ones((len(keys), index.length + SPARE_KEYS)))
     for i, key in enumerate(keys):
         if is_filtered(key) and i != hub:
             find_lifts(key, index.tables[i], index, joined.lifts[i])

@@ -21,12 +21,15 @@ from pg_quotsel.native.primitives import (
 from pg_quotsel.synopsis.sections import hashes_of, header_of
 
 STRATA = 64
+# After the last key come these: one for NULL, and some that stand for all keys that no table kept.
+# With only one of those, each addition to its tally would wait for the last.
+SPARE_KEYS = 9
 _HASH_RANGE = 2.0**32
 _HASH_MASK = 0xFFFFFFFF
 
 
 class KeyRows(NamedTuple):
-    """One table's rows by key. The last key stands for all that no table of the class kept."""
+    """One table's rows by key."""
 
     scanned_share: float
     threshold: float  # a key with c scanned rows was kept with the chance min(c / threshold, 1)
@@ -82,7 +85,9 @@ def _find_entries(key: Key, rows: KeyRows, slots: Integers, length: int) -> None
         word = slots[its_hash & (len(slots) - 1)]
         if min(word, (word & _HASH_MASK) ^ its_hash) != 0:
             word = slots[_slot_of(slots, its_hash)]
-        rows.key_of[entry] = (word >> 32) - 1 + (word == 0) * (length + 1)
+        rows.key_of[entry] = (
+            (word >> 32) - 1 + (word == 0) * (length + 2 + entry % (SPARE_KEYS - 1))
+        )
     rows.key_of[len(hashes)] = length
 
 
@@ -112,7 +117,6 @@ def _find_presence(key: Key, rows: KeyRows, weights: Float32s, hashes: Integers)
         rows.presence[k] = 1.0 if rows.counts[k] > 0.0 else unseen
     for entry in range(column.value_count):
         rows.presence[rows.key_of[entry]] = 1.0
-    rows.presence[len(hashes)] = 0.0
 
 
 @scratch
@@ -159,7 +163,7 @@ def _key_rows(key: Key, size: int, data: Bytes, room: int) -> KeyRows:
 
 def key_index(context: Context, keys: list[Key]) -> KeyIndex:
     """Return a class's index, from the memo if it has had these columns in this order."""
-    name, room = 0, 8
+    name, room = 0, 16
     for key in keys:
         name = mix(mix(mix(name + 1, key.serial), key.place), int(key.is_unique))
         room += (column_of(key).key_count + 7) & -8

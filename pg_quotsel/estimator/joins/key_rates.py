@@ -3,22 +3,15 @@
 import numpy as np
 
 from pg_quotsel.estimator.evidence import blend
-from pg_quotsel.estimator.joins.key_index import STRATA, KeyIndex, KeyRows
+from pg_quotsel.estimator.joins.key_index import SPARE_KEYS, STRATA, KeyIndex, KeyRows
 from pg_quotsel.estimator.joins.members import Key, column_of
 from pg_quotsel.estimator.tuning import tuning
-from pg_quotsel.native.primitives import Floats, Words, scratch
+from pg_quotsel.native.primitives import Floats, Shorts, Words, scratch
 from pg_quotsel.synopsis.sections import codes_of, header_of
 
 # A tally counts sampled rows in its low half, and those of them that pass in its high half.
 _HALF = 16
 PASSED = 1 << _HALF
-
-
-def tally_entries(key: Key, first: int, end: int, tallies: Words) -> None:
-    """Add some of the kept rows to the tallies of their entries."""
-    codes, passing = codes_of(key.synopsis, key.place)[first:end], key.member.passing[first:end]
-    for row in range(len(codes)):
-        tallies[min(int(codes[row]), len(tallies) - 1)] += 1 + PASSED * int(passing[row])
 
 
 def sampled_in(tally: int) -> float:
@@ -29,11 +22,12 @@ def passed_in(tally: int) -> float:
     return float(np.int32(tally >> _HALF))
 
 
-def _tally_keys(rows: KeyRows, by_entry: Words, length: int) -> Words:
-    by_key = np.zeros(length + 1, np.uint32)
-    for entry in range(len(by_entry)):
-        by_key[rows.key_of[entry]] += by_entry[entry]
-    return by_key[:length]
+def _add_tallies(key: Key, key_of: Shorts, first: int, end: int, by_key: Words) -> None:
+    """Add some of the kept rows to the tallies of their keys."""
+    codes, passing = codes_of(key.synopsis, key.place)[first:end], key.member.passing[first:end]
+    null = np.uint16(len(key_of) - 1)
+    for row in range(len(codes)):
+        by_key[key_of[min(codes[row], null)]] += 1 + PASSED * int(passing[row])
 
 
 def _follow(rate: float, tally: int) -> float:
@@ -80,14 +74,13 @@ def find_lifts(key: Key, rows: KeyRows, index: KeyIndex, lifts: Floats) -> None:
     those of lighter keys.
     """
     header, column, expected = header_of(key.synopsis), column_of(key), key.member.pass_rate
-    by_entry = np.zeros(column.value_count + 1, np.uint32)
-    tally_entries(key, 0, header.uniform_rows, by_entry)
-    tallies, rates = _tally_keys(rows, by_entry, index.length), lifts[: index.length]
+    by_key = np.zeros(index.length + SPARE_KEYS, np.uint32)
+    _add_tallies(key, rows.key_of, 0, header.uniform_rows, by_key)
+    tallies, rates = by_key[: index.length], lifts[: index.length]
     _rates_by_stratum(index, tallies, expected, rates)
     # The other kept rows were chosen for their keys, so they speak for those alone.
-    if key.is_unique and header.kept_rows > header.uniform_rows:
-        tally_entries(key, header.uniform_rows, header.kept_rows, by_entry)
-        tallies = _tally_keys(rows, by_entry, index.length)
+    if key.is_unique:
+        _add_tallies(key, rows.key_of, header.uniform_rows, header.kept_rows, by_key)
 
     prior_rows = 1.0 if key.is_unique else _prior_rows(tallies, rates)
     scale, threshold = 0.0 if key.is_unique else 1 / rows.scanned_share, rows.threshold
@@ -104,7 +97,7 @@ def find_lifts(key: Key, rows: KeyRows, index: KeyIndex, lifts: Floats) -> None:
         # Taken from the same rates, so that the sampling error cancels. NULL keys count too.
         filled = column.filled_rows / header.scanned_rows
         keyed = passing_total / total if total > 0.0 else expected
-        of_nulls = _follow(expected, by_entry[column.value_count])
+        of_nulls = _follow(expected, by_key[index.length])
         expected = max(filled * keyed + (1.0 - filled) * of_nulls, 1e-12)
     inverse = 1 / expected
     for k in range(len(rates)):

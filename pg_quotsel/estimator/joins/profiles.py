@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pg_quotsel.estimator.context import Context, mix, recall
-from pg_quotsel.estimator.joins.key_rates import PASSED, passed_in, sampled_in, tally_entries
+from pg_quotsel.estimator.joins.key_rates import PASSED, passed_in, sampled_in
 from pg_quotsel.estimator.joins.members import Key, column_of, is_filtered
 from pg_quotsel.estimator.tuning import tuning
 from pg_quotsel.native.primitives import Bytes, Floats, Int32s, Words, bit_length, scratch, view
@@ -156,8 +156,9 @@ def _share_beyond_chance(stretches: list[_Stretch], rate: float) -> float:
 def profile_along(context: Context, own: Key, other: Key) -> Profile:
     partners, counts = partners_of(context, own, other), counts_of(own.synopsis, own.place)[0]
     tallies, sampled = np.zeros(len(counts), np.uint32), header_of(own.synopsis).uniform_rows
-    if is_filtered(own):
-        tally_entries(own, 0, sampled, tallies)
+    codes, null = uniform_codes_of(own.synopsis, own.place), np.uint16(len(counts) - 1)
+    for row in range(sampled if is_filtered(own) else 0):
+        tallies[min(codes[row], null)] += 1 + PASSED * int(own.member.passing[row])
     passed = own.member.passed - passed_in(tallies[-1])
     stretches = _stretches(own, other, partners, tallies, passed)
     rate = passed / max(sampled - sampled_in(tallies[-1]), 1.0) if passed else 1.0

@@ -87,7 +87,7 @@ def _count_in_bins(synopsis: Bytes, predicate: Predicate) -> InBins:
             constants += here == PASSES
             inside += 2 * here * int(its_counts[i]) + has_gaps * (before + here) * int(its_gaps[i])
             before = here
-        shares[own] += inside / (2 * PASSES)
+        shares[own] += inside * (0.5 / PASSES)
         sizes[own] += size
         first = end
 
