@@ -43,7 +43,7 @@ def repair_task(predicates: int, seed: int, norm: str) -> Task:
         return repair(conjuncts, facts, method=norm, tolerance=tolerance, algorithm=algorithm)
 
     optimum = objective(solve(1e-7, "interior_point").repaired)
-    assert (solve().status, solve().algorithm) == ("converged", "pdhgmp")
+    assert solve().status == "converged"
     assert objective(solve().repaired) <= optimum * (1 + ACCURACY)
     model = repair_model(contains, given, column_scale(contains, given), norm)
     return Task(solve, [model], lambda atoms: abs(objective(contains @ atoms) / optimum - 1))

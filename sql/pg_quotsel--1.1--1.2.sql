@@ -265,6 +265,29 @@ COMMENT ON FUNCTION record IS
     'The lines of a file from which Python replays a query''s estimates.';
 
 
+-- PL/Python took longer over the arguments and the rows of repair() than the solver does.
+
+CREATE OR REPLACE FUNCTION repair(
+    conjuncts integer[], selectivities float8[], method text DEFAULT 'q1',
+    tolerance float8 DEFAULT 1e-6, weights float8[] DEFAULT NULL, device text DEFAULT 'auto',
+    algorithm text DEFAULT 'auto'
+)
+RETURNS TABLE (
+    conjunct integer, given float8, repaired float8, quotient float8, status text, gap float8,
+    algorithm text
+) LANGUAGE c AS 'MODULE_PATHNAME', 'qs_repair';
+
+CREATE FUNCTION _repair(
+    conjuncts bytea, selectivities bytea, method text, tolerance float8, weights bytea, device text,
+    algorithm text
+)
+RETURNS bytea LANGUAGE plpython3u AS $$
+return GD["quotsel"]("solve").repair_packed(*args)
+$$;
+COMMENT ON FUNCTION _repair IS
+    'The work of repair(), on the bytes of its arrays.';
+
+
 -- Privileges. Default privileges may have granted anything on what is the owner's alone. They may
 -- also have taken away what the views and pg_dump call as their user.
 
@@ -279,7 +302,7 @@ BEGIN
     LOOP
         EXECUTE 'REVOKE ALL ON TABLE _unlogged_synopses, _postponed, _choices, statements FROM ' || grantee;
         EXECUTE 'REVOKE ALL ON FUNCTION _mark, _may_log, _erase_unlogged, _give_way, _built, _review,
-            set_statement, reset_statements FROM ' || grantee;
+            _repair, set_statement, reset_statements FROM ' || grantee;
     END LOOP;
 
     -- A new function must not open what a DBA has closed.

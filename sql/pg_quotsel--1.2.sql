@@ -201,6 +201,16 @@ $$;
 COMMENT ON FUNCTION _review IS
     'Decides from a statement''s timings who plans it, and when it is next tried.';
 
+CREATE FUNCTION _repair(
+    conjuncts bytea, selectivities bytea, method text, tolerance float8, weights bytea, device text,
+    algorithm text
+)
+RETURNS bytea LANGUAGE plpython3u AS $$
+return GD["quotsel"]("solve").repair_packed(*args)
+$$;
+COMMENT ON FUNCTION _repair IS
+    'The work of repair(), on the bytes of its arrays.';
+
 -- The writer looks rows up by key, with plans that may date from when its tables were empty.
 CREATE FUNCTION _steward(action text, rel oid, arguments text, observations text)
 RETURNS text LANGUAGE plpython3u
@@ -639,9 +649,7 @@ CREATE FUNCTION repair(
 RETURNS TABLE (
     conjunct integer, given float8, repaired float8, quotient float8, status text, gap float8,
     algorithm text
-) LANGUAGE quotsel_python AS $$
-return GD["quotsel"]("solve").repair(*args)
-$$;
+) LANGUAGE c AS 'MODULE_PATHNAME', 'qs_repair';
 COMMENT ON FUNCTION repair IS
     'The consistent selectivities nearest to the given ones.';
 
@@ -809,8 +817,8 @@ BEGIN
         WHERE acl.grantee NOT IN (0, defaclrole)
     LOOP
         EXECUTE 'REVOKE ALL ON ALL TABLES IN SCHEMA quotsel FROM ' || grantee;
-        EXECUTE 'REVOKE ALL ON FUNCTION _invalidate, _import, _load_synopsis, _estimate, _review, _steward,
-            _sample, _lock, _mark, _may_log, _erase_unlogged, _give_way, _built, _describe,
+        EXECUTE 'REVOKE ALL ON FUNCTION _invalidate, _import, _load_synopsis, _estimate, _review, _repair,
+            _steward, _sample, _lock, _mark, _may_log, _erase_unlogged, _give_way, _built, _describe,
             set_statement, reset_statements, inject, clear_injections, reset_activity FROM ' || grantee;
     END LOOP;
 END $$;

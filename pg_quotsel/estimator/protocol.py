@@ -12,7 +12,7 @@ Recordings store the fields by name and the enumerations by number. So add to bo
 "as before", and rename or renumber nothing.
 """
 
-from pg_quotsel.kernels.record import Record
+from pg_quotsel.kernels.record import Annotated, Record
 
 # The hook stays loaded while a new package is installed. This tells if the two differ.
 PROTOCOL = 6
@@ -180,6 +180,14 @@ class ReplyMessage(Record):
     factor_count: int
     figure_count: int
     matches: float  # negative if unknown
+
+
+class RepairMessage(Record):
+    """How a call of quotsel.repair() ended. Each fact's repaired selectivity follows."""
+
+    gap: float
+    status: Annotated[bytes, ALGORITHM_BYTES]
+    algorithm: Annotated[bytes, ALGORITHM_BYTES]
 
 
 class SynopsisMessage(Record):

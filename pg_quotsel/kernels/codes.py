@@ -7,7 +7,7 @@ MAX_NEWTON_CONJUNCTS = 2048
 # A positive selectivity below this is read as this, so that squares of quotients stay finite.
 SMALLEST_SELECTIVITY = 1e-30
 
-# An iteration limit for PDHGMp: about as long as the interior-point method would take in all.
+# An iteration limit for PDHGMp: see `limit_beside_newton`, which may be 0.
 UNTIL_NEWTON_IS_QUICKER = -2
 
 # How a solve ended.

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from array import array
 
 import plpy
 
 from pg_quotsel.checks import stopping_rule
 from pg_quotsel.errors import InvalidInput
+from pg_quotsel.estimator.protocol import RepairMessage
 from pg_quotsel.server.runtime import check_for_interrupts, require, sql_function
 from pg_quotsel.solvers.arguments import Facts, pack
 from pg_quotsel.solvers.bounds import bounds as find_bounds
@@ -76,10 +78,29 @@ def repair(
     device: str,
     algorithm: str = AUTO,
 ) -> Iterator[Row]:
+    """The function of versions 1.0 and 1.1."""
     require(conjuncts=conjuncts, selectivities=selectivities, weights=weights or [])
     facts = Facts(conjuncts, selectivities, weights)
     (result,) = _repair_all({None: facts}, method, tolerance, device, algorithm)
     return (_row(facts, result, k) for k in range(len(conjuncts)))
+
+
+@sql_function
+def repair_packed(
+    conjuncts: bytes,
+    selectivities: bytes,
+    method: str,
+    tolerance: float,
+    weights: bytes | None,
+    device: str,
+    algorithm: str,
+) -> bytes:
+    """The work of quotsel.repair(), for planner_hook/inspect/repair.c."""
+    its_weights = None if weights is None else array("d", weights)
+    facts = Facts(array("q", array("i", conjuncts)), array("d", selectivities), its_weights)
+    (result,) = _repair_all({None: facts}, method, tolerance, device, algorithm)
+    outcome = RepairMessage.form.pack(result.gap, result.status.encode(), result.algorithm.encode())
+    return outcome + pack("d", result.repaired, "selectivity").tobytes()
 
 
 def _split(

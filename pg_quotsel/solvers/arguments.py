@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import struct
 from array import array
+from functools import lru_cache
 
 from pg_quotsel.checks import WHOLE_NUMBER, refuse_masked, whole_number
 from pg_quotsel.errors import InvalidInput, TooLarge
@@ -15,7 +16,7 @@ from pg_quotsel.native import library
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Sequence
+    from collections.abc import Callable, Sequence
     from typing import Any
 
     from numpy.typing import NDArray
@@ -42,6 +43,11 @@ def like_input(values: Numbers, *given: object) -> Numbers:
     return values
 
 
+@lru_cache(maxsize=64)
+def _packer(typecode: str, count: int) -> Callable[..., bytes]:
+    return struct.Struct(f"{count}{typecode}").pack
+
+
 def pack(typecode: str, values: Any, name: str) -> array[Any]:
     """Return the values as a C array, or name the first that does not fit in one."""
     if type(values) is array and values.typecode == typecode:
@@ -52,7 +58,7 @@ def pack(typecode: str, values: Any, name: str) -> array[Any]:
         refuse_masked(values, f"the {name} array")
     try:
         # This takes half the time of the array's own conversion.
-        return array(typecode, struct.pack(f"{len(values)}{typecode}", *values))
+        return array(typecode, _packer(typecode, len(values))(*values))
     except (TypeError, ValueError, OverflowError, struct.error) as error:
         for value in values if getattr(values, "ndim", 1) else ():
             try:

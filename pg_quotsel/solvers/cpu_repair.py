@@ -19,20 +19,33 @@ if TYPE_CHECKING:
     Goal = tuple[int, float, float]
 
 _NO_GOAL = 0, 0.0, 0.0
-_ENTRY_POINTS = {PDHGMP: "repair_by_pdhgmp", INTERIOR_POINT: "repair_by_interior_point"}
+_NO_SOLUTION = 0, 0, 0
+_NO_LOSS = 0, 0.0, *_NO_GOAL
+_pack_request = Request.form.pack
+_EMPTY_REPORT = zeros(codes.REPORT_LENGTH)
 
 
 def _run(
-    entry_point: str, facts: Facts, rule: tuple[float, int], *options: object
+    facts: Facts, algorithm: str, rule: tuple[float, int], options: tuple[object, ...]
 ) -> tuple[Repair, array[float]]:
-    """Call a kernel with the fields of a request that follow `repaired`. Return its report too."""
-    repaired, report = zeros(len(facts.conjuncts)), zeros(codes.REPORT_LENGTH)
-    request = Request.form.pack(*facts.pointers(), *rule, address(repaired), *options)
-    status = kernel(entry_point)(request, address(report), WATCH)
+    """Call a kernel with the fields of a request that follow `repaired`. Return its report too.
+
+    A small repair takes microseconds, so this makes as few calls and objects as it can.
+    """
+    repaired, report = facts.selectivities[:], _EMPTY_REPORT[:]
+    request = _pack_request(*facts.pointers(), *rule, repaired.buffer_info()[0], *options)
+    arguments = request, report.buffer_info()[0], WATCH
+    if algorithm == PDHGMP:
+        status = kernel("repair_by_pdhgmp")(*arguments)
+        is_declined = status == codes.ITERATION_LIMIT and not report[codes.ITERATIONS]
+        if is_declined and rule[1] == codes.UNTIL_NEWTON_IS_QUICKER:
+            algorithm = INTERIOR_POINT
+    if algorithm == INTERIOR_POINT:
+        name = "minimise_loss" if options[0] == codes.LOSS else "repair_by_interior_point"
+        status = kernel(name)(*arguments)
     if status < 0:
         raise facts.refusal(status, report)
     gap, iterations = report[codes.GAP], int(report[codes.ITERATIONS])
-    algorithm = PDHGMP if entry_point == _ENTRY_POINTS[PDHGMP] else INTERIOR_POINT
     if not iterations and status == codes.CONVERGED:
         # A gap on a sum lets one fact take the whole of it.
         allowed = 1e-12 + len(repaired) * gap
@@ -46,18 +59,8 @@ def minimise_loss(
     facts: Facts, method: Method, rule: tuple[float, int], goal: Goal = _NO_GOAL
 ) -> tuple[Repair, array[float]]:
     """Return a repair under a norm or a divergence, and the kernel's report."""
-    return _run(
-        "minimise_loss", facts, rule, codes.LOSS, 0, 0, 0, method.family, method.alpha, *goal
-    )
-
-
-def _run_quotients(
-    facts: Facts, method: Method, algorithm: str, rule: tuple[float, int], solution: Solution | None
-) -> tuple[Repair, float]:
-    arrays = (address(solution[0]), address(solution[1]), solution[2]) if solution else (0, 0, 0)
-    options = method.norm, *arrays, 0, 0.0, *_NO_GOAL
-    result, report = _run(_ENTRY_POINTS[algorithm], facts, rule, *options)
-    return result, report[codes.OBJECTIVE]
+    options = codes.LOSS, *_NO_SOLUTION, method.family, method.alpha, *goal
+    return _run(facts, INTERIOR_POINT, rule, options)
 
 
 def minimise_quotients(
@@ -67,20 +70,27 @@ def minimise_quotients(
     rule: tuple[float, int],
     solution: Solution | None = None,
 ) -> tuple[Repair, float]:
-    """Return a Q1 or Qinf repair, and its objective under weights scaled to a largest of 1."""
-    if algorithm != AUTO:
-        return _run_quotients(facts, method, algorithm, rule, solution)
+    """Return a Q1 or Qinf repair, and its objective under weights scaled to a largest of 1.
+
+    `auto` begins with the algorithm that is likely to be quicker. Only if that fails does the other
+    run, and then the best bounds of both are kept.
+    """
+    arrays = (address(solution[0]), address(solution[1]), solution[2]) if solution else _NO_SOLUTION
+    options = (method.norm, *arrays, *_NO_LOSS)
     tolerance, limit = rule
-    many = len(facts.conjuncts) > codes.MAX_NEWTON_CONJUNCTS
-    if many and facts.distinct() > codes.MAX_NEWTON_CONJUNCTS:
-        return _run_quotients(facts, method, PDHGMP, rule, solution)
+    most = codes.MAX_NEWTON_CONJUNCTS
+    if algorithm != AUTO or (len(facts.conjuncts) > most and facts.distinct() > most):
+        result, report = _run(facts, PDHGMP if algorithm == AUTO else algorithm, rule, options)
+        return result, report[codes.OBJECTIVE]
     share = tolerance, limit if limit >= 0 else codes.UNTIL_NEWTON_IS_QUICKER
-    first, first_objective = _run_quotients(facts, method, PDHGMP, share, solution)
+    first, report = _run(facts, PDHGMP, share, options)
+    first_objective = report[codes.OBJECTIVE]
     if first.status == "converged":
         return first, first_objective
 
     spare = solution and (solution[0][:], solution[1][:], False)
-    second, second_objective = _run_quotients(facts, method, INTERIOR_POINT, rule, spare)
+    other = PDHGMP if first.algorithm == INTERIOR_POINT else INTERIOR_POINT
+    second, second_objective = minimise_quotients(facts, method, other, rule, spare)
     # Each bound holds whichever algorithm found it.
     first_lower = first_objective / (1.0 + first.gap)
     second_lower = second_objective / (1.0 + second.gap)

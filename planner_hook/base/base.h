@@ -239,6 +239,7 @@ extern Node *qs_strip_relabel(Node *node);
 extern Node *qs_bare(Node *node);
 extern RelOptInfo *qs_joined_rel(PlannerInfo *root);
 extern Node *qs_vars_to_params(Node *node, ParamKind kind);
+extern bytea *qs_bytea_of(const void *data, Size size);
 extern Datum qs_text_array(List *strings);
 extern char *qs_table_name(Oid relid);
 extern Oid	qs_table_owner(Oid relid);

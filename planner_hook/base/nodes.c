@@ -122,3 +122,13 @@ qs_table_owner(Oid relid)
 	}
 	return owner;
 }
+
+bytea *
+qs_bytea_of(const void *data, Size size)
+{
+	bytea	   *copy = palloc(VARHDRSZ + size);
+
+	SET_VARSIZE(copy, VARHDRSZ + size);
+	memcpy(VARDATA(copy), data, size);
+	return copy;
+}

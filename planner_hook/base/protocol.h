@@ -156,6 +156,13 @@ typedef struct QsReplyMessage
 	double		matches;
 } QsReplyMessage;
 
+typedef struct QsRepairMessage
+{
+	double		gap;
+	char		status[32];
+	char		algorithm[32];
+} QsRepairMessage;
+
 typedef struct QsSynopsisMessage
 {
 	int64		ncolumns;

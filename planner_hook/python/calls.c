@@ -16,7 +16,7 @@
 
 #include "python/python.h"
 
-#define MAX_ARGUMENTS 4
+#define MAX_ARGUMENTS QS_REPAIR_ARGUMENTS
 
 PG_FUNCTION_INFO_V1(qs_start);
 
@@ -152,6 +152,16 @@ bytea *
 qs_python_review(bytea *request)
 {
 	return call_on_bytes("_review", BYTEAOID, request);
+}
+
+/* Take the arguments of quotsel.repair(), with bytes for its arrays.  Return a QsRepairMessage and more. */
+bytea *
+qs_python_repair(const NullableDatum *args)
+{
+	Oid			types[QS_REPAIR_ARGUMENTS] = {BYTEAOID, BYTEAOID, TEXTOID, FLOAT8OID, BYTEAOID, TEXTOID, TEXTOID};
+
+	qs_python_start();
+	return call("_repair", BYTEAOID, lengthof(types), types, args);
 }
 
 /* The function has kept the name that it has in version 1.0 of the extension. */

@@ -17,6 +17,8 @@ extern bool qs_has_preloaded_interpreter(void);
 extern void qs_inherit_interpreter(void);
 
 /* calls.c */
+#define QS_REPAIR_ARGUMENTS 7
+
 extern double qs_python_start_time(void);
 extern void qs_python_start(void);
 extern void qs_start_python_for(QsPlanning *planning);
@@ -24,6 +26,7 @@ extern bytea *qs_python_check_synopsis(Oid relid, bytea *data);
 extern text *qs_python_synopsis_fault(bytea *data);
 extern bytea *qs_python_estimate(bytea *request);
 extern bytea *qs_python_review(bytea *request);
+extern bytea *qs_python_repair(const NullableDatum *args);
 extern char *qs_python_write(const char *action, Oid relid, const char *arguments,
 							 const char *observations);
 

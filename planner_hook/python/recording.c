@@ -9,16 +9,6 @@
 
 #include "python/python.h"
 
-static bytea *
-copy_bytes(const char *data, Size size)
-{
-	bytea	   *copy = palloc(VARHDRSZ + size);
-
-	SET_VARSIZE(copy, VARHDRSZ + size);
-	memcpy(VARDATA(copy), data, size);
-	return copy;
-}
-
 static void
 keep(QsRecording *recording, uint64 serial, const char *data, Size size, const bytea *reply)
 {
@@ -26,8 +16,8 @@ keep(QsRecording *recording, uint64 serial, const char *data, Size size, const b
 	QsRecorded *message = palloc(sizeof(QsRecorded));
 
 	message->serial = serial;
-	message->data = copy_bytes(data, size);
-	message->reply = reply != NULL ? copy_bytes(VARDATA(reply), VARSIZE(reply) - VARHDRSZ) : NULL;
+	message->data = qs_bytea_of(data, size);
+	message->reply = reply != NULL ? qs_bytea_of(VARDATA(reply), VARSIZE(reply) - VARHDRSZ) : NULL;
 	recording->messages = lappend(recording->messages, message);
 	MemoryContextSwitchTo(before);
 }

@@ -22,11 +22,11 @@ from pg_quotsel.kernels.primitives.lanes import (
 )
 from pg_quotsel.kernels.primitives.memory import copy, exhausted, fill, take_floats
 from pg_quotsel.kernels.primitives.records import local_record, take_arrays
+from pg_quotsel.solvers.pdhgmp import tuning
 from pg_quotsel.solvers.pdhgmp.iteration import iterate
 from pg_quotsel.solvers.pdhgmp.polish import guess_multipliers, meet_targets
 from pg_quotsel.solvers.pdhgmp.products import TESTS_PER_ATOM, multiply
 from pg_quotsel.solvers.pdhgmp.restart import begin_epoch, end_epoch, end_members, renew_members
-from pg_quotsel.solvers.pdhgmp.schedule import epoch_length
 from pg_quotsel.solvers.pdhgmp.state import Duals, Members, Scalars, State, describe_facts
 from pg_quotsel.solvers.problems.quotient import (
     Problem,
@@ -39,8 +39,6 @@ from pg_quotsel.solvers.problems.quotient import (
 from pg_quotsel.solvers.problems.quotient_setup import repair_by
 
 _DEFAULT_LIMIT = 200_000
-# What a whole interior-point solve costs in iterations: see benchmarks/scaling.py.
-_NEWTON_ITERATIONS, _ATOMS_PER_ITERATION = 1000, 4
 # Where Q1 is smooth, the repaired facts are only as exact as the gap's square root. So a tolerance
 # finer than this is overshot in proportion, for at most as many iterations again.
 _COARSE = 1e-3
@@ -136,6 +134,15 @@ def _start(s: State, warm: bool, x: Pointer, p: Pointer) -> float:
 
 
 @kernel
+def _epoch_length(s: State, done: int, gap_over_aim: float) -> int:
+    problem = s.problem
+    pricing = TESTS_PER_ATOM * problem.size / (4 * s.scalars.members * problem.facts)
+    length = tuning.FIRST_EPOCH + done * tuning.EPOCH_GROWTH
+    length += int(pricing * tuning.by_norm(problem.norm).pricing)
+    return int(length * (tuning.SHORTER if gap_over_aim < tuning.NEARLY_THERE else 1.0))
+
+
+@kernel
 def _solve(
     arena: Pointer, problem: Problem, best: Pointer, multipliers: Pointer, report: Pointer,
     watch: Pointer,
@@ -152,7 +159,7 @@ def _solve(
     request, done = problem.request, 0
     tolerance, limit = request.tolerance, request.limit if request.limit >= 0 else _DEFAULT_LIMIT
     if request.limit == codes.UNTIL_NEWTON_IS_QUICKER:
-        limit = _NEWTON_ITERATIONS + problem.size // _ATOMS_PER_ITERATION
+        limit = tuning.limit_beside_newton(problem.norm, problem.size, tolerance)
     upper, lower = _start(s, request.warm != 0, best, multipliers), least_objective(problem)
     aim = tolerance * (min(tolerance / _COARSE, 1.0) if problem.norm == codes.Q1 else 1.0)
     while record_gap(report, upper, lower) > aim and not interrupted(watch):
@@ -166,15 +173,14 @@ def _solve(
             break
         renew_members(s, s.dense)
         begin_epoch(s)
-        # With many atoms, an epoch lasts at least about as long as the pricing that follows it.
-        pricing = TESTS_PER_ATOM * problem.size // (4 * s.scalars.members * problem.facts)
-        length = min(epoch_length(done) + pricing, limit - done)
-        # The mean leans towards the later iterates, in proportion to their age.
-        unit = 2.0 / (length * (length + 1.0))
+        length = min(_epoch_length(s, done, report[codes.GAP] / aim), limit - done)
+        # The mean leans towards the later iterates.
+        first = tuning.by_norm(problem.norm).first_share
+        unit = 1.0 / (length * (first + (length - 1) / 2))
         for step in range(length):
             if interrupted(watch):
                 break
-            iterate(s, unit * (step + 1))
+            iterate(s, unit * (first + step))
         done += length
         end_epoch(s)
         _measure(s)

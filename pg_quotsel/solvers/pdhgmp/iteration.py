@@ -2,7 +2,7 @@
 
     p+ = v - σ prox(v / σ), where v = p + σu        the prox is q-shrinkage, or that of Qinf
     x+ = max(0, x - τ A'((2 p+ - p) / b))
-    (x, p) moves RELAXATION times the way to (x+, p+)
+    (x, p) moves `relaxation` times the way to (x+, p+)
 
 The products with A are only of the changes, so 32-bit floats lose nothing that the next restart
 does not restore.
@@ -22,20 +22,18 @@ from pg_quotsel.kernels.primitives.lanes import (
 )
 from pg_quotsel.kernels.record import Lanes
 from pg_quotsel.solvers.pdhgmp.products import multiply, price
-from pg_quotsel.solvers.pdhgmp.state import Duals, State
+from pg_quotsel.solvers.pdhgmp.state import State
+from pg_quotsel.solvers.pdhgmp.tuning import LEVEL_TOLERANCE, by_norm
 
-# It converges below 2, and 2 would halve the iterations. The mean damps what this makes oscillate.
-RELAXATION = 1.95
-# The level is found once the multipliers' weighted sum is this close to 1.
-_LEVEL_TOLERANCE = 0.25
 _LEVEL_STEPS = 40
 
 
 @kernel
-def _move_duals(duals: Duals, k: int, new_p: Lanes, share: float) -> None:
+def _move_duals(s: State, k: int, new_p: Lanes, share: float) -> None:
+    duals, relaxation = s.duals, by_norm(s.problem.norm).relaxation
     change = new_p - load(duals.p, k)
     store(duals.change, k, change * load(duals.scale, k))
-    store(duals.p, k, load(duals.p, k) + RELAXATION * change)
+    store(duals.p, k, load(duals.p, k) + relaxation * change)
     store(duals.mean, k, load(duals.mean, k) + share * new_p)
 
 
@@ -56,7 +54,7 @@ def _shrink(s: State, share: float) -> None:
         root = numerator / if_less(below, 0.0, sigma * t * t * t + 2.0 * w, sigma)
         root = if_less(below, 0.0, minimum(maximum(root, 0.5 * t), 1.0), root)
         store(duals.target, k, root)
-        _move_duals(duals, k, if_less(below, 0.0, v - sigma * root, linear_p), share)
+        _move_duals(s, k, if_less(below, 0.0, v - sigma * root, linear_p), share)
 
 
 @kernel
@@ -83,13 +81,13 @@ def _clip(s: State, share: float) -> None:
             break
         # From above the root, Newton's step can land far below it.
         level = max(level + excess / total(slope), 0.5 * level - 0.5, 0.0)
-        if abs(excess) < _LEVEL_TOLERANCE:
+        if abs(excess) < LEVEL_TOLERANCE:
             break
     s.scalars.level = level
     for k in range(0, s.problem.facts + 1, WIDTH):
         sigma, high = load(duals.step, k), 1.0 + level * load(duals.reach, k)
         v = load(duals.p, k) + sigma * load(duals.u, k)
-        _move_duals(duals, k, v - minimum(maximum(v, sigma / high), sigma * high), share)
+        _move_duals(s, k, v - minimum(maximum(v, sigma / high), sigma * high), share)
 
 
 @kernel
@@ -100,14 +98,15 @@ def iterate(s: State, share: float) -> None:
         _shrink(s, share)
     else:
         _clip(s, share)
+    relaxation = by_norm(s.problem.norm).relaxation
     price(s, members.product, duals.change, count)
     for i in range(0, count, WIDTH):
         x, cost, rise = load(members.x, i), load(members.cost, i), load(members.product, i)
         new_x = maximum(0.0, x - load(members.step, i) * (cost + 2.0 * rise))
-        change = RELAXATION * (new_x - x)
+        change = relaxation * (new_x - x)
         store(members.change, i, change)
         store(members.x, i, x + change)
-        store(members.cost, i, cost + RELAXATION * rise)
+        store(members.cost, i, cost + relaxation * rise)
         store(members.mean, i, load(members.mean, i) + share * new_x)
     multiply(s, duals.product, members.change, count)
     for k in range(0, s.problem.facts + 1, WIDTH):

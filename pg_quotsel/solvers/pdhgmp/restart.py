@@ -21,19 +21,10 @@ from pg_quotsel.kernels.primitives.lanes import (
     total,
 )
 from pg_quotsel.kernels.primitives.memory import advance, fill
+from pg_quotsel.solvers.pdhgmp import tuning
 from pg_quotsel.solvers.pdhgmp.products import multiply, price
-from pg_quotsel.solvers.pdhgmp.schedule import rebalanced
 from pg_quotsel.solvers.pdhgmp.state import State
 
-# Entrants at a restart, for each fact. More find the support sooner, and slow each iteration.
-_ENTRANTS = 0.3
-# X is x plus this share of the atom's cap, so that an empty one can fill. An own atom that needs
-# mass has had it from the start.
-_OWN_ROOM, _ENTRANT_ROOM = 0.2, 0.55
-# Y is |p| plus this share of the weight, where the mass weighs as much as so many mean facts.
-_PRICE_ROOM, _MASS_WEIGHT = 0.7, 2.5
-# Y then shrinks where p has settled, to no less than about the root of this.
-_SETTLED = 0.2
 # The step condition is strict, and the products are rounded.
 _STEP_MARGIN = 0.999
 
@@ -60,7 +51,7 @@ def renew_members(s: State, costs: Pointer) -> None:
         costs[~members.lacking[i]] = 0.0
     # The best atom of each residue class stands in for the best overall, and needs no sorting. An
     # odd modulus makes the class depend on every predicate.
-    classes = WIDTH * (1 + int(_ENTRANTS * problem.facts) // WIDTH) - 1
+    classes = WIDTH * (1 + int(tuning.by_norm(problem.norm).entrants * problem.facts) // WIDTH) - 1
     fill(advance(costs, problem.size), WIDTH, 0.0)
     for first in range(0, min(classes, problem.size), WIDTH):
         least, place = spread(0.0), spread(0.0)
@@ -84,8 +75,9 @@ def _size_duals(s: State) -> None:
     weights, movement = spread(0.0), spread(0.0)
     for k in range(0, facts, WIDTH):
         weights += load(s.problem.weight, k)
-    room = _PRICE_ROOM if s.problem.norm == codes.Q1 else _PRICE_ROOM / facts
-    mass_weight = _MASS_WEIGHT * total(weights) / facts
+    tuned = tuning.by_norm(s.problem.norm)
+    room = tuned.price_room if s.problem.norm == codes.Q1 else tuned.price_room / facts
+    mass_weight = tuned.mass_weight * total(weights) / facts
     for k in range(0, facts + 1, WIDTH):
         weight = if_less(0.0, load(duals.reach, k), load(duals.weight, k), mass_weight)
         size = absolute(load(duals.p, k)) + room * weight
@@ -94,7 +86,9 @@ def _size_duals(s: State) -> None:
         movement += load(duals.anchor, k)
     per_mean = facts / total(movement)
     for k in range(0, facts + 1 if total(movement) > 0.0 else 0, WIDTH):
-        moving = (_SETTLED + load(duals.anchor, k) * per_mean) * (1.0 / (1.0 + _SETTLED))
+        moving = (tuning.SETTLED + load(duals.anchor, k) * per_mean) * (
+            1.0 / (1.0 + tuning.SETTLED)
+        )
         store(duals.step, k, load(duals.step, k) * sqrt(moving))
 
 
@@ -109,7 +103,7 @@ def begin_epoch(s: State) -> None:
         store(duals.mean, k, spread(0.0))
     price(s, members.product, duals.change, count)
     for i in range(count):
-        room = _ENTRANT_ROOM if i >= facts else _OWN_ROOM * (duals.size[i] >= 0.0)
+        room = tuning.ENTRANT_ROOM if i >= facts else tuning.OWN_ROOM * (duals.size[i] >= 0.0)
         members.step[i] = room * s.problem.cap[~members.lacking[i]]
     fill(advance(members.step, count), WIDTH, 0.0)
     for i in range(0, count, WIDTH):
@@ -127,7 +121,7 @@ def begin_epoch(s: State) -> None:
 
 @kernel
 def end_epoch(s: State) -> None:
-    """Move (x, p) to the epoch's mean, and rebalance the steps by how far that is."""
+    """Move (x, p) to the epoch's mean, and give longer steps to the side that moved further."""
     duals, members = s.duals, s.members
     primal, dual = spread(0.0), spread(0.0)
     for i in range(0, s.scalars.members, WIDTH):
@@ -139,4 +133,6 @@ def end_epoch(s: State) -> None:
         dual += moved * moved / load(duals.step, k)
         store(duals.anchor, k, absolute(moved))
         store(duals.p, k, load(duals.mean, k))
-    s.scalars.balance = rebalanced(s.scalars.balance, total(primal), total(dual))
+    if total(primal) > 0.0 and total(dual) > 0.0:
+        balance = s.scalars.balance * (total(dual) / total(primal)) ** tuning.BALANCE_POWER
+        s.scalars.balance = min(max(balance, 1.0 / tuning.BALANCE_RANGE), tuning.BALANCE_RANGE)

@@ -12,6 +12,7 @@ from pg_quotsel.kernels.algebra.tested_sums import BLOCK
 from pg_quotsel.kernels.primitives.entry import Pointer, kernel
 from pg_quotsel.kernels.primitives.memory import count_bits, fill
 from pg_quotsel.kernels.record import Float32s, Int32s, Record
+from pg_quotsel.solvers.pdhgmp.tuning import by_norm
 from pg_quotsel.solvers.problems.quotient import Problem
 
 
@@ -92,4 +93,4 @@ def describe_facts(s: State) -> None:
     while duals.size[s.scalars.leaves] == count_bits(duals.masks[0]):
         s.scalars.leaves += 1
     s.scalars.leaves &= -4
-    s.scalars.members, s.scalars.balance = mass + 1, 0.7
+    s.scalars.members, s.scalars.balance = mass + 1, by_norm(problem.norm).balance

@@ -10,7 +10,7 @@ from pg_quotsel.solvers.pdhgmp.gpu import launch, layout
 from pg_quotsel.solvers.pdhgmp.gpu.choice import predicates_in
 from pg_quotsel.solvers.pdhgmp.gpu.packing import pack
 from pg_quotsel.solvers.pdhgmp.gpu.phases import EPOCH_END, ITERATION, OPENING
-from pg_quotsel.solvers.pdhgmp.schedule import epoch_length
+from pg_quotsel.solvers.pdhgmp.gpu.schedule import epoch_length
 from pg_quotsel.solvers.results import Repair
 
 _DEFAULT_LIMIT = 100_000

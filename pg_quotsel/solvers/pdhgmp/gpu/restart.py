@@ -29,7 +29,7 @@ from pg_quotsel.solvers.pdhgmp.gpu.layout import (
     R,
     X,
 )
-from pg_quotsel.solvers.pdhgmp.schedule import rebalanced
+from pg_quotsel.solvers.pdhgmp.gpu.schedule import rebalanced
 
 # No size is taken below these multiples of an atom's first mass, of a weight and of the level 1.
 _LEAST_MASS = 32.0

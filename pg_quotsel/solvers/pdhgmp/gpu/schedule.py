@@ -1,9 +1,4 @@
-"""The rules by which PDHGMp restarts, on the CPU and on a GPU.
-
-The constants here and in the other files come from a search for the least time to a gap of 1e-3, on
-noisy pairs as in benchmarks/solvers.py, on weighted and repeated facts, and on the planner's own
-problems. The time is flat around each of them.
-"""
+"""The rules by which PDHGMp restarts on a GPU. They were tuned on the CPU, with the same steps."""
 
 from pg_quotsel.kernels.primitives.entry import scalar
 
