@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
+from benchmarks.solver_instances import noisy_instance
 from pg_quotsel import InvalidInput, TooLarge, bounds, repair
 from tests.mathematics.loss_oracles import consistent_facts, incidence, noisy_facts
 
@@ -69,3 +70,20 @@ def test_refusals():
         bounds([1], [0.5], -1)
     with pytest.raises(TooLarge, match="21 predicates"):
         bounds([1], [0.5], (1 << 21) - 1)
+
+
+def test_a_rare_target_that_hangs_on_a_fact_near_one():
+    """All but 6e-11 of the rows pass predicates 0 and 2, and so nearly all that pass 1 and 2."""
+    nearly_all, rare = 0.9999999999372202, 6.316654055187943e-07
+    result = bounds([5, 6], [nearly_all, rare], 7)
+    assert result.status == "converged"
+    assert [result.lower, result.upper] == pytest.approx([rare + nearly_all - 1, rare], abs=1e-10)
+
+
+@pytest.mark.parametrize(("predicates", "seed"), [(8, 29), (8, 70), (8, 79), (9, 68), (10, 58)])
+def test_repaired_facts_that_leave_only_a_sliver(predicates, seed):
+    target = int(np.random.default_rng(seed).integers(1, 1 << predicates)) if seed % 2 else -1
+    conjuncts, given = noisy_instance(predicates, seed)
+    for algorithm in ("pdhgmp", "interior_point"):
+        repaired = repair(conjuncts, given, algorithm=algorithm).repaired
+        assert bounds(conjuncts, repaired, target % (1 << predicates)).status == "converged"

@@ -43,7 +43,8 @@ def test_a_known_synopsis_is_left_out(correlated):
 def test_no_value_is_in_it(db):
     prepare(
         db,
-        "CREATE TABLE t AS SELECT 'secret' || i % 9 AS a, i % 9 AS b FROM generate_series(1, 9999) i",
+        """CREATE TABLE t AS SELECT 'secret' || i % 9 AS a, i % 9 AS b
+        FROM generate_series(1, 9999) i""",
     )
     assert b"secret" in value(db, "SELECT data FROM quotsel._synopses")
     synopsis, _ = record(db, "SELECT * FROM t WHERE a > 's' AND b = 1")

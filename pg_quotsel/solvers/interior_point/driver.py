@@ -37,6 +37,9 @@ _LEAST_CENTRING, _LEAD = 0.01, 100.0
 _ROUNDING = 1e-15
 # Rounding error has won once the gap has not fallen for this many iterations.
 _PATIENCE = 30
+# A rare target can hang on the difference of two large facts. Heavy atoms then drown light ones in
+# the Newton matrix, so in each idle step the damping, which evens them out, grows by this factor.
+_MORE_DAMPING = 3.0
 # Off the central path, u can be wrong by the gap's square root. So many last steps only centre it.
 _CENTRING_LIMIT = 2
 
@@ -169,6 +172,8 @@ def solver_for(terms: ModuleType) -> Callable[..., int]:
             if idle > _PATIENCE or not 0.0 < gap < math.inf:
                 status = codes.CONVERGED if centrings else codes.STALLED
                 break
+            if idle > 2 and request.sign:
+                s.scalars.damping *= _MORE_DAMPING
             terms.linearise(s)
             newton.factor(s)
             centring = 1.0

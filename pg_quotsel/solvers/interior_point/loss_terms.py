@@ -22,6 +22,7 @@ from pg_quotsel.kernels.primitives.lanes import (
     smallest,
     spread,
     store,
+    total,
 )
 from pg_quotsel.kernels.record import Lanes, Record
 from pg_quotsel.solvers.interior_point.newton import State, block_of, measure
@@ -30,7 +31,7 @@ from pg_quotsel.solvers.interior_point.newton import State, block_of, measure
 _LARGEST_FALL = 0.9
 # The damping is shaped like the loss's own curvature, and far below it. A linear programme has
 # none, and needs more at degenerate optima, most of all on facts that leave it no interior.
-_SMOOTH_DAMPING, _LINEAR_DAMPING, _TARGET_DAMPING = 1e-12, 1e-7, 1e-5
+_SMOOTH_DAMPING, _LINEAR_DAMPING, _TARGET_DAMPING = 1e-12, 1e-7, 1e-6
 
 
 class Sides(Record):
@@ -127,12 +128,18 @@ def _least_lagrangian(s: State, k: int) -> float:
 
 @kernel
 def bound(s: State, _upper: float) -> float:
-    """Return the Lagrangian's minimum at p."""
-    cheapest = spread(math.inf)
+    """Return the Lagrangian's minimum at p.
+
+    That puts all the mass on the cheapest atom, so a rare one's rounding error counts in full. With
+    a target only distributions that meet the facts matter, and there each atom is within its cap.
+    """
+    cheapest, capped = spread(math.inf), spread(0.0)
     for i in range(0, s.problem.size, WIDTH):
         cost = if_less(0.0, load(s.problem.cap, i), load(s.variables.costs, i), math.inf)
         cheapest = minimum(cheapest, cost)
-    least = float(smallest(cheapest)) - s.scalars.nu
+        capped += minimum(0.0, cost) * load(s.problem.cap, i)
+    least = float(smallest(cheapest))
+    least = (max(least, total(capped)) if s.problem.request.sign else least) - s.scalars.nu
     for k in range(s.problem.facts):
         if interrupted(s.watch):
             break
