@@ -81,7 +81,7 @@ on_relation_stats(PlannerInfo *root, RangeTblEntry *rte, AttrNumber attnum, Vari
 	if (previous_relation_stats && previous_relation_stats(root, rte, attnum, statistics))
 		return true;
 	if (level == NULL || attnum <= 0 || level->planning->passive || !qs_enabled || level->plain_statistics ||
-		!(level->informed || qs_has_overrides()))
+		!(level->has_enabled_table || qs_has_overrides()))
 		return false;
 
 	while (rti < root->simple_rel_array_size && root->simple_rte_array[rti] != rte)

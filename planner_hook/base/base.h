@@ -204,7 +204,7 @@ typedef struct QsLevel
 	List	   *measured;		/* the join clauses that join/unmodelled.c has cached a figure in */
 	double	   *raised;			/* by range table index, the most that we raised rows without it; or NULL */
 
-	bool		informed;		/* does it, or a subquery of it, read an enabled table? */
+	bool		has_enabled_table;	/* does it, or a subquery of it, read an enabled table? */
 	List	   *late_scans;		/* the QsScans whose start-up costs were raised */
 	List	   *outputs;		/* QsOutput */
 	List	   *statistics;		/* derived/statistics.c's, a List for each relation */

@@ -79,7 +79,7 @@ replace_vars(Node *node, ParamKind *kind)
 	return expression_tree_mutator(node, replace_vars, kind);
 }
 
-/* Replace column n of a durable clause with parameter n. */
+/* Replace column n of a storable clause with parameter n. */
 Node *
 qs_vars_to_params(Node *node, ParamKind kind)
 {

@@ -37,7 +37,7 @@ qs_is_indexed(const QsScan *scan, const QsPredicate *predicate)
 	ListCell   *cell;
 
 	foreach(cell, scan->rel->indexlist)
-		if (predicate->familiar && predicate->shape != QS_SHAPE_OTHER &&
+		if (predicate->well_estimated && predicate->shape != QS_SHAPE_OTHER &&
 			match_index_to_operand(predicate->operand, 0, lfirst(cell)))
 			return true;
 	return false;

@@ -12,7 +12,7 @@ typedef struct QsClause
 	RestrictInfo *rinfo;
 	Expr	   *folded;			/* with parameters and stable calls as constants */
 	uint64		key;
-	bool		durable;		/* does its key mean the same in any query? */
+	bool		storable;		/* does its key mean the same in any query? */
 	int			predicate;
 } QsClause;
 
@@ -23,18 +23,18 @@ typedef struct QsPredicate
 	List	   *folded;
 	Node	   *operand;		/* the side that is compared, if there is one */
 	QsShape		shape;
-	bool		familiar;		/* a kind that a column's statistics estimate well */
+	bool		well_estimated;		/* a kind that a column's statistics estimate well */
 	bool		rough;			/* a kind that any statistics only approximate */
-	bool		durable;		/* are all its clauses? */
+	bool		storable;		/* are all its clauses? */
 	uint64		facts;			/* bit i: part of the scan's ith stored fact */
 	double		selectivity;	/* PostgreSQL's; negative until needed */
 	bool		tried;			/* has qs_evaluate() begun on it? */
 	int			attnum;			/* see QsPredicateMessage */
-	int			truth_size;
-	uint8	   *truth;
-	bool	   *recent_truth;	/* by recent row; set with truth, if there are any */
-	QsColumn   *column;			/* that of a truth by value */
-	bool		located;		/* does its truth also place the values that were not kept? */
+	int			passes_size;
+	uint8	   *passes;			/* see QS_PASSES in protocol.py; NULL if it was not tested */
+	bool	   *recent_passes;	/* by recent row; set with passes, if there are any */
+	QsColumn   *column;			/* whose values were tested, if any */
+	bool		located;		/* by binary search, which also places values not in the dictionary? */
 } QsPredicate;
 
 /* A conjunction of clauses on one table. */
@@ -58,7 +58,7 @@ typedef struct QsScan
 	uint64		cache_key;
 	bool		evaluating;		/* tells a predicate's error from ours */
 	bool		timed_out;		/* was that error ours after all, for taking too long? */
-	QsEvent		omission;		/* why a predicate has no truth, or QS_CORRECTED */
+	QsEvent		omission;		/* why a predicate was not tested, or QS_CORRECTED */
 	double		live_rows;		/* in place of tuples, where it is known better */
 
 	QsEvent		outcome;
@@ -69,7 +69,7 @@ typedef struct QsScan
 
 	char	   *note;			/* what else was done, for quotsel.explain() */
 	Cost		least_cost;		/* of its paths */
-	bool		steered;		/* do its paths follow our estimates? */
+	bool		paths_corrected;		/* do its paths follow our estimates? */
 	List	   *indexes;		/* paths/index_cost.c's, like the next two */
 	List	   *loop_counts;
 	List	   *fixed_parameterizations;
@@ -99,7 +99,7 @@ qs_all_predicates(const QsScan *scan)
 }
 
 /* key.c */
-extern uint64 qs_clause_key(Node *clause, const uint64 *labels, bool *durable);
+extern uint64 qs_clause_key(Node *clause, const uint64 *labels, bool *storable);
 
 /* privacy.c */
 extern bool qs_may_read(const QsScan *scan, Bitmapset *columns);
@@ -131,7 +131,7 @@ extern uint64 qs_predicate_of(const QsScan *scan, const RestrictInfo *rinfo);
 extern uint64 qs_implied_predicates(QsScan *scan, IndexOptInfo *index);
 extern bool qs_equals_unknown(const QsPredicate *predicate);
 extern Bitmapset *qs_columns_of(const QsScan *scan, Node *expression);
-extern uint64 qs_judged_predicates(const QsScan *scan);
+extern uint64 qs_tested_predicates(const QsScan *scan);
 
 /* reach.c */
 extern bool qs_find_prerequisites(const QsScan *scan, int number, uint64 *prerequisites);
@@ -146,7 +146,7 @@ typedef struct QsLocation
 	int			high;
 } QsLocation;
 
-extern bool qs_locate(QsScan *scan, List *clauses, QsColumn *column, uint8 *truth, QsLocation *location);
+extern bool qs_locate(QsScan *scan, List *clauses, QsColumn *column, uint8 *passes, QsLocation *location);
 
 /* evaluate.c */
 extern void qs_evaluate(QsScan *scan);
@@ -163,8 +163,8 @@ extern bool qs_has_row(const QsEvaluator *evaluator, int row);
 extern Datum qs_value_in_rows(QsEvaluator *evaluator, int first, int second, bool *isnull);
 extern bool qs_run_on_samples(QsScan *scan, Node *expression, int calls, QsWork work, void *arg);
 
-/* pinned.c */
-extern RestrictInfo *qs_pinned_clause(RestrictInfo *rinfo, double selectivity);
+/* fixed.c */
+extern RestrictInfo *qs_fixed_clause(RestrictInfo *rinfo, double selectivity);
 
 /* joined.c */
 extern bool qs_is_within(SpecialJoinInfo *special, Relids relids);

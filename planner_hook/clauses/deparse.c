@@ -65,7 +65,7 @@ qs_use_template_settings(void)
 						  GUC_ACTION_SAVE, true, 0, false);
 }
 
-/* Write a durable clause for storage, with $n for column n so that renaming one needs no rewriting. */
+/* Write a storable clause for storage, with $n for column n so that renaming one needs no rewriting. */
 char *
 qs_clause_template(Expr *clause)
 {

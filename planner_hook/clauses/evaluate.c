@@ -22,11 +22,11 @@ typedef struct Test
 	QsScan	   *scan;
 	QsPredicate *predicate;
 	List	   *columns;
-	bool		by_value;		/* is there a truth for each value, or for each sampled row? */
+	bool		by_value;		/* is each value tested, or each sampled row? */
 	int			count;			/* of the values or sampled rows that are left to run it on: */
 	int		   *items;
-	uint8	   *truth;
-	bool	   *recent_truth;
+	uint8	   *passes;
+	bool	   *recent_passes;
 	int			nrecent;		/* the recent rows that are left to run it on: */
 	int		   *recent_rows;
 } Test;
@@ -43,9 +43,9 @@ place_recent_rows(Test *test, QsColumn *column, QsLocation at)
 	{
 		int			place = places[row];
 
-		test->recent_truth[row] = at.is_range && at.low < place && place < at.high;
+		test->recent_passes[row] = at.is_range && at.low < place && place < at.high;
 		if (at.is_range ? place == at.low || place == at.high :
-			place == column->about.nvalues || (place >= 0 && test->truth[place] != 0))
+			place == column->about.nvalues || (place >= 0 && test->passes[place] != 0))
 			test->recent_rows[test->nrecent++] = row;
 	}
 }
@@ -75,7 +75,7 @@ execute(void *arg)
 
 		if (first_items != NULL && first_items[code] != 0)
 		{
-			test->truth[i] = test->truth[first_items[code] - 1];
+			test->passes[i] = test->passes[first_items[code] - 1];
 			continue;
 		}
 		if (first_items != NULL)
@@ -91,7 +91,7 @@ execute(void *arg)
 			slot->isnull = index >= column->about.nvalues;
 			slot->value = slot->isnull ? (Datum) 0 : column->values[index];
 		}
-		test->truth[i] = ExecQualAndReset(state, context) ? QS_PASSES : 0;
+		test->passes[i] = ExecQualAndReset(state, context) ? QS_PASSES : 0;
 	}
 
 	for (int next = 0; next < test->nrecent; next++)
@@ -109,7 +109,7 @@ execute(void *arg)
 			slots[attnum].value = datum.value;
 			too_wide |= qs_is_too_wide(datum);
 		}
-		test->recent_truth[i] = !too_wide && ExecQualAndReset(state, context);
+		test->recent_passes[i] = !too_wide && ExecQualAndReset(state, context);
 	}
 	FreeExprContext(context, true);
 }
@@ -167,18 +167,18 @@ fill_untested(Test *test, uint64 prerequisites)
 	pg_prng_state random;
 
 	for (int i = 0; i < test->count; i++)
-		share += test->truth[test->items[i]] == QS_PASSES;
+		share += test->passes[test->items[i]] == QS_PASSES;
 	for (int i = 0; i < test->nrecent; i++)
-		share += test->recent_truth[test->recent_rows[i]];
+		share += test->recent_passes[test->recent_rows[i]];
 	share /= test->count + test->nrecent + 1;
 
 	pg_prng_seed(&random, test->predicate - scan->predicates);
 	for (int row = 0; row < scan->table->synopsis->nrows; row++)
 		if (!qs_sampled_row_passes(scan, prerequisites, row) && pg_prng_double(&random) < share)
-			test->truth[row] = QS_PASSES;
-	for (int row = 0; test->recent_truth != NULL && row < scan->table->recent->nrows; row++)
+			test->passes[row] = QS_PASSES;
+	for (int row = 0; test->recent_passes != NULL && row < scan->table->recent->nrows; row++)
 		if ((qs_recent_row_passes(scan, row) & prerequisites) != prerequisites)
-			test->recent_truth[row] = pg_prng_double(&random) < share;
+			test->recent_passes[row] = pg_prng_double(&random) < share;
 }
 
 /* Return QS_CORRECTED, or why the predicate was not run. */
@@ -204,22 +204,22 @@ run_confined(Test *test, int size, uint64 prerequisites)
 	return QS_CORRECTED;
 }
 
-/* Return QS_CORRECTED, or why the predicate was given no truth. */
+/* Return QS_CORRECTED, or why the predicate was not tested. */
 static QsEvent
 evaluate_predicate(QsScan *scan, QsPredicate *predicate, List *columns, bool reached, uint64 prerequisites)
 {
 	QsRecent   *recent = scan->table->recent;
 	QsColumn   *first = linitial(columns);
 	int			size = first->about.nvalues + 1;
-	Test		test = {scan, predicate, columns, .by_value = list_length(columns) == 1, .truth = palloc0(size)};
+	Test		test = {scan, predicate, columns, .by_value = list_length(columns) == 1, .passes = palloc0(size)};
 	QsLocation	location;
-	bool		located = test.by_value && qs_locate(scan, predicate->folded, first, test.truth, &location);
+	bool		located = test.by_value && qs_locate(scan, predicate->folded, first, test.passes, &location);
 	QsEvent		outcome;
 
 	if (recent != NULL)
 	{
 		test.nrecent = recent->nrows;
-		test.recent_truth = palloc(recent->nrows);
+		test.recent_passes = palloc(recent->nrows);
 		test.recent_rows = palloc(recent->nrows * sizeof(int));
 	}
 
@@ -233,24 +233,24 @@ evaluate_predicate(QsScan *scan, QsPredicate *predicate, List *columns, bool rea
 	}
 	else if (qs_code_in((Node *) predicate->folded) == QS_UNSAFE)
 		return QS_PREDICATE_UNSAFE;
-	else if (!reached || (prerequisites & ~qs_judged_predicates(scan)) != 0)
+	else if (!reached || (prerequisites & ~qs_tested_predicates(scan)) != 0)
 		return QS_PREDICATE_UNREACHED;
 	else
 	{
 		test.by_value &= prerequisites == 0;
 		if (!test.by_value)
-			test.truth = palloc0(size = scan->table->synopsis->nrows);
+			test.passes = palloc0(size = scan->table->synopsis->nrows);
 		if ((outcome = run_confined(&test, size, prerequisites)) != QS_CORRECTED)
 			return outcome;
 	}
 
 	predicate->attnum = test.by_value ? first->about.attnum : QS_TESTED_BY_ROW;
 	predicate->column = test.by_value ? first : NULL;
-	predicate->truth = test.truth;
-	predicate->truth_size = size;
-	predicate->recent_truth = test.recent_truth;
+	predicate->passes = test.passes;
+	predicate->passes_size = size;
+	predicate->recent_passes = test.recent_passes;
 	predicate->located = located ||
-		(predicate->familiar && IsA(linitial(predicate->folded), NullTest));
+		(predicate->well_estimated && IsA(linitial(predicate->folded), NullTest));
 	return QS_CORRECTED;
 }
 
@@ -264,7 +264,7 @@ evaluate_in_turn(QsScan *scan, int number)
 	List	   *columns;
 	QsEvent		omission;
 
-	if (predicate->tried || !predicate->durable ||
+	if (predicate->tried || !predicate->storable ||
 		(!scan->readable && contain_leaked_vars((Node *) predicate->folded)) ||
 		(columns = sampled_columns(scan, predicate)) == NIL || !qs_has_time(scan->level->planning))
 		return;
@@ -284,8 +284,8 @@ evaluate_in_turn(QsScan *scan, int number)
 }
 
 /*
- * Give a truth to each predicate that the synopsis can judge.  If one raises
- * an error, scan->evaluating stays set, and another call goes on without it.
+ * Test each predicate that can be tested on the synopsis.  If one raises an
+ * error, scan->evaluating stays set, and another call goes on without it.
  */
 void
 qs_evaluate(QsScan *scan)
@@ -294,14 +294,14 @@ qs_evaluate(QsScan *scan)
 		return;
 	qs_start_python_for(scan->level->planning);
 
-	/* The truths are indexed by recent row, so first take the sample that this round will keep. */
+	/* recent_passes is indexed by row of the sample of recent rows, so that must not change afterwards. */
 	qs_sample_recent_rows(scan->table, scan->rel->pages, scan->level->planning);
 
 	for (int i = 0; i < scan->npredicates; i++)
 		evaluate_in_turn(scan, i);
 }
 
-/* Does a row of the synopsis pass these predicates, each of which has a truth? */
+/* Does a row of the synopsis pass these predicates, each of which has been tested? */
 bool
 qs_sampled_row_passes(const QsScan *scan, uint64 conjunct, int row)
 {
@@ -310,20 +310,20 @@ qs_sampled_row_passes(const QsScan *scan, uint64 conjunct, int row)
 		const QsPredicate *predicate = &scan->predicates[pg_rightmost_one_pos64(conjunct)];
 		int			index = predicate->column != NULL ? predicate->column->codes[row] : row;
 
-		if (predicate->truth[Min(index, predicate->truth_size - 1)] != QS_PASSES)
+		if (predicate->passes[Min(index, predicate->passes_size - 1)] != QS_PASSES)
 			return false;
 	}
 	return true;
 }
 
-/* Return the predicates that a recent row passes, of those with a truth. */
+/* Return the predicates that a recent row passes, of those that were tested. */
 uint64
 qs_recent_row_passes(const QsScan *scan, int row)
 {
 	uint64		passed = 0;
 
 	for (int i = 0; i < scan->npredicates; i++)
-		if (scan->predicates[i].recent_truth != NULL && scan->predicates[i].recent_truth[row])
+		if (scan->predicates[i].recent_passes != NULL && scan->predicates[i].recent_passes[row])
 			passed |= QS_BIT(i);
 	return passed;
 }

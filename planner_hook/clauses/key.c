@@ -27,7 +27,7 @@
 typedef struct KeyContext
 {
 	const uint64 *labels;
-	bool		durable;
+	bool		storable;
 	uint64		state;			/* of the node whose children are being walked */
 } KeyContext;
 
@@ -159,7 +159,7 @@ function_key(FuncExpr *call, KeyContext *context)
 	uint64		key = mix_name(2, get_namespace_name(get_func_namespace(call->funcid)));
 
 	if (func_volatile(call->funcid) == PROVOLATILE_VOLATILE)
-		context->durable = false;
+		context->storable = false;
 	return mix_collation(mix_name(key, get_func_name(call->funcid)), call->inputcollid);
 }
 
@@ -242,7 +242,7 @@ node_key(Node *node, KeyContext *context)
 		Var		   *var = (Var *) node;
 
 		key = qs_mix(qs_mix(16, var->varattno), var->vartype);
-		context->durable &= var->varattno > 0;
+		context->storable &= var->varattno > 0;
 		return context->labels != NULL ? qs_mix(key, context->labels[var->varno]) : key;
 	}
 	if (IsA(node, Const))
@@ -255,7 +255,7 @@ node_key(Node *node, KeyContext *context)
 	}
 	if (IsA(node, OpExpr) || IsA(node, DistinctExpr) || IsA(node, NullIfExpr))
 	{
-		context->durable &= op_volatile(((OpExpr *) node)->opno) != PROVOLATILE_VOLATILE;
+		context->storable &= op_volatile(((OpExpr *) node)->opno) != PROVOLATILE_VOLATILE;
 
 		/* NULLIF has the operator "=", but returns its first argument.  Format 1 gave it 20. */
 		return qs_mix(IsA(node, OpExpr) ? 18 : IsA(node, DistinctExpr) ? 19 : 26,
@@ -265,7 +265,7 @@ node_key(Node *node, KeyContext *context)
 	{
 		ScalarArrayOpExpr *test = (ScalarArrayOpExpr *) node;
 
-		context->durable &= op_volatile(test->opno) != PROVOLATILE_VOLATILE;
+		context->storable &= op_volatile(test->opno) != PROVOLATILE_VOLATILE;
 		key = mix_collation(mix_operator(21 + test->useOr, test->opno), test->inputcollid);
 		key = qs_mix(key, node_key(linitial(test->args), context));
 		return qs_mix(key, list_key(lsecond(test->args), context));
@@ -286,20 +286,20 @@ node_key(Node *node, KeyContext *context)
 	}
 
 	/* A parameter, a subquery or a rarity: good enough for this connection's cache. */
-	context->durable = false;
+	context->storable = false;
 	return mix_name(0, nodeToString(node));
 }
 
 /*
  * labels tells tables apart by range table index; it is NULL for a clause on
- * one table.  *durable says whether the key means the same in any query.
+ * one table.  *storable says whether the key means the same in any query.
  */
 uint64
-qs_clause_key(Node *clause, const uint64 *labels, bool *durable)
+qs_clause_key(Node *clause, const uint64 *labels, bool *storable)
 {
-	KeyContext	context = {.labels = labels, .durable = true};
+	KeyContext	context = {.labels = labels, .storable = true};
 	uint64		key = node_key(clause, &context);
 
-	*durable = context.durable;
+	*storable = context.storable;
 	return key;
 }

@@ -57,12 +57,12 @@ count_before(Search *search, Datum constant, bool inclusive)
 
 /* Mark values [low, high), or the gap where they would be. */
 static void
-mark(uint8 *truth, int nvalues, int low, int high)
+mark(uint8 *passes, int nvalues, int low, int high)
 {
 	if (low < high)
-		memset(truth + low, QS_PASSES, high - low);
-	else if (low == high && low < nvalues && truth[low] < QS_MAX_IN_GAP)
-		truth[low]++;
+		memset(passes + low, QS_PASSES, high - low);
+	else if (low == high && low < nvalues && passes[low] < QS_MAX_IN_GAP)
+		passes[low]++;
 }
 
 /* Narrow [*low, *high) by one comparison of the column with a constant. */
@@ -97,7 +97,7 @@ locate_comparison(QsScan *scan, QsColumn *column, OpExpr *comparison, int *low, 
 }
 
 static bool
-locate_list(QsScan *scan, QsColumn *column, ScalarArrayOpExpr *test, uint8 *truth)
+locate_list(QsScan *scan, QsColumn *column, ScalarArrayOpExpr *test, uint8 *passes)
 {
 	Const	   *list = lsecond(test->args);
 	ArrayIterator items;
@@ -119,7 +119,7 @@ locate_list(QsScan *scan, QsColumn *column, ScalarArrayOpExpr *test, uint8 *trut
 		if (++done % 256 == 0 && !qs_has_time(scan->level->planning))
 			ereport(ERROR, (errcode(ERRCODE_PROGRAM_LIMIT_EXCEEDED), errmsg("a list took too long")));
 		if (!isnull)
-			mark(truth, search.nvalues, count_before(&search, item, false),
+			mark(passes, search.nvalues, count_before(&search, item, false),
 				 count_before(&search, item, true));
 	}
 	return true;
@@ -127,17 +127,17 @@ locate_list(QsScan *scan, QsColumn *column, ScalarArrayOpExpr *test, uint8 *trut
 
 /* Mark the values that pass a predicate's clauses, and the gaps where its absent constants would be. */
 bool
-qs_locate(QsScan *scan, List *clauses, QsColumn *column, uint8 *truth, QsLocation *location)
+qs_locate(QsScan *scan, List *clauses, QsColumn *column, uint8 *passes, QsLocation *location)
 {
 	ListCell   *cell;
 
 	*location = (QsLocation) {.high = column->about.nvalues};
 	if (list_length(clauses) == 1 && IsA(linitial(clauses), ScalarArrayOpExpr))
-		return locate_list(scan, column, linitial(clauses), truth);
+		return locate_list(scan, column, linitial(clauses), passes);
 
 	foreach(cell, clauses)
 		if (!locate_comparison(scan, column, lfirst(cell), &location->low, &location->high))
 			return false;
-	mark(truth, column->about.nvalues, location->low, location->high);
+	mark(passes, column->about.nvalues, location->low, location->high);
 	return location->is_range = true;
 }

@@ -40,7 +40,7 @@ classify_comparison(QsPredicate *predicate, Oid operator, List *args)
 		return;
 
 	predicate->operand = left_varies ? linitial(args) : lsecond(args);
-	predicate->familiar = true;
+	predicate->well_estimated = true;
 	switch (get_oprrest(operator))
 	{
 		case F_EQSEL:
@@ -55,7 +55,7 @@ classify_comparison(QsPredicate *predicate, Oid operator, List *args)
 		case F_NEQSEL:
 			break;
 		default:
-			predicate->familiar = false;
+			predicate->well_estimated = false;
 	}
 }
 
@@ -76,7 +76,7 @@ classify(Node *clause)
 		classify_comparison(&predicate, test->opno, test->args);
 
 		/* PostgreSQL takes the bounds of "< ALL" to be independent of each other. */
-		predicate.familiar &= predicate.shape != QS_SHAPE_RANGE;
+		predicate.well_estimated &= predicate.shape != QS_SHAPE_RANGE;
 		if (predicate.shape == QS_SHAPE_RANGE || !test->useOr)
 			predicate.shape = QS_SHAPE_OTHER;
 	}
@@ -84,14 +84,14 @@ classify(Node *clause)
 	{
 		predicate.operand = IsA(clause, NullTest) ? (Node *) ((NullTest *) clause)->arg :
 			IsA(clause, BooleanTest) ? (Node *) ((BooleanTest *) clause)->arg : clause;
-		predicate.familiar = true;
+		predicate.well_estimated = true;
 		if (!IsA(clause, NullTest) || ((NullTest *) clause)->nulltesttype == IS_NULL)
 			predicate.shape = QS_SHAPE_POINTS;
 	}
 
-	predicate.rough = !predicate.familiar;
+	predicate.rough = !predicate.well_estimated;
 	predicate.operand = qs_strip_relabel(predicate.operand);
-	predicate.familiar &= predicate.operand != NULL && IsA(predicate.operand, Var);
+	predicate.well_estimated &= predicate.operand != NULL && IsA(predicate.operand, Var);
 	return predicate;
 }
 
@@ -148,7 +148,7 @@ place_clause(QsScan *scan, const QsClause *clause)
 	QsPredicate *last;
 
 	alone.facts = facts_with_clause(scan, clause->key);
-	alone.durable = true;
+	alone.storable = true;
 
 	/* Bounds stay apart if a stored fact has only some of them. */
 	for (int i = 0; alone.shape == QS_SHAPE_RANGE && i < scan->npredicates; i++)
@@ -170,7 +170,7 @@ place_clause(QsScan *scan, const QsClause *clause)
 	last = &scan->predicates[QS_MAX_BITS - 1];
 	last->shape = QS_SHAPE_OTHER;
 	last->operand = NULL;
-	last->familiar = false;
+	last->well_estimated = false;
 	last->rough = true;
 	scan->unusable_facts |= last->facts ^ alone.facts;
 	return QS_MAX_BITS - 1;
@@ -253,10 +253,10 @@ qs_analyze_clauses(QsScan *scan, List *rinfos)
 			continue;
 		clause->rinfo = rinfo;
 		clause->folded = qs_fold(scan, rinfo->clause);
-		clause->key = qs_clause_key((Node *) clause->folded, NULL, &clause->durable);
+		clause->key = qs_clause_key((Node *) clause->folded, NULL, &clause->storable);
 
 		/* A LATERAL reference puts another table's columns among a table's own clauses. */
-		clause->durable &= bms_is_subset(pull_varnos(scan->level->root, (Node *) clause->folded),
+		clause->storable &= bms_is_subset(pull_varnos(scan->level->root, (Node *) clause->folded),
 										 scan->rel->relids);
 		pull_varattnos((Node *) rinfo->clause, scan->rel->relid, &columns);
 		scan->nclauses++;
@@ -275,7 +275,7 @@ qs_analyze_clauses(QsScan *scan, List *rinfos)
 		predicate = &scan->predicates[clause->predicate];
 		predicate->rinfos = lappend(predicate->rinfos, clause->rinfo);
 		predicate->folded = lappend(predicate->folded, clause->folded);
-		predicate->durable &= clause->durable;
+		predicate->storable &= clause->storable;
 	}
 
 	if (scan->table != NULL && !scan->level->planning->passive &&
@@ -302,20 +302,20 @@ qs_predicate_selectivity(QsScan *scan, QsPredicate *predicate)
 bool
 qs_equals_unknown(const QsPredicate *predicate)
 {
-	return !predicate->durable && predicate->familiar && predicate->shape == QS_SHAPE_POINTS &&
+	return !predicate->storable && predicate->well_estimated && predicate->shape == QS_SHAPE_POINTS &&
 		is_opclause(linitial(predicate->folded)) && !contain_volatile_functions(linitial(predicate->folded));
 }
 
-/* Return the predicates that have a truth. */
+/* Return the predicates that have been tested on the synopsis. */
 uint64
-qs_judged_predicates(const QsScan *scan)
+qs_tested_predicates(const QsScan *scan)
 {
-	uint64		judged = 0;
+	uint64		tested = 0;
 
 	for (int i = 0; i < scan->npredicates; i++)
-		if (scan->predicates[i].truth != NULL)
-			judged |= QS_BIT(i);
-	return judged;
+		if (scan->predicates[i].passes != NULL)
+			tested |= QS_BIT(i);
+	return tested;
 }
 
 /* Return the bit of the predicate that has this clause, or 0. */

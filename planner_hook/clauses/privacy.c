@@ -175,7 +175,7 @@ find_strangers_code(Node *node, Oid *owner)
 }
 
 /*
- * Could these durable clauses, or this query, run the code of anyone but a
+ * Could these storable clauses, or this query, run the code of anyone but a
  * superuser or this owner?  Their text is offered to the owner to run.
  */
 bool

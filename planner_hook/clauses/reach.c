@@ -124,7 +124,7 @@ bool
 qs_reaches_join(const QsScan *scan, Node *expression)
 {
 	return qs_code_in(expression) == QS_HARMLESS ||
-		(is_planned(scan) && !may_hide_rows(scan, expression) && qs_judged_predicates(scan) == qs_all_predicates(scan));
+		(is_planned(scan) && !may_hide_rows(scan, expression) && qs_tested_predicates(scan) == qs_all_predicates(scan));
 }
 
 /*

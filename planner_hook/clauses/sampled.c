@@ -49,10 +49,10 @@ qs_is_sampled(QsScan *scan, Node *expression)
 {
 	Bitmapset  *columns = qs_columns_of(scan, expression);
 	int			member = -1;
-	bool		durable;
+	bool		storable;
 
-	qs_clause_key(expression, NULL, &durable);
-	if (!durable || qs_code_in(expression) == QS_UNSAFE)
+	qs_clause_key(expression, NULL, &storable);
+	if (!storable || qs_code_in(expression) == QS_UNSAFE)
 		return false;
 	if (!(scan->readable && qs_may_read(scan, columns)) &&
 		(!qs_allow_leakproof || contain_leaked_vars(expression)))

@@ -101,7 +101,10 @@ qs_add_interval(List **intervals, Node *clause)
 							  ((Aggref *) operand)->aggdistinct != NIL || ((Aggref *) operand)->aggfilter != NULL))
 		return false;
 
-	/* To be above the one is to be above the constant, and to be above the other is not to be below it. */
+	/*
+	 * Python answers only "x > bound".  So x > c is x > above, and x >= c is
+	 * x > below.  For a count, which is whole, count(*) >= 3 is count(*) > 2.
+	 */
 	above = below = DatumGetFloat8(((Const *) constant)->constvalue);
 	if (!is_sum(operand))
 	{
@@ -128,7 +131,7 @@ measure(void *arg)
 	Summing    *summing = arg;
 	QsScan	   *scan = summing->scan;
 	QsEvaluator *evaluator = qs_make_evaluator(summing->value, scan, NULL);
-	uint64		judged = qs_judged_predicates(scan);
+	uint64		tested = qs_tested_predicates(scan);
 	QsBoundMessage *moments = summing->moments;
 	double		count = 0;
 
@@ -140,7 +143,7 @@ measure(void *arg)
 		double		value;
 		double		step;
 
-		if (!qs_sampled_row_passes(scan, judged, row))
+		if (!qs_sampled_row_passes(scan, tested, row))
 			continue;
 		datum = qs_value_in_rows(evaluator, row, 0, &isnull);
 		value = isnull ? 0 : DatumGetFloat8(datum);

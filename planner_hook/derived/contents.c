@@ -41,7 +41,7 @@ combine(QsContents *all, QsContents part)
 {
 	all->share *= part.share;
 	all->distinct *= part.distinct;
-	all->informed |= part.informed;
+	all->from_synopsis |= part.from_synopsis;
 	all->complete &= part.complete;
 	all->origin += part.origin;
 }
@@ -143,7 +143,7 @@ from_synopses(QsJoinModel *model, List *expressions, double rows, List *bounds)
 		return as_postgres_has_it(root, 0, rows, NIL, expressions);
 
 	contents.distinct = contents.reply->figures[0];
-	contents.informed = true;
+	contents.from_synopsis = true;
 	foreach(cell, expressions)
 	{
 		Var		   *var = linitial(pull_var_clause(lfirst(cell), 0));
@@ -167,7 +167,7 @@ table_contents(QsScan *scan, bool own_filters, List *filters, List *expressions)
 	contents = from_synopses(&alone, sampled, rows, NIL);
 	combine(&contents, as_postgres_has_it(scan->level->root, 0, rows, NIL, rest));
 	contents.share = rows / Max(own_filters ? scan->rel->rows : scan->tuples, 1);
-	contents.informed |= filters != NIL;
+	contents.from_synopsis |= filters != NIL;
 	return contents;
 }
 
@@ -206,11 +206,11 @@ united(const Union *all)
 				earlier = Max(earlier, ((QsContents *) lfirst(cell))->distinct);
 		contents.distinct += Max(branch->distinct - earlier, 0);
 		contents.share += branch->share / all->rows;
-		contents.informed |= branch->informed;
+		contents.from_synopsis |= branch->from_synopsis;
 		contents.complete &= branch->complete;
 		contents.origin = branch->origin;
 	}
-	contents.informed |= all->branches == NIL;
+	contents.from_synopsis |= all->branches == NIL;
 	contents.distinct = Max(contents.distinct, 1);
 	return contents;
 }
@@ -220,12 +220,12 @@ static uint64
 constants_in(List *expressions)
 {
 	uint64		hash = 0;
-	bool		durable;
+	bool		storable;
 	ListCell   *cell;
 
 	foreach(cell, expressions)
 		if (!contain_var_clause(lfirst(cell)))
-			hash += qs_mix(foreach_current_index(cell), qs_clause_key(lfirst(cell), NULL, &durable));
+			hash += qs_mix(foreach_current_index(cell), qs_clause_key(lfirst(cell), NULL, &storable));
 	return hash;
 }
 
@@ -295,7 +295,7 @@ qs_rel_contents(PlannerInfo *root, RelOptInfo *rel, bool own_filters, List *filt
 	QsContents	contents;
 
 	check_stack_depth();
-	if (!qs_has_time(qs_current_planning) || !qs_is_informed(root, rel))
+	if (!qs_has_time(qs_current_planning) || !qs_reads_enabled_table(root, rel))
 		return as_postgres_has_it(root, rel->relid, rows, filters, expressions);
 	filters = take_those_of(root, rel->relid, &other_filters);
 	expressions = take_those_of(root, rel->relid, &others);
@@ -311,7 +311,7 @@ qs_rel_contents(PlannerInfo *root, RelOptInfo *rel, bool own_filters, List *filt
 
 		contents = qs_query_contents(subroot, qs_seen_from_within(all, rel, subroot),
 									 qs_seen_from_within(expressions, rel, subroot));
-		if (!contents.informed)
+		if (!contents.from_synopsis)
 			contents = as_postgres_has_it(root, rel->relid, rows, filters, expressions);
 		else
 			contents.share = filters == NIL ? 1 : Min(contents.share * rel->tuples / rows, 1);
@@ -373,12 +373,12 @@ qs_level_contents(QsLevel *level, List *filters, List *expressions, List *bounds
 	ListCell   *cell;
 	int			rti = -1;
 
-	if (joined == NULL || !level->informed)
+	if (joined == NULL || !level->has_enabled_table)
 		return as_postgres_has_it(root, 0, joined != NULL ? joined->rows : 1, filters, expressions);
 	if (level->scans != NULL)
 		memcpy(scans, level->scans, level->nscans * sizeof(QsScan *));
 	contents.share = narrow(level, &unused, scans, &model);
-	contents.informed = list_length(unused) < list_length(filters);
+	contents.from_synopsis = list_length(unused) < list_length(filters);
 
 	/* An expression of several relations has no more values than its columns. */
 	foreach(cell, expressions)
@@ -442,7 +442,7 @@ qs_level_contents(QsLevel *level, List *filters, List *expressions, List *bounds
 
 /* Return the share of groups that pass clauses on their aggregates, among the rows that pass filters. */
 double
-qs_having_share(QsLevel *level, List *filters, List *keys, List *having, bool *informed)
+qs_having_share(QsLevel *level, List *filters, List *keys, List *having, bool *from_synopsis)
 {
 	List	   *intervals = NIL;
 	List	   *others = NIL;
@@ -456,14 +456,14 @@ qs_having_share(QsLevel *level, List *filters, List *keys, List *having, bool *i
 	if (keys != NIL && (bounds = qs_bounds(level, intervals)) != NIL)
 		reply = qs_level_contents(level, filters, keys, bounds).reply;
 
-	*informed |= reply != NULL;
+	*from_synopsis |= reply != NULL;
 	return (reply != NULL ? qs_share_within(intervals, reply) : 1) *
 		clauselist_selectivity(level->root, reply != NULL ? others : having, 0, JOIN_INNER, NULL);
 }
 
 /* Return the share of a query's rows that pass clauses on its window functions. */
 static double
-window_share(PlannerInfo *root, double rows, List *clauses, bool *informed)
+window_share(PlannerInfo *root, double rows, List *clauses, bool *from_synopsis)
 {
 	List	   *intervals = NIL;
 	double		share = 1;
@@ -485,7 +485,7 @@ window_share(PlannerInfo *root, double rows, List *clauses, bool *informed)
 				continue;
 			keys = qs_grouping_keys(root, window->partitionClause);
 			share *= qs_share_of_ranks(ranks, rows / qs_query_contents(root, NIL, keys).distinct);
-			*informed = true;
+			*from_synopsis = true;
 		}
 	return share;
 }
@@ -521,12 +521,12 @@ qs_query_contents(PlannerInfo *root, List *filters, List *expressions)
 
 	check_stack_depth();
 	if (!fold_filters(root, &filters))
-		return (QsContents) {.distinct = 1, .informed = true, .complete = true};
+		return (QsContents) {.distinct = 1, .from_synopsis = true, .complete = true};
 	if (query->setOperations != NULL)
 		return qs_united_contents(root, qs_leaves(root, query->setOperations), filters, expressions);
 
 	/* Grouping sets put NULLs where the rows below have none. */
-	if (level == NULL || !level->informed || (query->groupingSets != NIL && filters != NIL) ||
+	if (level == NULL || !level->has_enabled_table || (query->groupingSets != NIL && filters != NIL) ||
 		(query->hasAggs && keys == NIL) || is_opaque((Node *) keys, NULL))
 		return (QsContents) {
 		.share = clauselist_selectivity(root, filters, 0, JOIN_INNER, NULL),
@@ -557,12 +557,12 @@ qs_query_contents(PlannerInfo *root, List *filters, List *expressions)
 		contents.share = Min(qs_level_contents(level, plain, keys, NIL).distinct /
 							 qs_level_contents(level, NIL, keys, NIL).distinct, 1);
 	if (aggregated != NIL)
-		contents.share *= qs_having_share(level, plain, keys, aggregated, &contents.informed);
+		contents.share *= qs_having_share(level, plain, keys, aggregated, &contents.from_synopsis);
 	if (windowed != NIL && final != NULL)
-		contents.share *= window_share(root, final->rows, windowed, &contents.informed);
+		contents.share *= window_share(root, final->rows, windowed, &contents.from_synopsis);
 
 	contents.origin += constants_in(expressions);
-	contents.informed |= expressions != NIL && !computed && contents.complete;
+	contents.from_synopsis |= expressions != NIL && !computed && contents.complete;
 	contents.complete &= !computed;
 
 	/* An aggregate or a window function may differ in every row. */

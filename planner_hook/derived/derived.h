@@ -13,7 +13,7 @@ typedef struct QsContents
 {
 	double		share;			/* of its rows, those that pass */
 	double		distinct;		/* combinations of some expressions among those */
-	bool		informed;		/* did a synopsis have a say in either? */
+	bool		from_synopsis;		/* did a synopsis have a say in either? */
 	bool		complete;		/* in every expression? */
 	uint64		origin;			/* a hash of the table columns behind the expressions */
 	QsReply    *reply;			/* if one reply covers them all */
@@ -31,7 +31,7 @@ typedef struct QsOutput
 
 /* subqueries.c */
 extern PlannerInfo *qs_subroot(PlannerInfo *root, RelOptInfo *rel);
-extern bool qs_is_informed(PlannerInfo *root, RelOptInfo *rel);
+extern bool qs_reads_enabled_table(PlannerInfo *root, RelOptInfo *rel);
 extern List *qs_checked(List *expressions);
 extern List *qs_seen_from_within(List *expressions, RelOptInfo *rel, PlannerInfo *subroot);
 extern List *qs_leaves(PlannerInfo *root, Node *operation);
@@ -57,7 +57,7 @@ extern QsContents qs_rel_contents(PlannerInfo *root, RelOptInfo *rel, bool own_f
 extern QsContents qs_level_contents(QsLevel *level, List *filters, List *expressions, List *bounds);
 extern QsContents qs_query_contents(PlannerInfo *root, List *filters, List *expressions);
 extern QsContents qs_united_contents(PlannerInfo *root, List *leaves, List *filters, List *expressions);
-extern double qs_having_share(QsLevel *level, List *filters, List *keys, List *having, bool *informed);
+extern double qs_having_share(QsLevel *level, List *filters, List *keys, List *having, bool *from_synopsis);
 
 /* statistics.c */
 extern HeapTuple qs_statistics_tuple(HeapTuple model, double distinct);

@@ -135,7 +135,7 @@ correct_output(QsLevel *level, QsOutput *output)
 
 	if (injected >= 0)
 		set_rows(level, output, injected, "injected");
-	else if (!qs_is_informed(level->root, rel))
+	else if (!qs_reads_enabled_table(level->root, rel))
 		output->outcome = QS_NOT_ENABLED;
 	else if (rel->baserestrictinfo == NIL && !qs_subroot(level->root, rel)->parse->hasWindowFuncs)
 		output->outcome = QS_NO_PREDICATES;
@@ -143,7 +143,7 @@ correct_output(QsLevel *level, QsOutput *output)
 	{
 		sizing.filters = (List *) qs_bare((Node *) extract_actual_clauses(rel->baserestrictinfo, false));
 		output->error = qs_attempt(level->planning, size_output, &sizing);
-		if (sizing.contents.informed)
+		if (sizing.contents.from_synopsis)
 			set_rows(level, output, rel->tuples * sizing.contents.share, "the columns behind it");
 		else
 			qs_count(output->outcome = output->error != NULL ? qs_failure() :
@@ -170,7 +170,7 @@ qs_correct_outputs(QsLevel *level)
 		level->outputs = lappend(level->outputs, output);
 		if (qs_enabled && !level->planning->passive)
 		{
-			level->informed |= qs_is_informed(root, rel);
+			level->has_enabled_table |= qs_reads_enabled_table(root, rel);
 			correct_output(level, output);
 		}
 	}

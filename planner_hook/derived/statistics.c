@@ -22,7 +22,7 @@
 #include "derived/derived.h"
 
 /* ANALYZE's count is kept unless ours differs from it by this factor. */
-#define TELLING 1.5
+#define MIN_EXCESS 1.5
 
 typedef struct Column
 {
@@ -96,7 +96,7 @@ describe_table_column(Column *column, QsScan *scan)
 		values *= scan->tuples / table->synopsis_rows;
 	distinct = ((Form_pg_statistic) GETSTRUCT(theirs))->stadistinct;
 	distinct = distinct < 0 ? -distinct * scan->tuples : distinct;
-	if (values > TELLING * distinct || distinct > TELLING * values)
+	if (values > MIN_EXCESS * distinct || distinct > MIN_EXCESS * values)
 	{
 		column->tuple = qs_statistics_tuple(theirs, values);
 		column->acl_ok = all_rows_selectable(scan->level->root, column->rti, attnums);
@@ -143,7 +143,7 @@ describe_output_column(void *arg)
 	QsContents	contents = qs_rel_contents(root, rel, false, NIL, list_make1(var));
 	HeapTuple	tuple = NULL;
 
-	if (!contents.informed || !contents.complete)
+	if (!contents.from_synopsis || !contents.complete)
 		return;
 	if (subroot != NULL)
 		tuple = passed_through(subroot, column->attnum, contents.distinct, &column->acl_ok);
@@ -175,7 +175,7 @@ qs_improve_statistics(QsLevel *level, int rti, AttrNumber attnum, VariableStatDa
 		lfirst(list_nth_cell(level->statistics, rti)) = lappend(known, column);
 		if (scan != NULL && scan->table != NULL)
 			describe_table_column(column, scan);
-		else if (rel->rtekind != RTE_RELATION && qs_is_informed(level->root, rel))
+		else if (rel->rtekind != RTE_RELATION && qs_reads_enabled_table(level->root, rel))
 			qs_attempt(level->planning, describe_output_column, column);
 		MemoryContextSwitchTo(caller);
 	}

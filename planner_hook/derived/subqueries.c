@@ -65,7 +65,7 @@ qs_subroot(PlannerInfo *root, RelOptInfo *rel)
 
 /* Is this an enabled table, or does it get its rows from one? */
 bool
-qs_is_informed(PlannerInfo *root, RelOptInfo *rel)
+qs_reads_enabled_table(PlannerInfo *root, RelOptInfo *rel)
 {
 	QsScan	   *scan = qs_scan_of(qs_level_of(root), rel->relid);
 	PlannerInfo *subroot = qs_subroot(root, rel);
@@ -77,7 +77,7 @@ qs_is_informed(PlannerInfo *root, RelOptInfo *rel)
 	if (root->simple_rte_array[rel->relid]->security_barrier)
 		return false;
 	if (subroot != NULL && subroot->parse->setOperations == NULL)
-		return qs_level_of(subroot) != NULL && qs_level_of(subroot)->informed;
+		return qs_level_of(subroot) != NULL && qs_level_of(subroot)->has_enabled_table;
 
 	if (subroot != NULL)
 		parts = qs_leaves(subroot, subroot->parse->setOperations);
@@ -86,7 +86,7 @@ qs_is_informed(PlannerInfo *root, RelOptInfo *rel)
 			if (lfirst_node(AppendRelInfo, cell)->parent_relid == rel->relid)
 				parts = lappend(parts, root->simple_rel_array[lfirst_node(AppendRelInfo, cell)->child_relid]);
 	foreach(cell, parts)
-		if (lfirst(cell) != NULL && qs_is_informed(subroot != NULL ? subroot : root, lfirst(cell)))
+		if (lfirst(cell) != NULL && qs_reads_enabled_table(subroot != NULL ? subroot : root, lfirst(cell)))
 			return true;
 	return false;
 }

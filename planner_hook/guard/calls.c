@@ -53,7 +53,7 @@ add_to_totals(QsStatement *statement, const QsCall *call, bool cancelled)
 pg_attribute_hot bool
 qs_record_call(QsCall *call, bool cancelled, bool finished)
 {
-	QsEntry    *entry = call->entries.judged;
+	QsEntry    *entry = call->entries.deciding;
 	QsCalls    *record = &entry->statement.calls;
 	double		milliseconds = call->planning_ms + call->run_ms;
 	bool		is_due;
@@ -64,7 +64,7 @@ qs_record_call(QsCall *call, bool cancelled, bool finished)
 		add_to_totals(&call->entries.own->statement, call, cancelled);
 		qs_unlock_entry(call->entries.own);
 	}
-	if (!qs_lock_entry(entry, &call->entries.judged_key))
+	if (!qs_lock_entry(entry, &call->entries.deciding_key))
 		return false;
 	add_to_totals(&entry->statement, call, cancelled);
 
@@ -131,9 +131,9 @@ begin_call(QueryDesc *query, QsPlanMarks marks, double planning_ms, double start
 	/* A plan is out of date if it was cached for another role, or made just as the verdict changed. */
 	qs_find_entries(&entries);
 	if (planning_ms == 0 &&
-		(entries.judged == NULL || (int) marks.planner != (choice != QS_NO_CHOICE ? choice : entries.judged->statement.verdict.planner)))
+		(entries.deciding == NULL || (int) marks.planner != (choice != QS_NO_CHOICE ? choice : entries.deciding->statement.verdict.planner)))
 		qs_drop_plans(qs_query_tag(marks.queryid));
-	if (entries.judged == NULL)
+	if (entries.deciding == NULL)
 		return;
 
 	call = MemoryContextAllocZero(query->estate->es_query_cxt, sizeof(QsCall));
@@ -247,7 +247,7 @@ on_executor_run(QueryDesc *query, ScanDirection direction, uint64 count QS_ONCE(
 	}
 
 	/* A call that is cancelled or left unfinished offers no later chance. */
-	if (!call->started && !call->marks.is_cheap && (call->entries.judged->statement.verdict.try_first || call->entries.judged->stops_early))
+	if (!call->started && !call->marks.is_cheap && (call->entries.deciding->statement.verdict.try_first || call->entries.deciding->stops_early))
 		qs_try_if_due(call, count);
 
 	start_clocks(call);

@@ -75,18 +75,18 @@ qs_family_of(const char *text, const PlannedStmt *plan)
 	return has_list ? hash_bytes_extended((unsigned char *) shape.data, shape.len, linitial_oid(plan->relationOids)) | 1 : 0;
 }
 
-/* Given own_key, find the rest.  judged stays NULL if the ledger lacks either entry. */
+/* Given own_key, find the rest.  deciding stays NULL if the ledger lacks either entry. */
 pg_attribute_hot void
 qs_find_entries(QsEntries *entries)
 {
 	uint64		family;
 
-	entries->judged = entries->own = qs_find_entry(&entries->own_key);
-	entries->judged_key = entries->own_key;
+	entries->deciding = entries->own = qs_find_entry(&entries->own_key);
+	entries->deciding_key = entries->own_key;
 	if (entries->own != NULL && (family = entries->own->statement.family) != 0)
 	{
-		entries->judged_key.queryid = family;
-		entries->judged = qs_find_entry(&entries->judged_key);
+		entries->deciding_key.queryid = family;
+		entries->deciding = qs_find_entry(&entries->deciding_key);
 	}
 }
 
@@ -101,10 +101,10 @@ drop_if_member(const QsStatement *statement, const char *text, void *arg)
 
 /* Have every connection make again its plans of a statement, or of a family's statements. */
 void
-qs_drop_judged_plans(QsStatementKey judged, bool is_family)
+qs_drop_decided_plans(QsStatementKey deciding, bool is_family)
 {
 	if (is_family)
-		qs_visit_entries(drop_if_member, &judged);
+		qs_visit_entries(drop_if_member, &deciding);
 	else
-		qs_drop_plans_everywhere(judged.database, qs_query_tag(judged.queryid));
+		qs_drop_plans_everywhere(deciding.database, qs_query_tag(deciding.queryid));
 }

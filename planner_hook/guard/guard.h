@@ -79,16 +79,16 @@ extern uint32 qs_facts_generation(void);
 typedef struct QsEntries
 {
 	QsEntry    *own;
-	QsEntry    *judged;
+	QsEntry    *deciding;
 	QsStatementKey own_key;
-	QsStatementKey judged_key;
+	QsStatementKey deciding_key;
 } QsEntries;
 
 #define qs_is_family(statement) ((statement)->family == (statement)->key.queryid)
 
 extern uint64 qs_family_of(const char *text, const PlannedStmt *plan);
 extern void qs_find_entries(QsEntries *entries);
-extern void qs_drop_judged_plans(QsStatementKey judged, bool is_family);
+extern void qs_drop_decided_plans(QsStatementKey deciding, bool is_family);
 
 /* marks.c */
 typedef struct QsPlanMarks

@@ -155,7 +155,7 @@ review_claimed(QsEntry *entry, const QsStatementKey *key)
 
 	if (review.verdict.planner == before)
 		return;
-	qs_drop_judged_plans(*key, is_family);
+	qs_drop_decided_plans(*key, is_family);
 	ereport(review.verdict.is_loss ? LOG_SERVER_ONLY : DEBUG1,
 			(errmsg("pg_quotsel %s the statement with queryid " INT64_FORMAT " %s PostgreSQL: %s",
 					before == QS_QUOTSEL ? "hands" : "takes", (int64) queryid,

@@ -144,7 +144,7 @@ allow_trial(const QsStatement *statement, Job *job, bool tables_changed)
 	double		call_ms = call->started ? call->planning_ms + call->run_ms : usual_ms;
 	double		funds = credit(statement);
 	bool		is_slow = is_notably_slow(call, verdict);
-	double		price = Max(verdict->price_ms, call->planning_ms > 0 ? 0 : call->entries.judged->least_planning_ms);
+	double		price = Max(verdict->price_ms, call->planning_ms > 0 ? 0 : call->entries.deciding->least_planning_ms);
 
 	job->allowance.total_ms = spare_time(call, usual_ms);
 
@@ -177,7 +177,7 @@ try_claimed(void *arg)
 	Job		   *job = arg;
 	QsCall	   *call = job->call;
 
-	if (!qs_claim_entry(call->entries.judged, &call->entries.judged_key, job->allowance.total_ms))
+	if (!qs_claim_entry(call->entries.deciding, &call->entries.deciding_key, job->allowance.total_ms))
 		return;
 	PG_TRY();
 	{
@@ -186,18 +186,18 @@ try_claimed(void *arg)
 		elog(DEBUG2, "pg_quotsel tried a call of %.3f + %.3f ms: outcome %d, rival %.3f + %.3f ms, replay %.3f ms, cost %.3f ms",
 			 call->planning_ms, call->run_ms, (int) call->comparison.outcome, call->comparison.rival_planning_ms,
 			 call->comparison.rival_ms, call->comparison.replay_ms, call->comparison.cost_ms);
-		if (qs_lock_entry(call->entries.judged, &call->entries.judged_key))
+		if (qs_lock_entry(call->entries.deciding, &call->entries.deciding_key))
 		{
-			QsStatement *statement = &call->entries.judged->statement;
+			QsStatement *statement = &call->entries.deciding->statement;
 
 			call->comparison.tables_changed = statement->digest != 0 && statement->digest != job->digest;
-			call->entries.judged->needs_copy |= call->comparison.outcome == QS_NO_SOURCE;
+			call->entries.deciding->needs_copy |= call->comparison.outcome == QS_NO_SOURCE;
 			statement->digest = job->digest;
 			statement->calls.trials++;
 			statement->calls.trial_ms += call->comparison.cost_ms;
-			qs_unlock_entry(call->entries.judged);
+			qs_unlock_entry(call->entries.deciding);
 		}
-		if (call->entries.own != call->entries.judged && qs_lock_entry(call->entries.own, &call->entries.own_key))
+		if (call->entries.own != call->entries.deciding && qs_lock_entry(call->entries.own, &call->entries.own_key))
 		{
 			call->entries.own->statement.calls.trials++;
 			call->entries.own->statement.calls.trial_ms += call->comparison.cost_ms;
@@ -206,7 +206,7 @@ try_claimed(void *arg)
 	}
 	PG_FINALLY();
 	{
-		qs_release_entry(call->entries.judged, &call->entries.judged_key);
+		qs_release_entry(call->entries.deciding, &call->entries.deciding_key);
 	}
 	PG_END_TRY();
 }
@@ -218,13 +218,13 @@ try_claimed(void *arg)
 double
 qs_try_if_due(QsCall *call, uint64 rows)
 {
-	QsEntry    *entry = call->entries.judged;
+	QsEntry    *entry = call->entries.deciding;
 	Job			job = {call, {.rows = rows}};
 	QsStatement statement;
 	bool		looks_at_tables;
 	bool		is_waiting;
 
-	if (!qs_may_take_part() || qs_is_trying() || !qs_lock_entry(entry, &call->entries.judged_key))
+	if (!qs_may_take_part() || qs_is_trying() || !qs_lock_entry(entry, &call->entries.deciding_key))
 		return 0;
 	statement = entry->statement;
 	is_waiting = entry->needs_review && entry->ncomparisons > 0;
@@ -272,15 +272,15 @@ qs_finish_call(QsCall *call, uint64 rows)
 	if (!call->compared)
 	{
 		spare_ms = qs_try_if_due(call, rows);
-		if (call->compared && qs_lock_entry(call->entries.judged, &call->entries.judged_key))
+		if (call->compared && qs_lock_entry(call->entries.deciding, &call->entries.deciding_key))
 		{
-			qs_add_comparison(call->entries.judged, call, false);
-			qs_unlock_entry(call->entries.judged);
+			qs_add_comparison(call->entries.deciding, call, false);
+			qs_unlock_entry(call->entries.deciding);
 		}
 	}
 
 	/* Starting Python is a cost of trials too, which only a rival's win is worth borrowing for. */
 	if (!(call->compared && call->comparison.replay_ms > 0))
-		spare_ms = Min(spare_ms, credit(&call->entries.judged->statement));
-	qs_review_if_needed(call->entries.judged, &call->entries.judged_key, spare_ms);
+		spare_ms = Min(spare_ms, credit(&call->entries.deciding->statement));
+	qs_review_if_needed(call->entries.deciding, &call->entries.deciding_key, spare_ms);
 }

@@ -57,10 +57,10 @@ decide(QsLookup *lookup)
 	}
 	if ((lookup->chosen = (choice = qs_choice_of(lookup->entries.own_key.queryid)) != QS_NO_CHOICE))
 		lookup->planner = choice;
-	else if (lookup->entries.judged != NULL)
+	else if (lookup->entries.deciding != NULL)
 	{
-		lookup->planner = lookup->entries.judged->statement.verdict.planner;
-		lookup->needs_custom = lookup->entries.judged->statement.verdict.needs_custom;
+		lookup->planner = lookup->entries.deciding->statement.verdict.planner;
+		lookup->needs_custom = lookup->entries.deciding->statement.verdict.needs_custom;
 	}
 	return true;
 }
@@ -68,13 +68,13 @@ decide(QsLookup *lookup)
 static pg_attribute_hot void
 follow_verdict(QsLookup *lookup, Query *query, const char *text)
 {
-	QsEntry    *judged = lookup->entries.judged;
+	QsEntry    *deciding = lookup->entries.deciding;
 
 	/* A cancelled call could not be reviewed. */
-	if (judged->needs_review)
-		qs_review_if_needed(judged, &lookup->entries.judged_key,
-							judged->statement.calls.overruns > 0 ? judged->statement.calls.overrun_ms / 2 : 0);
-	if ((judged->needs_copy || query->queryId == 0) && text != NULL)
+	if (deciding->needs_review)
+		qs_review_if_needed(deciding, &lookup->entries.deciding_key,
+							deciding->statement.calls.overruns > 0 ? deciding->statement.calls.overrun_ms / 2 : 0);
+	if ((deciding->needs_copy || query->queryId == 0) && text != NULL)
 		qs_keep_query(query, lookup->entries.own_key.queryid, text);
 	decide(lookup);
 }
@@ -86,9 +86,9 @@ qs_look_up(QsLookup *lookup, Query *query, const char *text)
 	if (query->queryId == 0 || query->querySource != QSRC_ORIGINAL || !is_guarding())
 		return false;
 	find_entries(lookup, query->queryId);
-	if (lookup->entries.judged != NULL)
+	if (lookup->entries.deciding != NULL)
 		follow_verdict(lookup, query, text);
-	return lookup->entries.judged != NULL;
+	return lookup->entries.deciding != NULL;
 }
 
 /*
@@ -105,7 +105,7 @@ qs_look_closer(QsLookup *lookup, Query *query, const char *text)
 		return;
 	lookup->constants = qs_find_constants(query, text, &computed);
 	find_entries(lookup, query->queryId != 0 ? (uint64) query->queryId : computed);
-	if (lookup->entries.judged != NULL)
+	if (lookup->entries.deciding != NULL)
 		follow_verdict(lookup, query, text);
 	else
 		decide(lookup);
@@ -138,7 +138,7 @@ keep_entries(QsLookup *lookup, const PlannedStmt *plan, const char *text)
 	QsEntries  *entries = &lookup->entries;
 	uint32		generation = qs_facts_generation();
 
-	if (entries->judged != NULL && entries->own->facts_generation == generation)
+	if (entries->deciding != NULL && entries->own->facts_generation == generation)
 		return true;
 	if (!qs_touches_enabled_table(plan))
 	{
@@ -146,11 +146,11 @@ keep_entries(QsLookup *lookup, const PlannedStmt *plan, const char *text)
 			qs_remove_entries(MyDatabaseId, entries->own_key.queryid);
 		return false;
 	}
-	if (entries->judged == NULL)
+	if (entries->deciding == NULL)
 		qs_catch(add_entries, &(NewEntry) {lookup, plan, text});
-	if (entries->judged != NULL)
+	if (entries->deciding != NULL)
 		entries->own->facts_generation = generation;
-	return entries->judged != NULL;
+	return entries->deciding != NULL;
 }
 
 /* Have the executor time a new plan, and the plan cache drop it when the verdict or a choice changes. */
@@ -159,7 +159,7 @@ qs_follow_plan(QsLookup *lookup, const QsPlanning *planning, PlannedStmt *plan, 
 			   bool is_generic)
 {
 	QsPlanMarks marks = {lookup->entries.own_key.queryid, lookup->planner, .cursor_options = options};
-	QsEntry    *judged;
+	QsEntry    *deciding;
 	double		milliseconds;
 
 	if (!OidIsValid(lookup->choices) || (is_in_utility(text) && ActivePortal->commandTag == CMDTAG_EXPLAIN))
@@ -167,11 +167,11 @@ qs_follow_plan(QsLookup *lookup, const QsPlanning *planning, PlannedStmt *plan, 
 	milliseconds = qs_milliseconds() - lookup->started_at;
 	if (!keep_entries(lookup, plan, text))
 		return;
-	judged = lookup->entries.judged;
+	deciding = lookup->entries.deciding;
 	qs_note_planning(marks.queryid, milliseconds);
 
 	/* With no level we have estimated nothing.  But a custom plan is not free if PostgreSQL would have used a generic one. */
-	marks.is_cheap = planning->skips_cheap && planning->levels == NIL && (is_generic || !judged->keeps_custom);
+	marks.is_cheap = planning->skips_cheap && planning->levels == NIL && (is_generic || !deciding->keeps_custom);
 	qs_mark_plan(plan, marks);
 	if (is_generic)
 	{
@@ -186,10 +186,10 @@ qs_follow_plan(QsLookup *lookup, const QsPlanning *planning, PlannedStmt *plan, 
 
 	/* These are only hints, so they need no lock. */
 	if (planning->custom_reason != NULL || lookup->needs_custom)
-		judged->keeps_custom = true;
-	if ((judged->least_planning_ms == 0 || milliseconds < judged->least_planning_ms) &&
+		deciding->keeps_custom = true;
+	if ((deciding->least_planning_ms == 0 || milliseconds < deciding->least_planning_ms) &&
 		lookup->had_python == (qs_python_start_time() == 0))
-		judged->least_planning_ms = milliseconds;
+		deciding->least_planning_ms = milliseconds;
 }
 
 /* Call this while the planner's error is handled. */
@@ -198,7 +198,7 @@ qs_planning_failed(QsLookup *lookup, const char *text)
 {
 	QsCall		call = {.entries = lookup->entries, .marks.planner = lookup->planner, .chosen = lookup->chosen};
 
-	if (lookup->entries.judged == NULL || is_in_utility(text) || geterrcode() != ERRCODE_QUERY_CANCELED)
+	if (lookup->entries.deciding == NULL || is_in_utility(text) || geterrcode() != ERRCODE_QUERY_CANCELED)
 		return;
 	call.planning_ms = qs_milliseconds() - lookup->started_at;
 	qs_record_call(&call, true, false);
@@ -209,7 +209,7 @@ char *
 qs_explain_verdict(QsLookup *lookup, uint64 queryid)
 {
 	const char *planner;
-	QsEntry    *judged;
+	QsEntry    *deciding;
 	QsVerdict	verdict;
 
 	if (queryid == 0 || !is_guarding())
@@ -220,9 +220,9 @@ qs_explain_verdict(QsLookup *lookup, uint64 queryid)
 	planner = lookup->planner == QS_POSTGRES ? "PostgreSQL" : "pg_quotsel";
 	if (lookup->chosen)
 		return psprintf("quotsel.set_statement() has made the choice that %s plans this statement", planner);
-	if ((judged = lookup->entries.judged) == NULL || !qs_lock_entry(judged, &lookup->entries.judged_key))
+	if ((deciding = lookup->entries.deciding) == NULL || !qs_lock_entry(deciding, &lookup->entries.deciding_key))
 		return NULL;
-	verdict = judged->statement.verdict;
-	qs_unlock_entry(judged);
+	verdict = deciding->statement.verdict;
+	qs_unlock_entry(deciding);
 	return verdict.usual_ms > 0 ? psprintf("the guard leaves this statement to %s: %s", planner, verdict.reason) : NULL;
 }

@@ -44,15 +44,15 @@ static QsStatement
 with_verdict(const QsStatement *statement)
 {
 	QsEntries	entries = {.own_key = statement->key};
-	QsStatement judged = *statement;
+	QsStatement deciding = *statement;
 
 	qs_find_entries(&entries);
-	if (entries.judged != NULL && qs_lock_entry(entries.judged, &entries.judged_key))
+	if (entries.deciding != NULL && qs_lock_entry(entries.deciding, &entries.deciding_key))
 	{
-		judged = entries.judged->statement;
-		qs_unlock_entry(entries.judged);
+		deciding = entries.deciding->statement;
+		qs_unlock_entry(entries.deciding);
 	}
-	return judged;
+	return deciding;
 }
 
 static void
@@ -60,7 +60,7 @@ put_statement(const QsStatement *statement, const char *text, void *arg)
 {
 	ReturnSetInfo *result = arg;
 	const QsCalls *calls = &statement->calls;
-	QsStatement judged;
+	QsStatement deciding;
 	double		ratio;
 	Datum		values[NUM_COLUMNS];
 	bool		nulls[NUM_COLUMNS] = {false};
@@ -70,8 +70,8 @@ put_statement(const QsStatement *statement, const char *text, void *arg)
 	if (statement->key.database != MyDatabaseId || qs_total_calls(calls) + calls->totals[QS_CHEAP_CALLS].calls == 0 ||
 		qs_is_family(statement))
 		return;
-	judged = with_verdict(statement);
-	ratio = measured_ratio(&judged);
+	deciding = with_verdict(statement);
+	ratio = measured_ratio(&deciding);
 
 	/* This is the rule of pg_stat_statements. */
 	is_visible = statement->key.role == GetUserId() || has_privs_of_role(GetUserId(), ROLE_PG_READ_ALL_STATS);
@@ -79,9 +79,9 @@ put_statement(const QsStatement *statement, const char *text, void *arg)
 	nulls[QUERYID] = !is_visible;
 	values[ROLE] = ObjectIdGetDatum(statement->key.role);
 	values[QUERY] = CStringGetTextDatum(is_visible ? text : "<insufficient privilege>");
-	values[PLANNER] = CStringGetTextDatum(is_cheap || judged.verdict.planner == QS_POSTGRES ? "postgres" : "quotsel");
+	values[PLANNER] = CStringGetTextDatum(is_cheap || deciding.verdict.planner == QS_POSTGRES ? "postgres" : "quotsel");
 	values[REASON] = CStringGetTextDatum(is_cheap ? "its calls are too cheap to gain what their estimates would cost" :
-										 judged.verdict.reason);
+										 deciding.verdict.reason);
 	nulls[REASON] = !is_visible;
 	values[QUOTSEL_CALLS] = Int64GetDatum(calls->totals[QS_QUOTSEL].calls);
 	values[QUOTSEL_MS] = Float8GetDatum(calls->totals[QS_QUOTSEL].ms);
@@ -93,8 +93,8 @@ put_statement(const QsStatement *statement, const char *text, void *arg)
 	values[TRIAL_MS] = Float8GetDatum(calls->trial_ms);
 	values[SAVED_MS] = Float8GetDatum((ratio - 1) * calls->totals[QS_QUOTSEL].ms - calls->trial_ms);
 	nulls[SAVED_MS] = ratio == 0;
-	values[DECIDED_AT] = TimestampTzGetDatum(judged.decided_at);
-	nulls[DECIDED_AT] = judged.decided_at == 0;
+	values[DECIDED_AT] = TimestampTzGetDatum(deciding.decided_at);
+	nulls[DECIDED_AT] = deciding.decided_at == 0;
 	tuplestore_putvalues(result->setResult, result->setDesc, values, nulls);
 }
 

@@ -48,7 +48,7 @@ extern List *qs_pin_filters_above(QsLevel *level, RelOptInfo *joinrel, RelOptInf
 /* selectivity.c */
 extern void qs_correct_equalities(QsLevel *level, List *tables);
 extern double qs_join_selectivity(QsLevel *level, RelOptInfo *rel, ParamPathInfo *info);
-extern List *qs_pinned_join_clauses(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer,
+extern List *qs_fixed_join_clauses(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer,
 									RelOptInfo *inner, JoinPathExtraData *extra);
 
 /* rows.c */

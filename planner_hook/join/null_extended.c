@@ -91,7 +91,7 @@ estimate(void *arg)
 	double		theirs = outer * inner * clauselist_selectivity(filtering->level->root, filtering->matching, 0,
 																filtering->special->jointype, filtering->special);
 
-	/* With a model, the pinned selectivity includes the rows with no match. */
+	/* With a model, the fixed selectivity includes the rows with no match. */
 	double		matches = Max(theirs - (filtering->matched >= 0 ? outer * (1 - filtering->matched) : 0), 0);
 	double		rows = matches * share_passing(filtering->level, filtering->filters);
 
@@ -106,7 +106,7 @@ estimate(void *arg)
 	filtering->selectivity = rows / Max(Max(theirs, outer), is_full ? inner : 0);
 }
 
-/* Return an outer join's clauses with those above it pinned, or NIL if there are none to mend. */
+/* Return an outer join's clauses with fixed selectivities for those above it, or NIL if there are none to mend. */
 List *
 qs_pin_filters_above(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, RelOptInfo *inner,
 					 SpecialJoinInfo *special, List *clauses, double matched)
@@ -133,5 +133,5 @@ qs_pin_filters_above(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, Rel
 		qs_code_in((Node *) filtering.filters) != QS_HARMLESS || contain_subplans((Node *) filtering.filters) ||
 		qs_attempt(level->planning, estimate, &filtering) != NULL)
 		return NIL;
-	return lappend(filtering.matching, qs_pinned_clause(first, filtering.selectivity));
+	return lappend(filtering.matching, qs_fixed_clause(first, filtering.selectivity));
 }

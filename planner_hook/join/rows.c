@@ -42,7 +42,7 @@ qs_prepare_joins(QsLevel *level)
 	int			rti = -1;
 
 	while ((rti = bms_next_member(root->all_baserels, rti)) >= 0)
-		if (qs_scan_of(level, rti) != NULL || qs_is_informed(root, root->simple_rel_array[rti]))
+		if (qs_scan_of(level, rti) != NULL || qs_reads_enabled_table(root, root->simple_rel_array[rti]))
 			tables = lappend(tables, root->simple_rel_array[rti]);
 
 	level->corrects_joins = list_length(tables) >= 2 && qs_enabled && !planning->passive &&
@@ -104,13 +104,13 @@ static void
 apply_model(QsLevel *level, QsJoin *join, RelOptInfo *joinrel, RelOptInfo *outer,
 			RelOptInfo *inner, JoinPathExtraData *extra)
 {
-	List	   *pinned = qs_pinned_join_clauses(level, joinrel, outer, inner, extra);
+	List	   *fixed = qs_fixed_join_clauses(level, joinrel, outer, inner, extra);
 	double		scale = extra->sjinfo->jointype == JOIN_FULL ? 1 : MAGNIFICATION;
 	RelOptInfo	result = *joinrel;
 	RelOptInfo	left;
 	RelOptInfo	right;
 
-	join->corrected = pinned != NIL;
+	join->corrected = fixed != NIL;
 	join->corrected |= copy_input(level, outer, &left);
 	join->corrected |= copy_input(level, inner, &right);
 	if (!join->corrected && join->known_rows < 0)
@@ -124,11 +124,11 @@ apply_model(QsLevel *level, QsJoin *join, RelOptInfo *joinrel, RelOptInfo *outer
 	Assert(bms_is_subset(left.relids, joinrel->relids) && !bms_overlap(left.relids, right.relids));
 	left.rows *= scale;
 	set_joinrel_size_estimates(level->root, &result, &left, &right, extra->sjinfo,
-							   pinned != NIL ? pinned : extra->restrictlist);
+							   fixed != NIL ? fixed : extra->restrictlist);
 	join->model_rows = result.rows / scale;
 	join->rows = clamp_row_est(join->model_rows * known_ratio(level, join->relids));
 	if (join->known_rows < 0)
-		join->method = pinned == extra->restrictlist ? "its other clauses" : pinned != NIL ? "join keys" : "from its inputs";
+		join->method = fixed == extra->restrictlist ? "its other clauses" : fixed != NIL ? "join keys" : "from its inputs";
 }
 
 /*

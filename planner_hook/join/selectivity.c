@@ -255,9 +255,9 @@ special_selectivity(const QsJoinModel *model, JoinType type, RelOptInfo *inner, 
 	return matched >= 0 && only_keys ? matching + (1 - matched) / Max(inner->rows, 1) : matching;
 }
 
-/* Return a join's clauses with the modelled ones pinned, or NIL.  Set the share of outer rows matched. */
+/* Return a join's clauses with the modelled ones fixed, or NIL.  Set the share of outer rows matched. */
 static List *
-pin_modelled(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, RelOptInfo *inner,
+fix_modelled(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, RelOptInfo *inner,
 			 JoinPathExtraData *extra, double *matched)
 {
 	JoinType	type = extra->sjinfo->jointype;
@@ -298,7 +298,7 @@ pin_modelled(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, RelOptInfo 
 		{
 			double		each = Max(qs_reply_selectivity(model->reply, 3) * inner->rows / Max(selectivity, 1e-9), 1);
 
-			return list_make1(qs_pinned_clause(linitial(modelled), selectivity * (1 - pow(1 - passing, each))));
+			return list_make1(qs_fixed_clause(linitial(modelled), selectivity * (1 - pow(1 - passing, each))));
 		}
 		if (list_length(matching) == list_length(modelled))
 			*matched = special_selectivity(model, JOIN_SEMI, inner, true);
@@ -312,24 +312,24 @@ pin_modelled(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, RelOptInfo 
 			linitial_node(RestrictInfo, modelled)->outer_selec =
 				Min(selectivity, clauselist_selectivity(level->root, modelled, 0, type, extra->sjinfo));
 	}
-	return lappend(rest, qs_pinned_clause(linitial(modelled), selectivity));
+	return lappend(rest, qs_fixed_clause(linitial(modelled), selectivity));
 }
 
-/* Return a join's clauses with our selectivities pinned, or NIL if we have none. */
+/* Return a join's clauses fixed at our selectivities, or NIL if we have none. */
 List *
-qs_pinned_join_clauses(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, RelOptInfo *inner,
+qs_fixed_join_clauses(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, RelOptInfo *inner,
 					   JoinPathExtraData *extra)
 {
 	double		matched = -1;
-	List	   *pinned = pin_modelled(level, joinrel, outer, inner, extra, &matched);
+	List	   *fixed = fix_modelled(level, joinrel, outer, inner, extra, &matched);
 	List	   *filtered = NIL;
 	ListCell   *cell;
 
 	foreach(cell, extra->restrictlist)
-		if (pinned == NIL && list_member_ptr(level->measured, lfirst(cell)))
-			pinned = extra->restrictlist;
+		if (fixed == NIL && list_member_ptr(level->measured, lfirst(cell)))
+			fixed = extra->restrictlist;
 	if (qs_joins && (extra->sjinfo->jointype == JOIN_LEFT || extra->sjinfo->jointype == JOIN_FULL))
 		filtered = qs_pin_filters_above(level, joinrel, outer, inner, extra->sjinfo,
-										pinned != NIL ? pinned : extra->restrictlist, matched);
-	return filtered != NIL ? filtered : pinned;
+										fixed != NIL ? fixed : extra->restrictlist, matched);
+	return filtered != NIL ? filtered : fixed;
 }

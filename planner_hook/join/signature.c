@@ -22,7 +22,7 @@ label_of(const QsScan *scan)
 
 	for (int i = 0; i < scan->nclauses; i++)
 	{
-		if (!scan->clauses[i].durable)
+		if (!scan->clauses[i].storable)
 			return 0;
 		clauses += scan->clauses[i].key;
 	}
@@ -63,17 +63,17 @@ sum_labels(QsLevel *level, Relids relids)
 }
 
 static uint64
-sum_keys(QsLevel *level, List *expressions, bool *all_durable)
+sum_keys(QsLevel *level, List *expressions, bool *all_storable)
 {
 	uint64		sum = 0;
 	ListCell   *cell;
 
 	foreach(cell, expressions)
 	{
-		bool		durable;
+		bool		storable;
 
-		sum += qs_clause_key(lfirst(cell), labels_of(level), &durable);
-		*all_durable &= durable;
+		sum += qs_clause_key(lfirst(cell), labels_of(level), &storable);
+		*all_storable &= storable;
 	}
 	return sum;
 }
@@ -84,7 +84,7 @@ qs_join_signature(QsLevel *level, Relids relids, List *groups, uint64 *signature
 {
 	PlannerInfo *root = level->root;
 	List	   *rinfos;
-	bool		durable = true;
+	bool		storable = true;
 	ListCell   *cell;
 
 	if (root->hasPseudoConstantQuals || (*signature = sum_labels(level, relids)) == 0)
@@ -95,7 +95,7 @@ qs_join_signature(QsLevel *level, Relids relids, List *groups, uint64 *signature
 		List	   *equated = qs_equated_within(root, lfirst(cell), relids);
 
 		if (equated != NIL)
-			*signature += qs_mix(1, sum_keys(level, equated, &durable));
+			*signature += qs_mix(1, sum_keys(level, equated, &storable));
 	}
 
 	rinfos = qs_clauses_within(root, relids);
@@ -104,7 +104,7 @@ qs_join_signature(QsLevel *level, Relids relids, List *groups, uint64 *signature
 		RestrictInfo *rinfo = lfirst(cell);
 
 		*signature += qs_mix(2 + rinfo->is_pushed_down,
-							 sum_keys(level, list_make1(rinfo->clause), &durable));
+							 sum_keys(level, list_make1(rinfo->clause), &storable));
 	}
 
 	foreach(cell, root->join_info_list)
@@ -117,8 +117,8 @@ qs_join_signature(QsLevel *level, Relids relids, List *groups, uint64 *signature
 								 sum_labels(level, bms_intersect(special->min_righthand, relids)));
 	}
 	if (groups != NIL)
-		*signature += qs_mix(8, sum_keys(level, groups, &durable));
-	return durable;
+		*signature += qs_mix(8, sum_keys(level, groups, &storable));
+	return storable;
 }
 
 /* A learnt count grows with the sum of its tables' sizes, as a join on a key does. */

@@ -106,7 +106,7 @@ from_distinct_counts(Pair *pair)
 	{
 		QsContents	contents = qs_rel_contents(root, pair->rels[i], false, NIL, keys[i]);
 
-		if (!contents.informed)
+		if (!contents.from_synopsis)
 			return -1;
 		most = Max(most, contents.distinct);
 	}

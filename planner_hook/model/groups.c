@@ -187,11 +187,11 @@ qs_sampled_groups(QsJoinModel *model, List *expressions, double rows, List *boun
 	cache_key = qs_mix(qs_mix(cache_key, qs_catalog_generation), (uintptr_t) session_timezone);
 	foreach(cell, expressions)
 	{
-		bool		durable;
+		bool		storable;
 		int64		member;
 
 		scan_of(model, lfirst(cell), &member);
-		cache_key = qs_mix(qs_mix(cache_key, member), qs_clause_key(lfirst(cell), NULL, &durable));
+		cache_key = qs_mix(qs_mix(cache_key, member), qs_clause_key(lfirst(cell), NULL, &storable));
 	}
 	foreach(cell, bounds)
 		cache_key = hash_bytes_extended(lfirst(cell), sizeof(QsBoundMessage), cache_key);

@@ -66,7 +66,7 @@ static void
 count_new(QsScan *scan, const Var *var, Line *line, QsKeyMessage *key)
 {
 	QsRecent   *recent = scan->table->recent;
-	uint64		judged = qs_judged_predicates(scan);
+	uint64		tested = qs_tested_predicates(scan);
 
 	for (int row = 0; recent != NULL && row < recent->nrows; row++)
 	{
@@ -75,7 +75,7 @@ count_new(QsScan *scan, const Var *var, Line *line, QsKeyMessage *key)
 		if (datum.isnull || !is_beyond(line, datum.value))
 			continue;
 		key->new_beyond += recent->weights[row];
-		if (qs_recent_row_passes(scan, row) == judged)
+		if (qs_recent_row_passes(scan, row) == tested)
 			key->new_beyond_passing += recent->weights[row];
 	}
 }
@@ -85,7 +85,7 @@ count_old(QsScan *scan, QsColumn *column, Line *line, QsKeyMessage *key)
 {
 	const Datum *values = column->values;
 	int			nrows = scan->table->synopsis->uniform_rows;
-	uint64		judged = qs_judged_predicates(scan);
+	uint64		tested = qs_tested_predicates(scan);
 	int			first = column->about.nvalues;
 	int			passing = 0;
 
@@ -103,7 +103,7 @@ count_old(QsScan *scan, QsColumn *column, Line *line, QsKeyMessage *key)
 
 	for (int row = 0; row < nrows; row++)
 	{
-		bool		passes = qs_sampled_row_passes(scan, judged, row);
+		bool		passes = qs_sampled_row_passes(scan, tested, row);
 
 		passing += passes;
 		if (column->codes[row] >= first && column->codes[row] < column->about.nvalues)

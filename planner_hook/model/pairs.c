@@ -65,11 +65,11 @@ static void
 read_side(Side *side, List *collations)
 {
 	int			uniform = side->scan->table->synopsis->uniform_rows;
-	uint64		judged = qs_judged_predicates(side->scan);
+	uint64		tested = qs_tested_predicates(side->scan);
 
 	side->rows = palloc(uniform * sizeof(Row));
 	for (int row = 0; row < uniform; row++)
-		if (qs_sampled_row_passes(side->scan, judged, row))
+		if (qs_sampled_row_passes(side->scan, tested, row))
 			side->rows[side->npassing++] = (Row) {0, row};
 	side->nrows = side->npassing;
 
@@ -269,7 +269,7 @@ qs_sample_pairs(QsScan *first, QsScan *second, List *equalities, List *others)
 	List	   *clauses = NIL;
 	uint64		cache_key;
 	QsReply    *reply;
-	bool		durable;
+	bool		storable;
 	ListCell   *cell;
 
 	foreach(cell, equalities)
@@ -292,7 +292,7 @@ qs_sample_pairs(QsScan *first, QsScan *second, List *equalities, List *others)
 		return unknown;
 
 	labels[second->rel->relid] = 1;
-	cache_key = qs_mix(qs_model_key(&both), qs_clause_key((Node *) clauses, labels, &durable));
+	cache_key = qs_mix(qs_model_key(&both), qs_clause_key((Node *) clauses, labels, &storable));
 	cache_key = qs_mix(qs_mix(cache_key, qs_catalog_generation), (uintptr_t) session_timezone);
 	if (qs_cached_reply(planning, cache_key, &reply))
 		return (QsPairs) {reply->figures[0], reply->figures[1], reply->figures[2]};

@@ -129,6 +129,7 @@ qs_begin_model_request(QsJoinModel *model, QsRequestMessage header, StringInfo r
 		next_key += list_length(vars);
 	}
 
+	Assert(model->nmembers <= QS_MAX_BITS && list_length(model->classes) <= QS_MAX_BITS);
 	header.table_count = model->nmembers;
 	header.key_count = keys.len / sizeof(QsKeyMessage);
 	qs_request_begin(level->planning, request, header);
@@ -138,6 +139,8 @@ qs_begin_model_request(QsJoinModel *model, QsRequestMessage header, StringInfo r
 		QsScan	   *scan = model->members[i];
 		StringInfoData facts;
 
+		/* Python takes a join's facts to be one for each predicate, in their order. */
+		Assert(scan->table->synopsis != NULL);
 		initStringInfo(&facts);
 		qs_single_facts(scan, &facts);
 		qs_request_add_scan(request, scan, scan->rel->rows / Max(scan->live_rows, 1), &facts);

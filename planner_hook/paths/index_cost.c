@@ -69,7 +69,7 @@ pin_quals(List *clauses, double selectivity)
 		foreach(qual, quals)
 		{
 			clause->indexquals = lappend(clause->indexquals,
-										 qs_pinned_clause(lfirst(qual), selectivity));
+										 qs_fixed_clause(lfirst(qual), selectivity));
 			selectivity = 1;
 		}
 	}
@@ -161,7 +161,7 @@ pin_join_quals(QsScan *scan, List *clauses, double selectivity)
 }
 
 static void
-pin_clauses(QsScan *scan, IndexPath *path)
+fix_clauses(QsScan *scan, IndexPath *path)
 {
 	ParamPathInfo *info = path->path.param_info;
 	List	   *restrictions = NIL;
@@ -227,7 +227,7 @@ original_estimate(const QsScan *scan, const IndexOptInfo *index)
  *
  * This assumes that the method reads its quals from the path's indexclauses,
  * and keeps no pointer to the path.  It gets a copy on our stack, so the real
- * path, from which the plan is made, never has a pinned clause.  cost_index()
+ * path, from which the plan is made, never has a clause with a fixed selectivity.  cost_index()
  * has set the path's rows from its ParamPathInfo just before the call, so a
  * correction of that is copied back.
  */
@@ -237,7 +237,7 @@ estimate_index_cost(PlannerInfo *root, IndexPath *path, double loop_count, Cost 
 {
 	IndexOptInfo *index = path->indexinfo;
 	QsScan	   *scan = qs_scan_of(qs_level_of(root), index->rel->relid);
-	IndexPath	pinned = *path;
+	IndexPath	fixed = *path;
 
 	if (scan != NULL)
 	{
@@ -249,13 +249,13 @@ estimate_index_cost(PlannerInfo *root, IndexPath *path, double loop_count, Cost 
 
 		qs_fix_parameterization(scan, path->path.param_info);
 		if (path->path.param_info != NULL)
-			pinned.path.rows = path->path.rows = path->path.param_info->ppi_rows;
+			fixed.path.rows = path->path.rows = path->path.param_info->ppi_rows;
 
-		pinned.indexclauses = list_copy(path->indexclauses);
-		pin_clauses(scan, &pinned);
+		fixed.indexclauses = list_copy(path->indexclauses);
+		fix_clauses(scan, &fixed);
 		MemoryContextSwitchTo(caller);
 	}
-	original_estimate(scan, index) (root, &pinned, loop_count, startup_cost, total_cost,
+	original_estimate(scan, index) (root, &fixed, loop_count, startup_cost, total_cost,
 									selectivity, correlation, pages);
 }
 

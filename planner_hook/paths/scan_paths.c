@@ -155,7 +155,7 @@ fix_rows(QsLevel *level, Path *path)
 		foreach(cell, ((AppendPath *) path)->subpaths)
 			path->rows += fix_rows(level, lfirst(cell));
 	}
-	else if (scan->steered && !scan->rte->inh && !IsA(path, CustomPath))
+	else if (scan->paths_corrected && !scan->rte->inh && !IsA(path, CustomPath))
 	{
 		qs_fix_parameterization(scan, path->param_info);
 		path->rows = path->param_info->ppi_rows;
@@ -169,7 +169,7 @@ qs_correct_paths(QsScan *scan, bool costed_too_early)
 	bool		starts_late = false;
 	ListCell   *cell;
 
-	if (scan->steered && !scan->rte->inh && (costed_too_early || qs_may_combine_bitmaps(scan)))
+	if (scan->paths_corrected && !scan->rte->inh && (costed_too_early || qs_may_combine_bitmaps(scan)))
 		rebuild_paths(scan, costed_too_early, false);
 
 	foreach(cell, scan->rel->pathlist)
@@ -194,7 +194,7 @@ qs_correct_paths(QsScan *scan, bool costed_too_early)
 
 /* Once a level's rows and joins are known, choose the scans whose paths must follow them. */
 static void
-steer_scans(QsLevel *level)
+choose_paths_to_correct(QsLevel *level)
 {
 	for (int rti = 1; rti < level->nscans; rti++)
 	{
@@ -202,9 +202,9 @@ steer_scans(QsLevel *level)
 
 		if (scan == NULL || IS_DUMMY_REL(scan->rel) || !qs_is_supported(scan))
 			continue;
-		scan->steered = scan->outcome == QS_CORRECTED ||
+		scan->paths_corrected = scan->outcome == QS_CORRECTED ||
 			(level->corrects_joins && scan->rel->indexlist != NIL);
-		if (scan->steered && !scan->rte->inh)
+		if (scan->paths_corrected && !scan->rte->inh)
 			qs_wrap_indexes(scan);
 	}
 }
@@ -240,11 +240,11 @@ qs_begin_level(QsPlanning *planning, PlannerInfo *root, RelOptInfo *first)
 	qs_correct_outputs(level);
 	qs_note_raised_inputs(level);
 	qs_prepare_joins(level);
-	steer_scans(level);
+	choose_paths_to_correct(level);
 
 	/* Even a table that is not ours has had its parameterized paths costed from the others' rows. */
 	if (level->scans != NULL && first->ppilist != NIL && first->rtekind == RTE_RELATION &&
-		(level->scans[first->relid] == NULL || !level->scans[first->relid]->steered) &&
+		(level->scans[first->relid] == NULL || !level->scans[first->relid]->paths_corrected) &&
 		any_is_corrected(level))
 	{
 		QsScan	   *scan = qs_make_scan(level, first, NULL);

@@ -24,7 +24,7 @@
 #define WORTH_ASKING 100
 
 /* Moving less of a scan than this changes no choice that matters. */
-#define TELLING_SHARE 0.01
+#define MIN_SHARE 0.01
 
 typedef struct Question
 {
@@ -98,7 +98,7 @@ share_before_start(double place, double wanted, double rows)
 {
 	double		even = wanted / Max(rows, 1);
 
-	return even < 1 && place - even > TELLING_SHARE ? (place - even) / (1 - even) : 0;
+	return even < 1 && place - even > MIN_SHARE ? (place - even) / (1 - even) : 0;
 }
 
 static double

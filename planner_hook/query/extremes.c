@@ -96,7 +96,7 @@ add_extremes_of_scan(List *extremes, QsScan *scan)
 		QsExtreme	extreme = {scan, (Var *) predicate->operand};
 		HeapTuple	statistics;
 
-		if (!predicate->familiar || (predicate->shape == QS_SHAPE_OTHER && !IsA(scan->clauses[i].folded, ScalarArrayOpExpr)) ||
+		if (!predicate->well_estimated || (predicate->shape == QS_SHAPE_OTHER && !IsA(scan->clauses[i].folded, ScalarArrayOpExpr)) ||
 			!find_parameter((Node *) scan->clauses[i].folded, &extreme.parameter))
 			continue;
 		statistics = SearchSysCacheCopy3(STATRELATTINH, ObjectIdGetDatum(scan->rte->relid),

@@ -67,12 +67,12 @@ estimate_groups(void *arg)
 		qs_query_contents(level->root, NIL, estimation->keys);
 	double		rows = contents.distinct;
 
-	if (!contents.informed || list_length(level->root->parse->groupingSets) > MAX_GROUPING_SETS)
+	if (!contents.from_synopsis || list_length(level->root->parse->groupingSets) > MAX_GROUPING_SETS)
 		return;
 	if (has_sets && strcmp(stage->name, QS_GROUP_BY) == 0)
 		rows = rows_of_sets(level);
 	if (stage->having != NIL)
-		rows *= qs_having_share(level, NIL, stage->keys, stage->having, &contents.informed);
+		rows *= qs_having_share(level, NIL, stage->keys, stage->having, &contents.from_synopsis);
 
 	estimation->groups = contents.distinct;
 	stage->rows = clamp_row_est(rows);
@@ -88,7 +88,7 @@ estimate_union(void *arg)
 	QsContents	contents = qs_united_contents(root, estimation->keys, NIL,
 											  get_tlist_exprs(root->parse->targetList, false));
 
-	if (contents.informed && contents.distinct < estimation->stage->rows)
+	if (contents.from_synopsis && contents.distinct < estimation->stage->rows)
 	{
 		estimation->stage->rows = clamp_row_est(contents.distinct);
 		estimation->stage->method = "distinct values";
@@ -125,7 +125,7 @@ estimate(Estimation *estimation, QsWork work)
 		take_known_rows(estimation, qs_learnt_rows(level, relids, stage->keys), "learnt");
 
 	stage->outcome = QS_NOT_ENABLED;
-	if (stage->method == NULL && level->informed && work != NULL)
+	if (stage->method == NULL && level->has_enabled_table && work != NULL)
 	{
 		if (qs_has_time(planning))
 			stage->error = qs_attempt_on_samples(planning, level->scans, level->nscans, work, estimation);

@@ -23,6 +23,7 @@
 void
 qs_append_fact(StringInfo facts, QsFactMessage fact)
 {
+	Assert(fact.conjunct > 0 && fact.conjunct < (int64) QS_BIT(QS_MAX_BITS) && fact.source <= QS_SOURCE_DECLARED);
 	appendBinaryStringInfo(facts, (const char *) &fact, sizeof(fact));
 }
 

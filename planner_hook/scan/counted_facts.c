@@ -9,7 +9,7 @@
 #define MAX_BOUNDS 16
 
 /* A bound must exceed the independence estimate by this much to be worth a look. */
-#define TELLING 1.5
+#define MIN_EXCESS 1.5
 
 static double
 selectivity_of(const QsStoredFact *fact)
@@ -92,7 +92,7 @@ add_bounds(QsScan *scan, StringInfo facts)
 
 		if (shared == 0 || qs_fact_age(stored) >= 1 || stored->lag > QS_MAX_LAG ||
 			list_member_ptr(scan->facts, stored) ||
-			selectivity_of(stored) <= TELLING * if_independent(scan, shared))
+			selectivity_of(stored) <= MIN_EXCESS * if_independent(scan, shared))
 			continue;
 
 		while (i < nbounds && (uint64) bounds[i].conjunct != shared)

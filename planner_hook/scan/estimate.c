@@ -11,10 +11,10 @@
 #include "scan/scan.h"
 
 /* With this share of its rows newer than pg_statistic, a synopsis knows one column better too. */
-#define TELLING_DRIFT 0.002
+#define MIN_DRIFT 0.002
 
 /* The planner's idea of a table's size is kept unless it is off by this factor. */
-#define TELLING_SIZE 1.25
+#define MIN_SIZE_ERROR 1.25
 
 /* Fetching and sorting this many rows takes about a tenth of a millisecond. */
 #define SHORT_PAGE 100
@@ -49,16 +49,16 @@ count_unknown(const QsScan *scan)
 	return count;
 }
 
-/* Judge without the synopsis, since loading that starts Python. */
+/* Decide without the synopsis, since loading that starts Python. */
 static bool
 synopsis_could_help(const QsScan *scan)
 {
 	QsTable    *table = scan->table;
-	int			count = table->recent != NULL || table->drift > TELLING_DRIFT;
+	int			count = table->recent != NULL || table->drift > MIN_DRIFT;
 
 	for (int i = 0; i < scan->npredicates; i++)
-		if (scan->predicates[i].durable)
-			count += scan->predicates[i].familiar ? 1 : 2;
+		if (scan->predicates[i].storable)
+			count += scan->predicates[i].well_estimated ? 1 : 2;
 	return (count >= 2 || count_unknown(scan) >= 2) && table->builds;
 }
 
@@ -71,7 +71,7 @@ live_rows(const QsScan *scan)
 		table->has_synopsis && table->lag == 0 && !scan->rte->inh ? table->synopsis_rows : scan->tuples;
 
 	/* A stored count is a share of the planner's figure. */
-	if (table->facts != NIL || (rows < scan->tuples * TELLING_SIZE && scan->tuples < rows * TELLING_SIZE))
+	if (table->facts != NIL || (rows < scan->tuples * MIN_SIZE_ERROR && scan->tuples < rows * MIN_SIZE_ERROR))
 		return scan->tuples;
 	return Max(rows, 1);
 }
@@ -83,14 +83,14 @@ keeps_few_rows(QsScan *scan, const QsPredicate *predicate)
 	QsTable    *table = scan->table;
 	int			nrows = table->synopsis->uniform_rows;
 	const uint16 *counts = predicate->column->uniform_counts;
-	const uint8 *end = predicate->truth + predicate->truth_size;
+	const uint8 *end = predicate->passes + predicate->passes_size;
 	int			passing = 0;
 	double		rows = 0;
 
-	for (const uint8 *next = predicate->truth; (next = memchr(next, QS_PASSES, end - next)) != NULL; next++)
-		passing += counts[next - predicate->truth];
-	for (int row = 0; predicate->recent_truth != NULL && row < table->recent->nrows; row++)
-		if (predicate->recent_truth[row])
+	for (const uint8 *next = predicate->passes; (next = memchr(next, QS_PASSES, end - next)) != NULL; next++)
+		passing += counts[next - predicate->passes];
+	for (int row = 0; predicate->recent_passes != NULL && row < table->recent->nrows; row++)
+		if (predicate->recent_passes[row])
 			rows += table->recent->weights[row];
 	return rows + passing * table->synopsis_rows / nrows <= 4 * SHORT_PAGE;
 }
@@ -136,7 +136,7 @@ ask_python(QsScan *scan, uint64 cache_key)
 	qs_joint_facts(scan, &facts);
 	qs_counted_facts(scan, &facts);
 	qs_fetched_facts(scan, &facts);
-	worthwhile = facts.len > 0 || qs_judged_predicates(scan) != 0;
+	worthwhile = facts.len > 0 || qs_tested_predicates(scan) != 0;
 	if (count_unknown(scan) >= 2 && scan->table->has_synopsis && (scan->readable || qs_allow_leakproof))
 	{
 		qs_start_python_for(planning);
@@ -310,6 +310,7 @@ qs_scan_selectivity(QsScan *scan, uint64 conjunct)
 {
 	double		selectivity = 1;
 
+	Assert((conjunct & ~qs_all_predicates(scan)) == 0);
 	if (conjunct == qs_all_predicates(scan))
 		return scan->selectivity;
 

@@ -36,7 +36,7 @@ can_be_tested(QsScan *scan, QsPredicate *predicate, bool *lacking)
 	int			member = -1;
 
 	*lacking = false;
-	if ((predicate->tried && predicate->truth == NULL) || !predicate->durable ||
+	if ((predicate->tried && predicate->passes == NULL) || !predicate->storable ||
 		qs_code_in((Node *) predicate->folded) == QS_UNSAFE)
 		return false;
 	while ((member = bms_next_member(columns, member)) >= 0)
@@ -45,7 +45,7 @@ can_be_tested(QsScan *scan, QsPredicate *predicate, bool *lacking)
 
 		if (!qs_may_fetch(scan->table, attnum))
 			return false;
-		*lacking |= !predicate->familiar && !predicate->tried && !get_typbyval(get_atttype(scan->rte->relid, attnum));
+		*lacking |= !predicate->well_estimated && !predicate->tried && !get_typbyval(get_atttype(scan->rte->relid, attnum));
 	}
 	return !bms_is_empty(columns);
 }

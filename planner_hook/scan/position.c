@@ -140,7 +140,7 @@ collect_neighbours(const Walk *walk, const QsPredicate *predicate, double *place
 	int			count = 0;
 
 	for (int code = 0; code < nvalues; code++)
-		if (predicate->truth[code] != 0)
+		if (predicate->passes[code] != 0)
 		{
 			low = Min(low, code);
 			high = code;
@@ -195,7 +195,7 @@ place_of_predicate(const Walk *walk, int number, double *places)
 {
 	QsScan	   *scan = walk->scan;
 	QsPredicate *predicate = &scan->predicates[number];
-	int			count = predicate->truth != NULL ? collect_matches(walk, QS_BIT(number), places) : 0;
+	int			count = predicate->passes != NULL ? collect_matches(walk, QS_BIT(number), places) : 0;
 	double		place = count > 0 ? 1 : 0.5;
 	double		spread;
 
@@ -267,23 +267,23 @@ qs_place_of_matches(QsScan *scan, QsOrder order, uint64 bounds, double wanted)
 	Walk		walk = {scan, order};
 	QsSynopsis *synopsis;
 	QsReply    *reply;
-	uint64		judged;
+	uint64		tested;
 	double		place = 0;
 
 	if (qs_cached_reply(planning, cache_key, &reply))
 		return reply->figures[0];
 	qs_evaluate(scan);
-	judged = qs_judged_predicates(scan);
+	tested = qs_tested_predicates(scan);
 	synopsis = qs_table_synopsis(scan->table);
 	walk.column = qs_table_column(scan->table, order.attnum);
 
 	if (order.attnum != 0 ? walk.column != NULL && walk.column->about.nvalues > 0 :
 		synopsis != NULL && synopsis->tids != NULL && (scan->table->recent == NULL || scan->table->recent->same_file))
-		lay_out(&walk, bounds & judged);
+		lay_out(&walk, bounds & tested);
 	if (walk.nrows >= 2 * FEW)
 	{
 		double	   *places = palloc(walk.nrows * sizeof(double));
-		int			count = (judged & ~bounds) != 0 ? collect_matches(&walk, judged, places) : 0;
+		int			count = (tested & ~bounds) != 0 ? collect_matches(&walk, tested, places) : 0;
 
 		/* The sampled match that stands for the last one that is wanted. */
 		place = late_place(places, count, Min(ceil(wanted / Max(scan->rel->rows, 1) * count), count));
@@ -294,8 +294,8 @@ qs_place_of_matches(QsScan *scan, QsOrder order, uint64 bounds, double wanted)
 
 				place = Max(place, own);
 			}
-		if ((judged & ~bounds) != 0)
-			place = with_recent_rows(&walk, judged, wanted, place, count);
+		if ((tested & ~bounds) != 0)
+			place = with_recent_rows(&walk, tested, wanted, place, count);
 	}
 	qs_cache_figures(planning, cache_key, &place, 1);
 	return place;

@@ -50,7 +50,7 @@ static void
 probe_survival(QsScan *scan, QsScanMessage *header)
 {
 	QsRecent   *recent = scan->table->recent;
-	uint64		conjunct = qs_judged_predicates(scan);
+	uint64		conjunct = qs_tested_predicates(scan);
 	int			rows[PROBES];
 	int			count;
 	double		alike;
@@ -109,6 +109,7 @@ qs_request_add_scan(StringInfo request, QsScan *scan, double selectivity, String
 	int64		offset = 0;
 	int			padding;
 
+	Assert(scan->npredicates <= QS_MAX_BITS && facts->len % sizeof(QsFactMessage) == 0);
 	if (recording != NULL)
 	{
 		qs_record_table(recording, scan->rte->relid);
@@ -131,7 +132,7 @@ qs_request_add_scan(StringInfo request, QsScan *scan, double selectivity, String
 		header.lag = 0;
 	}
 	for (int i = 0; i < scan->npredicates; i++)
-		header.passes_size += scan->predicates[i].truth_size;
+		header.passes_size += scan->predicates[i].passes_size;
 	padding = TYPEALIGN(sizeof(int64), header.passes_size) - header.passes_size;
 	header.passes_size += padding;
 	qs_append_struct(request, header);
@@ -149,16 +150,22 @@ qs_request_add_scan(StringInfo request, QsScan *scan, double selectivity, String
 			message.kind = QS_SHAPE_UNKNOWN;
 			message.values = qs_stored_values(scan->table, message.attnum);
 		}
+
+		/* Python takes the length of a predicate's bytes from the synopsis. */
+		Assert((predicate->passes == NULL) == (predicate->attnum == QS_NOT_TESTED));
+		Assert(predicate->passes == NULL || predicate->passes_size ==
+			   (predicate->column != NULL ? predicate->column->about.nvalues + 1 : synopsis->nrows));
 		qs_append_struct(request, message);
-		offset += predicate->truth_size;
+		offset += predicate->passes_size;
 	}
 	appendBinaryStringInfo(request, facts->data, facts->len);
 	if (groups != NULL)
 		appendBinaryStringInfo(request, (const char *) groups, header.recent_count * sizeof(QsRecentMessage));
 
 	for (int i = 0; i < scan->npredicates; i++)
-		if (scan->predicates[i].truth != NULL)
-			appendBinaryStringInfo(request, (const char *) scan->predicates[i].truth,
-								   scan->predicates[i].truth_size);
+		if (scan->predicates[i].passes != NULL)
+			appendBinaryStringInfo(request, (const char *) scan->predicates[i].passes,
+								   scan->predicates[i].passes_size);
 	appendStringInfoSpaces(request, padding);
+	Assert((request->len - VARHDRSZ) % sizeof(int64) == 0);
 }

@@ -151,7 +151,7 @@ add_scan(QsLevel *level, RelOptInfo *rel, QsTable *table, QsEvent outcome, char 
 	if (level->scans == NULL)
 		make_arrays(level);
 	level->scans[rel->relid] = scan;
-	level->informed |= table != NULL;
+	level->has_enabled_table |= table != NULL;
 	scan->postgres_rows = rel->rows;
 	scan->error = error;
 	scan->outcome = outcome;

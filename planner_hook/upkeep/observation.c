@@ -76,7 +76,7 @@ describe_scan(StringInfo json, QsScan *scan)
 	{
 		QsClause   *clause = &scan->clauses[i];
 
-		if (!clause->durable)
+		if (!clause->storable)
 			return false;
 		appendStringInfo(json, "%s\"" INT64_FORMAT "\":", i > 0 ? "," : "", (int64) clause->key);
 		escape_json(json, qs_clause_template(clause->folded));

@@ -1,5 +1,5 @@
 /*
- * pinned.c
+ * fixed.c
  *	  Making PostgreSQL's own formulas use a selectivity of ours.
  */
 #include "postgres.h"
@@ -22,7 +22,7 @@
  * path or a plan.
  */
 RestrictInfo *
-qs_pinned_clause(RestrictInfo *rinfo, double selectivity)
+qs_fixed_clause(RestrictInfo *rinfo, double selectivity)
 {
 	RestrictInfo *copy = memcpy(palloc(sizeof(RestrictInfo)), rinfo, sizeof(RestrictInfo));
 
