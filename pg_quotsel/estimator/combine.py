@@ -7,6 +7,7 @@ import numpy as np
 from pg_quotsel.estimator.context import Context
 from pg_quotsel.estimator.factors import Factor, selectivities, subset_within, union_of
 from pg_quotsel.estimator.facts import Fact
+from pg_quotsel.estimator.protocol import SOURCE_DECLARED, SOURCE_LEARNT
 from pg_quotsel.estimator.repair import conjuncts_over, contradiction, disputed, outranks, repair
 from pg_quotsel.estimator.tuning import tuning
 from pg_quotsel.native.primitives import Floats, Integers
@@ -126,6 +127,16 @@ def _divide(blocks: list[int], conjunct: int) -> bool:
     return True
 
 
+def _round_to(table: Floats, conjunct: int, count: float) -> None:
+    """Remove what the fit's tolerance left of a count's error, since users expect it exactly."""
+    if abs(table[conjunct] / count - 1) < 2 * tuning.fit_tolerance:
+        for subset in range(1, len(table)):
+            if subset & ~conjunct == 0:
+                table[subset] = max(table[subset], count)
+            if conjunct & ~subset == 0:
+                table[subset] = min(table[subset], count)
+
+
 def update(context: Context, estimate: Estimate, new_facts: list[Fact]) -> None:
     """Add a later round's facts. The earlier ones that they contradict join their repair.
 
@@ -153,6 +164,9 @@ def update(context: Context, estimate: Estimate, new_facts: list[Fact]) -> None:
     before = selectivities(estimate.factors, masks)
     problem = Problem(masks, np.array(chosen), first_new, _atoms(before, len(masks)))
     ratios = solve(context, estimate, problem)
+    for number in _leaders(facts, problem):
+        if facts[number].source in (SOURCE_DECLARED, SOURCE_LEARNT):
+            _round_to(ratios, subset_within(masks, facts[number].conjunct), facts[number].repaired)
     for subset in range(len(ratios)):
         ratios[subset] /= before[subset]
     estimate.factors.append(Factor(masks, ratios))

@@ -108,7 +108,7 @@ estimate(void *arg)
 
 /* Return an outer join's clauses with fixed selectivities for those above it, or NIL if there are none to mend. */
 List *
-qs_pin_filters_above(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, RelOptInfo *inner,
+qs_fix_filters_above(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, RelOptInfo *inner,
 					 SpecialJoinInfo *special, List *clauses, double matched)
 {
 	Filtering	filtering = {level, {outer, inner}, special, .matched = matched, .selectivity = -1};

@@ -329,7 +329,7 @@ qs_fixed_join_clauses(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, Re
 		if (fixed == NIL && list_member_ptr(level->measured, lfirst(cell)))
 			fixed = extra->restrictlist;
 	if (qs_joins && (extra->sjinfo->jointype == JOIN_LEFT || extra->sjinfo->jointype == JOIN_FULL))
-		filtered = qs_pin_filters_above(level, joinrel, outer, inner, extra->sjinfo,
+		filtered = qs_fix_filters_above(level, joinrel, outer, inner, extra->sjinfo,
 										fixed != NIL ? fixed : extra->restrictlist, matched);
 	return filtered != NIL ? filtered : fixed;
 }

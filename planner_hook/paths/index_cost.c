@@ -55,7 +55,7 @@ qs_fix_parameterization(QsScan *scan, ParamPathInfo *info)
 
 /* Give one qual the selectivity of all that share it, and the others none. */
 static void
-pin_quals(List *clauses, double selectivity)
+fix_quals(List *clauses, double selectivity)
 {
 	ListCell   *cell;
 
@@ -75,9 +75,9 @@ pin_quals(List *clauses, double selectivity)
 	}
 }
 
-/* Pin the quals that one predicate gave an index, given the predicates before it. */
+/* Fix the selectivity of the quals that one predicate gave an index, given the predicates before it. */
 static void
-pin_predicate(QsScan *scan, List *clauses, uint64 predicate, uint64 before)
+fix_predicate(QsScan *scan, List *clauses, uint64 predicate, uint64 before)
 {
 	double		conditional = qs_scan_selectivity(scan, before | predicate) /
 		(before != 0 ? qs_scan_selectivity(scan, before) : 1);
@@ -106,12 +106,12 @@ pin_predicate(QsScan *scan, List *clauses, uint64 predicate, uint64 before)
 
 		conditional *= Max(found / qs_scan_selectivity(scan, predicate), 1);
 	}
-	pin_quals(own, conditional);
+	fix_quals(own, conditional);
 }
 
-/* Pin the quals in the index's column order, so that any prefix of them is right too. */
+/* Fix the quals in the index's column order, so that any prefix of them is right too. */
 static void
-pin_restrictions(QsScan *scan, List *clauses, uint64 given)
+fix_restrictions(QsScan *scan, List *clauses, uint64 given)
 {
 	ListCell   *cell;
 
@@ -120,25 +120,25 @@ pin_restrictions(QsScan *scan, List *clauses, uint64 given)
 		uint64		predicate = qs_predicate_of(scan, lfirst_node(IndexClause, cell)->rinfo);
 
 		if (predicate != 0 && !(given & predicate))
-			pin_predicate(scan, clauses, predicate, given);
+			fix_predicate(scan, clauses, predicate, given);
 		given |= predicate;
 	}
 }
 
 /* The clauses of one arm of an OR are a conjunction of their own. */
 static void
-pin_arm(QsScan *scan, List *clauses, List *rinfos)
+fix_arm(QsScan *scan, List *clauses, List *rinfos)
 {
 	QsScan	   *arm = qs_make_scan(scan->level, scan->rel, scan->table);
 
 	qs_estimate_scan(arm, rinfos);
 	if (arm->outcome == QS_CORRECTED)
-		pin_restrictions(arm, clauses, 0);
+		fix_restrictions(arm, clauses, 0);
 }
 
 /* Keep PostgreSQL's proportions, since only some of these may bound the part of the index that is read. */
 static void
-pin_join_quals(QsScan *scan, List *clauses, double selectivity)
+fix_join_quals(QsScan *scan, List *clauses, double selectivity)
 {
 	double	   *own = palloc(list_length(clauses) * sizeof(double));
 	double		product = 1;
@@ -154,7 +154,7 @@ pin_join_quals(QsScan *scan, List *clauses, double selectivity)
 
 	/* Raising each to one power gives the product that is wanted, and keeps each below 1. */
 	foreach(cell, clauses)
-		pin_quals(list_make1(lfirst(cell)),
+		fix_quals(list_make1(lfirst(cell)),
 				  product > 0 && product < 1 ?
 				  pow(selectivity, log(own[foreach_current_index(cell)]) / log(product)) :
 				  pow(selectivity, 1.0 / list_length(clauses)));
@@ -184,9 +184,9 @@ fix_clauses(QsScan *scan, IndexPath *path)
 	}
 
 	if (is_arm && scan->table != NULL)
-		pin_arm(scan, path->indexclauses, restrictions);
+		fix_arm(scan, path->indexclauses, restrictions);
 	else if (scan->outcome == QS_CORRECTED)
-		pin_restrictions(scan, path->indexclauses, qs_implied_predicates(scan, path->indexinfo));
+		fix_restrictions(scan, path->indexclauses, qs_implied_predicates(scan, path->indexinfo));
 
 	/*
 	 * The join's selectivity is that among the rows which pass the table's own
@@ -201,7 +201,7 @@ fix_clauses(QsScan *scan, IndexPath *path)
 																	  info->ppi_clauses,
 																	  scan->rel->relid,
 																	  JOIN_INNER, NULL)))
-			pin_join_quals(scan, joins, selectivity);
+			fix_join_quals(scan, joins, selectivity);
 	}
 }
 

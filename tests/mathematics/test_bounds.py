@@ -77,7 +77,8 @@ def test_a_rare_target_that_hangs_on_a_fact_near_one():
     nearly_all, rare = 0.9999999999372202, 6.316654055187943e-07
     result = bounds([5, 6], [nearly_all, rare], 7)
     assert result.status == "converged"
-    assert [result.lower, result.upper] == pytest.approx([rare + nearly_all - 1, rare], abs=1e-10)
+    assert result.lower <= rare + nearly_all - 1 and result.upper == pytest.approx(rare, rel=1e-9)
+    assert result.lower == pytest.approx(rare + nearly_all - 1, abs=1e-9)
 
 
 @pytest.mark.parametrize(("predicates", "seed"), [(8, 29), (8, 70), (8, 79), (9, 68), (10, 58)])

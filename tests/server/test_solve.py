@@ -149,7 +149,7 @@ def test_a_solve_that_did_not_converge_says_so(db, warnings, method):
         ("repair('{1}', '{Infinity}', 'l1')", "22023", "selectivity inf"),
         ("repair('{1}', '{-0.1}', 'kl')", "22023", "selectivity -0.1"),
         ("repair('{-1}', '{0.5}', 'chi2')", "22023", "conjunct -1"),
-        ("repair('{{1},{2}}', '{{0.5},{0.5}}')", "22023", "not an integer"),
+        ("repair('{{1},{2}}', '{{0.5},{0.5}}')", "22023", "one dimension"),
         ("repair('{1,2}', '{0.5}')", "22023", "2 conjuncts but 1 selectivities"),
         ("repair('{1}', '{0.5}', weights => '{}')", "22023", "1 conjuncts but 0 weights"),
         ("repair('{1}', '{0.5}', weights => '{0}')", "22023", "weight 0.0"),

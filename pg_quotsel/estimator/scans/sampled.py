@@ -7,6 +7,7 @@ from pg_quotsel.estimator.facts import Fact, aged, estimated, most_trusted, no_f
 from pg_quotsel.estimator.protocol import (
     SHAPE_CHANCES,
     SOURCE_HISTOGRAM,
+    SOURCE_MCV,
     SOURCE_SAMPLE,
 )
 from pg_quotsel.estimator.scans.observe import (
@@ -143,6 +144,11 @@ def facts_on_whole(
         return facts
     header, conjunct = header_of(table.synopsis), conjunct_of(table.tested)
     rows, model = float(header.uniform_rows), selectivity(estimate.factors, conjunct)
+    for fact in estimate.facts:
+        # ANALYZE has counted these very rows in a larger sample, and no other source disagrees.
+        is_listed = fact.source == SOURCE_MCV and fact.conjunct == conjunct
+        if is_listed and fact.trust > rows and fact.repaired == fact.given:
+            return facts
     # Pairs are likelier to miss something where three or more predicates are dependent.
     given, strength = model, tuning.strong_model
     if len(observed) > 2 and dependent_pairs > 0:
