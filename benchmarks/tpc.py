@@ -6,9 +6,10 @@ TPC results. A time includes planning, and a query that is cancelled counts as t
 
 import argparse
 import importlib.resources
+import random
 import statistics
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -44,6 +45,15 @@ KEY_ENDINGS = {
 }
 # Foreign keys that get an index, as they would in a warehouse.
 INDEXED = ("key", "_sold_date_sk", "_returned_date_sk", "_customer_sk")
+VALUES: dict[str, Sequence[object]] = {
+    "year": range(1998, 2002),
+    "quarter": range(1, 5),
+    "month": range(1, 13),
+    "percent": range(2, 90),
+    "category": ("Books", "Children", "Electronics", "Home", "Jewelry", "Music", "Shoes", "Women"),
+    "state": ("CA", "DE", "GA", "IL", "KY", "NY", "OH", "VA", "WY"),
+    "marital": "DMSUW",
+}
 
 
 class Timing(NamedTuple):
@@ -66,6 +76,17 @@ def generate(suite: str, scale: float, folder: Path) -> tuple[dict[str, Any], di
         for table in tables:
             duck.table(table).write_csv(str(folder / table), header=False)
         return tables, dict(duck.sql(f"SELECT * FROM {suite}_queries()").fetchall())
+
+
+def own_queries(seed: int) -> dict[int, str]:
+    """Return three forms of each query in analytic_queries.sql. Number 123 is the 12th's third."""
+    rng, queries = random.Random(seed), {}
+    _, *templates = Path(__file__).with_name("analytic_queries.sql").read_text().split("\n\n")
+    for number, template in enumerate(templates, 1):
+        for form in (1, 2, 3):
+            values = {name: rng.choice(choices) for name, choices in VALUES.items()}
+            queries[10 * number + form] = template.format(**values)
+    return queries
 
 
 def load(db: Connection, tables: dict[str, list[tuple[str, str]]], folder: Path) -> None:
@@ -137,6 +158,7 @@ def main() -> None:
     parser.add_argument("suite", choices=("tpcds", "tpch"))
     parser.add_argument("scale", type=float)
     parser.add_argument("--loads", type=int, default=3)
+    parser.add_argument("--own", type=int, metavar="SEED", help="our own queries on TPC-DS's data")
     add_settings(parser, "a server setting, for both sides")
     options = parser.parse_args()
     settings = SETTINGS | dict(options.set)
@@ -146,6 +168,7 @@ def main() -> None:
     )
     with tempfile.TemporaryDirectory() as folder:
         tables, queries = generate(options.suite, options.scale, Path(folder))
+        queries = queries if options.own is None else own_queries(options.own)
         for number in range(1, options.loads + 1):
             with server(settings) as (box, db), box.connect() as plain, box.connect() as ours:
                 load(db, tables, Path(folder))

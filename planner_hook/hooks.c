@@ -42,6 +42,8 @@ on_rel_pathlist(PlannerInfo *root, RelOptInfo *rel, Index rti, RangeTblEntry *rt
 			qs_correct_paths(qs_scan_of(level, rti), first);
 		qs_price_probes(level, rel);
 	}
+	if (planning != NULL)
+		qs_prefer_unique_key(planning, root, rel);
 
 	/* Other extensions come after us, so that they see the corrected paths. */
 	if (previous_rel_pathlist)
@@ -81,7 +83,7 @@ on_relation_stats(PlannerInfo *root, RangeTblEntry *rte, AttrNumber attnum, Vari
 	if (previous_relation_stats && previous_relation_stats(root, rte, attnum, statistics))
 		return true;
 	if (level == NULL || attnum <= 0 || level->planning->passive || !qs_enabled || level->plain_statistics ||
-		!(level->has_enabled_table || qs_has_overrides()))
+		!(level->has_enabled_table || level->has_sampled_pages || qs_has_overrides()))
 		return false;
 
 	while (rti < root->simple_rel_array_size && root->simple_rte_array[rti] != rte)
@@ -188,6 +190,10 @@ on_planner(Query *query, const char *text, int options, ParamListInfo parameters
 	{
 		statement = (previous_planner ? previous_planner : standard_planner)
 			(query, text, options, parameters);
+		if (planning != NULL)
+			qs_limit_jit(planning, statement);
+		if (planning != NULL && planning->single_use && parameters == NULL)
+			qs_use_plan_once(statement);
 		if (planning != NULL && planning->learning)
 			qs_watch_plan(planning, statement);
 		if (unplanned != NULL && lookup.needs_custom)

@@ -10,7 +10,7 @@ LAYERS = (
     *("solvers", "operators", "native", "kernels", "arrays", "checks", "errors"),
 )
 # These only pass on names from the layers.
-OUTSIDE = ("__init__.py", "devices.py", "native/solve.py")
+OUTSIDE = ("__init__.py", "devices.py", "kernels/layout.py", "native/solve.py")
 
 
 def imported_layers(path):

@@ -28,6 +28,7 @@ SOURCE_NAMES = (
     *("pg_statistic", "expression statistics", "pg_statistic", "default guess", "mcv"),
     *("dependencies", "ndistinct", "fetched rows", "count of a part", "learnt", "declared"),
     *("histogram", "sample", "recent rows", "newer statistics", "distinct values"),
+    *("sampled pages", "subquery", "index lookup", "index probes"),
 )
 # By `Solvers.used`, and last for a scan that needed neither.
 _ALGORITHM_NAMES = [

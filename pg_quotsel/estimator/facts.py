@@ -6,7 +6,7 @@ Facts come in rounds, and each round is repaired and then combined with the esti
     2. sample         the row sample on the whole conjunct
     3. recent rows    what was written since the synopsis
     4. bounds         stored counts of a narrower conjunct
-    5. counts         declared and learnt
+    5. counts         declared, learnt, or just now from an index
 
 A fact gives way to one of a later round, whose source has already allowed for it. Within a round,
 it gives way to one with more `trust`.
@@ -69,7 +69,7 @@ def catalog_belief(source: int) -> tuple[float, float]:
         return tuning.statistics_trust, tuning.pair_fit
     if source == protocol.SOURCE_DISTINCT:
         return tuning.distinct_trust, tuning.pair_fit
-    if source == protocol.SOURCE_ROUGH:
+    if source in (protocol.SOURCE_ROUGH, protocol.SOURCE_PAGES, protocol.SOURCE_SUBQUERY):
         return tuning.rough_trust, tuning.rough_fit
     if source == protocol.SOURCE_DEPENDENCIES:
         return tuning.dependencies_trust, tuning.rough_fit

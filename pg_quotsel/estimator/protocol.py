@@ -15,7 +15,7 @@ Recordings store the fields by name and the enumerations by number. So add to bo
 from pg_quotsel.kernels.record import Annotated, Record
 
 # The hook stays loaded while a new package is installed. This tells if the two differ.
-PROTOCOL = 6
+PROTOCOL = 7
 MAX_BITS = 60
 
 # A predicate's `passes` has a byte for each value in its column's dictionary, and then for NULL.
@@ -45,12 +45,19 @@ SOURCE_FETCHED: Source = 7  # rows read from the table, for a column that the sy
 SOURCE_AT_LEAST: Source = 8  # a stored count of a narrower conjunct
 SOURCE_LEARNT: Source = 9
 SOURCE_DECLARED: Source = 10
-# The estimator gathers the rest itself.
+# The estimator gathers these itself.
 SOURCE_HISTOGRAM: Source = 11
 SOURCE_SAMPLE: Source = 12
 SOURCE_RECENT: Source = 13
 SOURCE_NEWER: Source = 14
 SOURCE_DISTINCT: Source = 15
+# The hook sends these too.
+SOURCE_PAGES: Source = 16  # a few pages of the table, for a column that ANALYZE has not seen
+SOURCE_SUBQUERY: Source = 17  # the keys of a subquery that a predicate looks its value up in
+SOURCE_INDEX: Source = 18  # the rows that an index found just now
+# In a join, `conjunct` is another table's bit, and `selectivity` the rows of that table which an
+# index found for each of `counted` rows of this one.
+SOURCE_PROBED: Source = 19
 
 Algorithm = int
 ALGORITHM_AUTO: Algorithm = 0

@@ -33,6 +33,7 @@ extern bool qs_joins;
 extern bool qs_startup_costs;
 extern bool qs_keep_custom_plans;
 extern bool qs_allow_leakproof;
+extern bool qs_sample_unanalyzed;
 extern double qs_probe_page_cost;
 extern bool qs_cache_answers;
 extern bool qs_track_activity;
@@ -158,6 +159,8 @@ extern void qs_drop_plans(uint32 tag);
 extern void qs_drop_plans_everywhere(Oid database, uint32 tag);
 extern void qs_restart_statements(uint32 tag);
 extern void qs_set_plan_aside(PlannedStmt *generic);
+extern void qs_use_plan_once(PlannedStmt *statement);
+extern void qs_drop_single_use_plans(void);
 extern void qs_reconsider_generic_plans(void);
 
 /* planning.c */
@@ -174,6 +177,10 @@ typedef struct QsPlanning
 	bool		learning;		/* the statement's row counts will be kept */
 	Oid			learner;		/* who called quotsel.learn(), if anyone */
 	bool		cut_short;		/* did an estimate run out of time? */
+	bool		raised_rows;	/* is any estimate far above PostgreSQL's? */
+	bool		changed_paths;	/* even if it was too cheap to estimate */
+	bool		single_use;		/* does the plan rely on a table staying small? */
+	bool		reads_enabled;	/* is the statement known to read an enabled table? */
 	ParamListInfo parameters;	/* for qs_plan() */
 	char	   *custom_reason;	/* why this generic plan should not be used, and for which table */
 	Oid			custom_relid;
@@ -205,7 +212,8 @@ typedef struct QsLevel
 	double	   *raised;			/* by range table index, the most that we raised rows without it; or NULL */
 
 	bool		has_enabled_table;	/* does it, or a subquery of it, read an enabled table? */
-	List	   *late_scans;		/* the QsScans whose start-up costs were raised */
+	bool		has_sampled_pages;	/* see scan/unanalyzed.c */
+	List	   *walks;			/* paths/join_startup.c's */
 	List	   *outputs;		/* QsOutput */
 	List	   *statistics;		/* derived/statistics.c's, a List for each relation */
 	bool		plain_statistics;	/* hold those back for now */
@@ -218,7 +226,7 @@ typedef struct QsLevel
 /* GEQO builds joins, and costs index paths for them, in contexts that it then throws away. */
 #define qs_use_lasting_memory(level) MemoryContextSwitchTo((level)->root->planner_cxt)
 
-#define qs_was_too_cheap(planning) ((planning)->cheap_root != NULL && (planning)->levels == NIL)
+#define qs_was_too_cheap(planning) ((planning)->cheap_root != NULL && (planning)->levels == NIL && !(planning)->changed_paths)
 
 extern QsPlanning *qs_current_planning; /* NULL while we keep out of a plan */
 

@@ -67,12 +67,14 @@
 /* find_tabstat_entry() has already added the open subtransactions' counts. */
 #define qs_open_transactions(status) NULL
 #define QS_CALL_TIMEOUTS STATEMENT_TIMEOUT, TRANSACTION_TIMEOUT
+#define qs_set_statistics_target(column, attribute, target) ((column)->attstattarget = (target))
 #define qs_in_autovacuum() AmAutoVacuumWorkerProcess()
 #define qs_holds_lock(tag, mode) LockHeldByMe(tag, mode, false)
 #define qs_replaces_column(command) ((command)->subtype == AT_AlterColumnType || (command)->subtype == AT_SetExpression)
 #define qs_may_analyze(relid, role) (pg_class_aclcheck(relid, role, ACL_MAINTAIN) == ACLCHECK_OK || qs_owns_database(role))
 #else
 #define QS_CALL_TIMEOUTS STATEMENT_TIMEOUT
+#define qs_set_statistics_target(column, attribute, target) (((column)->attr = (attribute))->attstattarget = (target))
 #define qs_holds_lock(tag, mode) LockHeldByMe(tag, mode)
 #define qs_replaces_column(command) ((command)->subtype == AT_AlterColumnType)
 #define qs_may_analyze(relid, role) (qs_owns_table(relid, role) || qs_owns_database(role))
@@ -83,6 +85,7 @@
 /* Before 18, ExecutorRun() is told whether it will be called only once. */
 #if PG_VERSION_NUM >= 180000
 #define QS_ONCE(argument)
+#define qs_begin_index_scan(heap, index, snapshot, nkeys) index_beginscan(heap, index, snapshot, NULL, nkeys, 0)
 #define qs_is_old_or_new(node) \
 	(IsA(node, ReturningExpr) || (IsA(node, Var) && ((Var *) (node))->varreturningtype != VAR_RETURNING_DEFAULT))
 #define qs_is_list(constant) ((constant)->squashed)
@@ -93,6 +96,7 @@
 #define qs_is_virtual(attribute) ((attribute)->attgenerated == ATTRIBUTE_GENERATED_VIRTUAL)
 #else
 #define QS_ONCE(argument) , argument
+#define qs_begin_index_scan(heap, index, snapshot, nkeys) index_beginscan(heap, index, snapshot, nkeys, 0)
 #define qs_is_old_or_new(node) false
 #define qs_is_list(constant) false
 #define qs_is_kept_parameter(jumble, constant) false

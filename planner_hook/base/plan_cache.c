@@ -17,11 +17,14 @@
 
 #include "base/base.h"
 
+#define SINGLE_USE_TAG 0x71736f6e
+
 uint64		qs_relation_changes = 0;
 
 /* The plan cache's list of statements; NULL until it is needed. */
 static dlist_head *saved_statements = NULL;
 static bool plans_may_be_gone = false;
+static bool has_single_use_plans = false;
 
 static QsRelationCallback callbacks[4];
 static int	ncallbacks = 0;
@@ -50,7 +53,24 @@ qs_drop_plans(uint32 tag)
 	CallSyscacheCallbacks(TYPEOID, tag);
 }
 
-/* Likewise in every connection to a database, from its next statement on.  This is no part of our transaction. */
+/* Have a plan made again after each call. */
+void
+qs_use_plan_once(PlannedStmt *statement)
+{
+	qs_tag_plan(statement, SINGLE_USE_TAG);
+	has_single_use_plans = true;
+}
+
+/* Call this as any plan starts to run.  If it is such a one, it stays usable for that call. */
+pg_attribute_hot void
+qs_drop_single_use_plans(void)
+{
+	if (has_single_use_plans)
+		qs_drop_plans(SINGLE_USE_TAG);
+	has_single_use_plans = false;
+}
+
+/* Drop plans in every connection to a database, from its next statement on.  This is no part of our transaction. */
 void
 qs_drop_plans_everywhere(Oid database, uint32 tag)
 {

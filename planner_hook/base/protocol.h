@@ -7,7 +7,7 @@
 #ifndef QS_BASE_PROTOCOL_H
 #define QS_BASE_PROTOCOL_H
 
-#define QS_PROTOCOL 6
+#define QS_PROTOCOL 7
 #define QS_MAX_BITS 60
 #define QS_PASSES 255
 #define QS_MAX_IN_GAP 127
@@ -43,6 +43,10 @@ typedef enum QsSource
 	QS_SOURCE_RECENT = 13,
 	QS_SOURCE_NEWER = 14,
 	QS_SOURCE_DISTINCT = 15,
+	QS_SOURCE_PAGES = 16,
+	QS_SOURCE_SUBQUERY = 17,
+	QS_SOURCE_INDEX = 18,
+	QS_SOURCE_PROBED = 19,
 } QsSource;
 
 typedef enum QsAlgorithm

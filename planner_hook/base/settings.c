@@ -23,6 +23,7 @@ bool		qs_keep_custom_plans = true;
 bool		qs_cache_answers = true;
 bool		qs_track_activity = true;
 bool		qs_allow_leakproof = false;
+bool		qs_sample_unanalyzed = true;
 bool		qs_auto_refresh = true;
 bool		qs_preload_python = true;
 int			qs_algorithm = QS_ALGORITHM_PDHGMP;
@@ -89,7 +90,7 @@ qs_switches_tag(void)
 {
 	return 0x71730000 | (!qs_enabled ? 0 :
 						 1 | qs_joins << 1 | qs_startup_costs << 2 | qs_keep_custom_plans << 3 | qs_allow_leakproof << 4 |
-						 qs_guard << 5);
+						 qs_guard << 5 | qs_sample_unanalyzed << 6);
 }
 
 /* Drop the plans that were made under other values.  Call this only between two statements of the client's. */
@@ -131,6 +132,7 @@ SWITCH_HOOK(qs_joins)
 SWITCH_HOOK(qs_startup_costs)
 SWITCH_HOOK(qs_keep_custom_plans)
 SWITCH_HOOK(qs_allow_leakproof)
+SWITCH_HOOK(qs_sample_unanalyzed)
 
 /* Demand a schema, or each user's search_path would choose the function. */
 static bool
@@ -171,6 +173,11 @@ qs_define_settings(void)
 							 "Costs a scan under a LIMIT by where its matches lie.",
 							 NULL, &qs_startup_costs, qs_startup_costs,
 							 PGC_USERSET, GUC_EXPLAIN, NULL, assign_qs_startup_costs, NULL);
+	DefineCustomBoolVariable("quotsel.sample_unanalyzed",
+							 "Reads a few pages of a table for columns that have no statistics.",
+							 "It applies to every table of a statement that reads an enabled one.",
+							 &qs_sample_unanalyzed, qs_sample_unanalyzed, PGC_USERSET, GUC_EXPLAIN,
+							 NULL, assign_qs_sample_unanalyzed, NULL);
 	DefineCustomBoolVariable("quotsel.keep_custom_plans",
 							 "Keeps planning a prepared statement whose values can change its plan.",
 							 NULL, &qs_keep_custom_plans, qs_keep_custom_plans,

@@ -25,7 +25,6 @@
  * a function's first call compiles it.
  */
 #define MILLISECONDS_PER_COST 0.025
-#define LEAST_MILLISECONDS 10
 
 /* With an index that leaves this few rows, no other predicate can change the plan. */
 #define FEW_ROWS 2
@@ -79,5 +78,5 @@ qs_allowance(QsScan *scan, List *clauses, int calls)
 	cost_qual_eval(&declared, clauses, root);
 	if (declared.per_tuple * calls > Max(SHARE * could_cost, LEAST_COST))
 		return 0;
-	return Max(SHARE * could_cost * MILLISECONDS_PER_COST, LEAST_MILLISECONDS);
+	return Max(SHARE * could_cost * MILLISECONDS_PER_COST, QS_LEAST_ALLOWANCE);
 }

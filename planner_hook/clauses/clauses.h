@@ -28,6 +28,8 @@ typedef struct QsPredicate
 	bool		storable;		/* are all its clauses? */
 	uint64		facts;			/* bit i: part of the scan's ith stored fact */
 	double		selectivity;	/* PostgreSQL's; negative until needed */
+	bool		from_subquery;	/* is that selectivity ours instead: see derived/sublinks.c */
+
 	bool		tried;			/* has qs_evaluate() begun on it? */
 	int			attnum;			/* see QsPredicateMessage */
 	int			passes_size;
@@ -46,6 +48,8 @@ typedef struct QsScan
 	QsTable    *table;			/* NULL unless it is enabled */
 	double		tuples;
 	double		postgres_rows;
+
+	HeapTuple  *sampled_statistics; /* by attnum, or NULL: see scan/unanalyzed.c */
 
 	bool		analyzed;		/* are the next fields set? */
 	int			nclauses;
@@ -120,10 +124,13 @@ extern bool qs_calls_unsafe_built_in(Node *node);
 extern Expr *qs_fold(QsScan *scan, Expr *clause);
 
 /* allowance.c */
+#define QS_LEAST_ALLOWANCE 10	/* milliseconds */
+
 extern bool qs_is_indexed(const QsScan *scan, const QsPredicate *predicate);
 extern double qs_allowance(QsScan *scan, List *clauses, int calls);
 
 /* predicates.c */
+extern bool qs_gives_unique_key(IndexOptInfo *index, List *rinfos);
 extern bool qs_unique_key_decides(RelOptInfo *rel);
 extern void qs_analyze_clauses(QsScan *scan, List *rinfos);
 extern double qs_predicate_selectivity(QsScan *scan, QsPredicate *predicate);
@@ -134,6 +141,15 @@ extern Bitmapset *qs_columns_of(const QsScan *scan, Node *expression);
 extern uint64 qs_tested_predicates(const QsScan *scan);
 
 /* reach.c */
+
+typedef struct QsTestingOrder
+{
+	uint64		chosen;
+	int			numbers[QS_MAX_BITS];
+	uint64		prerequisites[QS_MAX_BITS]; /* by predicate */
+} QsTestingOrder;
+
+extern QsTestingOrder qs_testing_order(const QsScan *scan, uint64 testable);
 extern bool qs_find_prerequisites(const QsScan *scan, int number, uint64 *prerequisites);
 extern bool qs_reaches_join(const QsScan *scan, Node *expression);
 extern bool qs_reaches_grouping(const QsScan *scan, Node *expression);
@@ -162,6 +178,33 @@ extern QsEvaluator *qs_make_fetching_evaluator(Node *expression, QsScan *scan);
 extern bool qs_has_row(const QsEvaluator *evaluator, int row);
 extern Datum qs_value_in_rows(QsEvaluator *evaluator, int first, int second, bool *isnull);
 extern bool qs_run_on_samples(QsScan *scan, Node *expression, int calls, QsWork work, void *arg);
+extern bool qs_run_on_rows(QsScan *scan, QsWork work, void *arg);
+
+/* heap_rows.c */
+typedef struct QsRowTest QsRowTest;
+
+/* Lookups in a table's index. */
+typedef struct QsProbe
+{
+	Relation	heap;
+	Relation	index;
+	IndexScanDesc scan;
+	TupleTableSlot *slot;
+	int			nkeys;
+	ScanKeyData keys[INDEX_MAX_KEYS];
+	int			varying;		/* the key that takes each lookup's value, or -1 */
+	uint64		tested;			/* the predicates that its rows pass */
+	QsRowTest  *test;
+	int			entries_left;	/* negative if the lookup was cut short */
+} QsProbe;
+
+extern uint64 qs_runnable_predicates(const QsScan *scan);
+extern QsRowTest *qs_make_row_test(QsScan *scan, Relation heap, uint64 *conjunct);
+extern bool qs_row_passes(QsRowTest *test, HeapTuple row);
+extern QsProbe *qs_begin_probe(QsScan *scan, const Var *key, Oid type);
+extern void qs_probe_for(QsProbe *probe, Datum value, int most_entries);
+extern HeapTuple qs_next_probed_row(QsProbe *probe);
+extern void qs_end_probe(QsProbe *probe);
 
 /* fixed.c */
 extern RestrictInfo *qs_fixed_clause(RestrictInfo *rinfo, double selectivity);

@@ -176,35 +176,38 @@ place_clause(QsScan *scan, const QsClause *clause)
 	return QS_MAX_BITS - 1;
 }
 
-/* Do the scan's own clauses set every column of a unique index to one value? */
+/* Do these clauses set every column of a unique index to one value, which may be another table's? */
+pg_attribute_hot bool
+qs_gives_unique_key(IndexOptInfo *index, List *rinfos)
+{
+	bool		gives = index->unique && (index->indpred == NIL || index->predOK);
+	ListCell   *cell;
+
+	for (int i = 0; gives && i < index->nkeycolumns; i++)
+	{
+		gives = false;
+		foreach(cell, rinfos)
+		{
+			RestrictInfo *rinfo = lfirst(cell);
+			bool		is_left = bms_overlap(rinfo->left_relids, index->rel->relids);
+
+			if (list_member_oid(rinfo->mergeopfamilies, index->opfamily[i]) &&
+				is_left != bms_overlap(rinfo->right_relids, index->rel->relids))
+				gives |= match_index_to_operand(is_left ? get_leftop(rinfo->clause) : get_rightop(rinfo->clause), i, index);
+		}
+	}
+	return gives;
+}
+
+/* Do a table's own clauses leave at most one row? */
 bool
 qs_unique_key_decides(RelOptInfo *rel)
 {
-	ListCell   *each;
 	ListCell   *cell;
 
-	foreach(each, rel->indexlist)
-	{
-		IndexOptInfo *index = lfirst(each);
-		bool		decides = index->unique && (index->indpred == NIL || index->predOK);
-
-		for (int i = 0; decides && i < index->nkeycolumns; i++)
-		{
-			decides = false;
-			foreach(cell, rel->baserestrictinfo)
-			{
-				RestrictInfo *rinfo = lfirst(cell);
-
-				if (list_member_oid(rinfo->mergeopfamilies, index->opfamily[i]) &&
-					bms_is_empty(rinfo->left_relids) != bms_is_empty(rinfo->right_relids))
-					decides |= match_index_to_operand(bms_is_empty(rinfo->left_relids) ?
-													  get_rightop(rinfo->clause) :
-													  get_leftop(rinfo->clause), i, index);
-			}
-		}
-		if (decides)
+	foreach(cell, rel->indexlist)
+		if (qs_gives_unique_key(lfirst(cell), rel->baserestrictinfo))
 			return true;
-	}
 	return false;
 }
 
@@ -212,7 +215,7 @@ qs_unique_key_decides(RelOptInfo *rel)
 static uint64
 cache_key(const QsScan *scan)
 {
-	double		sizes[] = {scan->tuples, scan->postgres_rows};
+	double		sizes[] = {scan->tuples, scan->postgres_rows, scan->rel->rows};
 	uint64		key = qs_mix(qs_mix(scan->table->generation, qs_catalog_generation), GetUserId());
 
 	key = qs_mix(key, scan->readable * 2 + qs_allow_leakproof);

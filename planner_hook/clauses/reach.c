@@ -11,6 +11,7 @@
 #include "miscadmin.h"
 #include "optimizer/cost.h"
 #include "optimizer/paths.h"
+#include "port/pg_bitutils.h"
 
 #include "clauses/clauses.h"
 
@@ -117,6 +118,29 @@ qs_find_prerequisites(const QsScan *scan, int number, uint64 *prerequisites)
 			*prerequisites |= QS_BIT(i);
 	}
 	return true;
+}
+
+/* Choose those of some predicates whose prerequisites are among them too, and put each after those. */
+QsTestingOrder
+qs_testing_order(const QsScan *scan, uint64 testable)
+{
+	QsTestingOrder order = {0};
+	uint64		before;
+
+	for (int i = 0; i < scan->npredicates; i++)
+		if (!qs_find_prerequisites(scan, i, &order.prerequisites[i]))
+			testable &= ~QS_BIT(i);
+	do
+	{
+		before = order.chosen;
+		for (int i = 0; i < scan->npredicates; i++)
+			if ((testable & ~order.chosen & QS_BIT(i)) && (order.prerequisites[i] & ~order.chosen) == 0)
+			{
+				order.numbers[pg_popcount64(order.chosen)] = i;
+				order.chosen |= QS_BIT(i);
+			}
+	} while (order.chosen != before);
+	return order;
 }
 
 /* May a join's expression be run on the sampled rows that pass the scan's tested predicates? */

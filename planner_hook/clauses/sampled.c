@@ -159,18 +159,28 @@ confine(void *arg)
 	qs_confine(confinement->work, confinement->arg, confinement->allowance, confinement->limit, &confinement->timed_out);
 }
 
-/* Do work that runs an expression so many times, if that is worth it.  Return whether it was done. */
-bool
-qs_run_on_samples(QsScan *scan, Node *expression, int calls, QsWork work, void *arg)
+static bool
+run_confined(QsPlanning *planning, double allowance, QsWork work, void *arg)
 {
-	QsPlanning *planning = scan->level->planning;
-	Confinement confinement = {
-		work, arg, qs_allowance(scan, list_make1(expression), calls), qs_time_left(planning) / 2
-	};
-	bool		allowed = qs_has_time(planning) && confinement.allowance > 0;
+	Confinement confinement = {work, arg, allowance, qs_time_left(planning) / 2};
+	bool		allowed = qs_has_time(planning) && allowance > 0;
 
 	if (allowed && qs_attempt(planning, confine, &confinement) == NULL)
 		return true;
 	qs_count(allowed && !confinement.timed_out ? QS_PREDICATE_FAILED : QS_PREDICATE_COSTLY, 1);
 	return false;
+}
+
+/* Do work that runs an expression so many times, if that is worth it.  Return whether it was done. */
+bool
+qs_run_on_samples(QsScan *scan, Node *expression, int calls, QsWork work, void *arg)
+{
+	return run_confined(scan->level->planning, qs_allowance(scan, list_make1(expression), calls), work, arg);
+}
+
+/* Likewise for work that tests a bounded number of rows from the table. */
+bool
+qs_run_on_rows(QsScan *scan, QsWork work, void *arg)
+{
+	return run_confined(scan->level->planning, QS_LEAST_ALLOWANCE + qs_allowance(scan, NIL, 0), work, arg);
 }

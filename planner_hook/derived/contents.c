@@ -56,40 +56,6 @@ as_postgres_has_it(PlannerInfo *root, int rti, double rows, List *filters, List 
 	return contents;
 }
 
-/* Is a node anything but a function of one row's columns? */
-static bool
-is_opaque(Node *node, void *context)
-{
-	if (node == NULL)
-		return false;
-	if (IsA(node, Var))
-		return ((Var *) node)->varattno <= 0 || ((Var *) node)->varlevelsup > 0;
-	return IsA(node, Aggref) || IsA(node, WindowFunc) || IsA(node, GroupingFunc) || IsA(node, SubPlan) ||
-		IsA(node, AlternativeSubPlan) || (IsA(node, FuncExpr) && ((FuncExpr *) node)->funcretset) ||
-		expression_tree_walker(node, is_opaque, context);
-}
-
-/* Return those that are of one relation alone, and leave the others in the list. */
-static List *
-take_those_of(PlannerInfo *root, int rti, List **expressions)
-{
-	List	   *own = NIL;
-	List	   *others = NIL;
-	ListCell   *cell;
-	int			only;
-
-	foreach(cell, *expressions)
-	{
-		if (!is_opaque(lfirst(cell), NULL) &&
-			bms_get_singleton_member(pull_varnos(root, lfirst(cell)), &only) && only == rti)
-			own = lappend(own, lfirst(cell));
-		else
-			others = lappend(others, lfirst(cell));
-	}
-	*expressions = others;
-	return own;
-}
-
 /*
  * Decide the filters that a branch's constants decide.  Return false if one
  * fails.  Users' functions are not run on constants that the query might spare them.
@@ -266,19 +232,13 @@ qs_united_contents(PlannerInfo *root, List *leaves, List *filters, List *express
 
 	foreach(cell, leaves)
 	{
-		PlannerInfo *subroot = lfirst(cell) != NULL ? qs_subroot(root, lfirst(cell)) : NULL;
-		RelOptInfo *final = subroot != NULL ? fetch_upper_rel(subroot, UPPERREL_FINAL, NULL) : NULL;
-		bool		alike = final != NULL && final->cheapest_total_path != NULL;
+		PlannerInfo *subroot = qs_leaf_root(root, lfirst(cell));
 
-		/* A leaf's column may yet be cast to the type that the expressions expect. */
-		for (int i = 0; alike && i < list_length(root->parse->targetList); i++)
-			alike = exprType((Node *) list_nth_node(TargetEntry, root->parse->targetList, i)->expr) ==
-				exprType((Node *) list_nth_node(TargetEntry, subroot->parse->targetList, i)->expr);
-		if (!alike)
+		if (subroot == NULL)
 			return (QsContents) {.share = 1, .distinct = 1e100};
 		add_branch(&all, qs_query_contents(subroot, qs_seen_from_within(filters, leftmost, subroot),
 										   qs_seen_from_within(expressions, leftmost, subroot)),
-				   final->cheapest_total_path->rows);
+				   qs_leaf_rows(subroot));
 	}
 	return united(&all);
 }
@@ -297,8 +257,8 @@ qs_rel_contents(PlannerInfo *root, RelOptInfo *rel, bool own_filters, List *filt
 	check_stack_depth();
 	if (!qs_has_time(qs_current_planning) || !qs_reads_enabled_table(root, rel))
 		return as_postgres_has_it(root, rel->relid, rows, filters, expressions);
-	filters = take_those_of(root, rel->relid, &other_filters);
-	expressions = take_those_of(root, rel->relid, &others);
+	filters = qs_take_those_of(root, rel->relid, &other_filters);
+	expressions = qs_take_those_of(root, rel->relid, &others);
 
 	if (scan != NULL)
 		contents = table_contents(scan, own_filters, filters, expressions);
@@ -307,7 +267,7 @@ qs_rel_contents(PlannerInfo *root, RelOptInfo *rel, bool own_filters, List *filt
 	else
 	{
 		List	   *own = own_filters ? (List *) qs_bare((Node *) extract_actual_clauses(rel->baserestrictinfo, false)) : NIL;
-		List	   *all = list_concat(take_those_of(root, rel->relid, &own), filters);
+		List	   *all = list_concat(qs_take_those_of(root, rel->relid, &own), filters);
 
 		contents = qs_query_contents(subroot, qs_seen_from_within(all, rel, subroot),
 									 qs_seen_from_within(expressions, rel, subroot));
@@ -332,7 +292,7 @@ narrow(QsLevel *level, List **filters, QsScan **scans, QsJoinModel **model)
 	while (*filters != NIL && (rti = bms_next_member(level->root->all_baserels, rti)) >= 0)
 	{
 		QsScan	   *scan = qs_scan_of(level, rti);
-		List	   *own = scan != NULL && scan->table != NULL ? take_those_of(level->root, rti, filters) : NIL;
+		List	   *own = scan != NULL && scan->table != NULL ? qs_take_those_of(level->root, rti, filters) : NIL;
 
 		if (own == NIL)
 			continue;
@@ -382,14 +342,14 @@ qs_level_contents(QsLevel *level, List *filters, List *expressions, List *bounds
 
 	/* An expression of several relations has no more values than its columns. */
 	foreach(cell, expressions)
-		parts = bms_num_members(pull_varnos(root, lfirst(cell))) > 1 && !is_opaque(lfirst(cell), NULL) ?
+		parts = bms_num_members(pull_varnos(root, lfirst(cell))) > 1 && !qs_is_opaque(lfirst(cell), NULL) ?
 			list_concat(parts, pull_var_clause(lfirst(cell), 0)) : lappend(parts, lfirst(cell));
 	parts = qs_unequal(root, parts);
 
 	while ((rti = bms_next_member(root->all_baserels, rti)) >= 0)
 	{
-		List	   *own = take_those_of(root, rti, &parts);
-		List	   *own_filters = take_those_of(root, rti, &unused);
+		List	   *own = qs_take_those_of(root, rti, &parts);
+		List	   *own_filters = qs_take_those_of(root, rti, &unused);
 		List	   *sampled = NIL;
 
 		if (scans[rti] == NULL && (own != NIL || own_filters != NIL))
@@ -527,7 +487,7 @@ qs_query_contents(PlannerInfo *root, List *filters, List *expressions)
 
 	/* Grouping sets put NULLs where the rows below have none. */
 	if (level == NULL || !level->has_enabled_table || (query->groupingSets != NIL && filters != NIL) ||
-		(query->hasAggs && keys == NIL) || is_opaque((Node *) keys, NULL))
+		(query->hasAggs && keys == NIL) || qs_is_opaque((Node *) keys, NULL))
 		return (QsContents) {
 		.share = clauselist_selectivity(root, filters, 0, JOIN_INNER, NULL),
 			.distinct = expressions != NIL && final != NULL ? final->rows : 1,
@@ -537,7 +497,7 @@ qs_query_contents(PlannerInfo *root, List *filters, List *expressions)
 	foreach(cell, filters)
 	{
 		List	  **kind = contain_window_function(lfirst(cell)) ? &windowed :
-			is_opaque(lfirst(cell), NULL) ? &aggregated : &plain;
+			qs_is_opaque(lfirst(cell), NULL) ? &aggregated : &plain;
 
 		*kind = lappend(*kind, lfirst(cell));
 	}
@@ -545,7 +505,7 @@ qs_query_contents(PlannerInfo *root, List *filters, List *expressions)
 	{
 		Node	   *value = without_extremes(lfirst(cell));
 
-		if (is_opaque(value, NULL))
+		if (qs_is_opaque(value, NULL))
 			computed = true;
 		else
 			values = lappend(values, value);

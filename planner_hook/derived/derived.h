@@ -19,7 +19,7 @@ typedef struct QsContents
 	QsReply    *reply;			/* if one reply covers them all */
 } QsContents;
 
-/* A subquery or CTE, as a relation of the level that reads it. */
+/* A subquery, CTE or function, as a relation of the level that reads it. */
 typedef struct QsOutput
 {
 	RelOptInfo *rel;
@@ -37,6 +37,10 @@ extern List *qs_seen_from_within(List *expressions, RelOptInfo *rel, PlannerInfo
 extern List *qs_leaves(PlannerInfo *root, Node *operation);
 extern List *qs_grouping_keys(PlannerInfo *root, List *clauses);
 extern List *qs_unequal(PlannerInfo *root, List *expressions);
+extern bool qs_is_opaque(Node *node, void *context);
+extern List *qs_take_those_of(PlannerInfo *root, int rti, List **expressions);
+extern PlannerInfo *qs_leaf_root(PlannerInfo *root, RelOptInfo *leaf);
+extern double qs_leaf_rows(PlannerInfo *subroot);
 
 /* aggregates.c */
 typedef struct QsInterval
@@ -59,10 +63,23 @@ extern QsContents qs_query_contents(PlannerInfo *root, List *filters, List *expr
 extern QsContents qs_united_contents(PlannerInfo *root, List *leaves, List *filters, List *expressions);
 extern double qs_having_share(QsLevel *level, List *filters, List *keys, List *having, bool *from_synopsis);
 
+/* sources.c */
+extern double qs_selectivity_by_sources(PlannerInfo *root, const OpExpr *equality, List *sides);
+extern double qs_share_found_in_join(PlannerInfo *root, const OpExpr *equality, Node *key, Relids relids, Node *their_key,
+									 double rows);
+extern double qs_share_found_in_query(QsScan *scan, const OpExpr *equality, Node *key, PlannerInfo *subroot, Node *their_key,
+									  double rows);
+
+/* sublinks.c */
+extern void qs_estimate_sublinks(QsScan *scan);
+
 /* statistics.c */
 extern HeapTuple qs_statistics_tuple(HeapTuple model, double distinct);
 extern void qs_give_statistics(VariableStatData *statistics, HeapTuple tuple);
 extern bool qs_improve_statistics(QsLevel *level, int rti, AttrNumber attnum, VariableStatData *statistics);
+
+/* set_functions.c */
+extern double qs_set_functions_ratio(PlannerInfo *root, List *expressions);
 
 /* outputs.c */
 extern void qs_scale_paths(RelOptInfo *rel, double ratio);

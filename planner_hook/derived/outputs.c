@@ -1,6 +1,6 @@
 /*
  * outputs.c
- *	  Correcting the rows that pass the filters on a subquery or a CTE.
+ *	  Correcting the rows that pass the filters on a subquery or a CTE, and those of a function.
  *
  * PostgreSQL pushes most filters into a subquery, where they are a table's.
  * These are the others: on a materialized CTE, on a window function, or above a
@@ -10,6 +10,7 @@
 
 #include "nodes/nodeFuncs.h"
 #include "optimizer/clauses.h"
+#include "optimizer/cost.h"
 #include "optimizer/optimizer.h"
 #include "optimizer/pathnode.h"
 #include "optimizer/restrictinfo.h"
@@ -126,6 +127,30 @@ set_rows(QsLevel *level, QsOutput *output, double rows, const char *method)
 	}
 }
 
+/* Correct the rows of the set-returning functions that a relation is, or that its query returns. */
+static void
+correct_set_functions(QsLevel *level, QsOutput *output)
+{
+	RelOptInfo *rel = output->rel;
+	PlannerInfo *subroot = qs_subroot(level->root, rel);
+	Query	   *query = subroot != NULL ? subroot->parse : NULL;
+	double		ratio = 1;
+	ListCell   *cell;
+
+	if (rel->rtekind == RTE_FUNCTION)
+		ratio = qs_set_functions_ratio(level->root, level->root->simple_rte_array[rel->relid]->functions);
+	else if (query != NULL && query->hasTargetSRFs && query->limitCount == NULL && query->distinctClause == NIL &&
+			 qs_statement_reads_enabled_table(level))
+		ratio = qs_set_functions_ratio(subroot, query->targetList);
+	if (ratio == 1)
+		return;
+	rel->tuples = clamp_row_est(rel->tuples * ratio);
+	set_rows(level, output, rel->rows * ratio, "its arguments");
+	foreach(cell, rel->pathlist)
+		if (((Path *) lfirst(cell))->pathtype == T_FunctionScan)
+			cost_functionscan(lfirst(cell), level->root, rel, ((Path *) lfirst(cell))->param_info);
+}
+
 static void
 correct_output(QsLevel *level, QsOutput *output)
 {
@@ -136,7 +161,10 @@ correct_output(QsLevel *level, QsOutput *output)
 	if (injected >= 0)
 		set_rows(level, output, injected, "injected");
 	else if (!qs_reads_enabled_table(level->root, rel))
-		output->outcome = QS_NOT_ENABLED;
+	{
+		output->outcome = rel->rtekind == RTE_FUNCTION ? QS_NOTHING_TO_ADD : QS_NOT_ENABLED;
+		correct_set_functions(level, output);
+	}
 	else if (rel->baserestrictinfo == NIL && !qs_subroot(level->root, rel)->parse->hasWindowFuncs)
 		output->outcome = QS_NO_PREDICATES;
 	else
@@ -151,7 +179,7 @@ correct_output(QsLevel *level, QsOutput *output)
 	}
 }
 
-/* Their paths were made as they were sized, which is before any table's and any join's. */
+/* A query's paths were made as it was sized, which is before any table's and any join's. */
 void
 qs_correct_outputs(QsLevel *level)
 {
@@ -162,8 +190,9 @@ qs_correct_outputs(QsLevel *level)
 		RelOptInfo *rel = root->simple_rel_array[rti];
 		QsOutput   *output;
 
-		if (rel == NULL || !IS_SIMPLE_REL(rel) || (rel->rtekind != RTE_SUBQUERY && rel->rtekind != RTE_CTE) ||
-			root->simple_rte_array[rti]->inh || rel->pathlist == NIL || IS_DUMMY_REL(rel))
+		if (rel == NULL || !IS_SIMPLE_REL(rel) || root->simple_rte_array[rti]->inh || IS_DUMMY_REL(rel) ||
+			!(rel->rtekind == RTE_FUNCTION ? qs_statement_reads_enabled_table(level) :
+			  (rel->rtekind == RTE_SUBQUERY || rel->rtekind == RTE_CTE) && rel->pathlist != NIL))
 			continue;
 		output = palloc(sizeof(QsOutput));
 		*output = (QsOutput) {rel, rel->rows, .outcome = QS_SWITCHED_OFF};

@@ -160,6 +160,12 @@ qs_improve_statistics(QsLevel *level, int rti, AttrNumber attnum, VariableStatDa
 	Column	   *column = NULL;
 	ListCell   *cell;
 
+	if (scan != NULL && scan->sampled_statistics != NULL && scan->sampled_statistics[attnum] != NULL)
+	{
+		/* They are made only for a user who may read every row. */
+		qs_give_statistics(statistics, scan->sampled_statistics[attnum]);
+		return statistics->acl_ok = true;
+	}
 	foreach(cell, known)
 		if (((Column *) lfirst(cell))->attnum == attnum)
 			column = lfirst(cell);

@@ -12,6 +12,7 @@
 #include "optimizer/clauses.h"
 #include "optimizer/optimizer.h"
 #include "optimizer/pathnode.h"
+#include "optimizer/pathnode.h"
 #include "optimizer/tlist.h"
 #include "parser/parsetree.h"
 
@@ -196,4 +197,59 @@ qs_unequal(PlannerInfo *root, List *expressions)
 		classes = lappend(classes, eclass);
 	}
 	return kept;
+}
+
+/* Is a node anything but a function of one row's columns? */
+bool
+qs_is_opaque(Node *node, void *context)
+{
+	if (node == NULL)
+		return false;
+	if (IsA(node, Var))
+		return ((Var *) node)->varattno <= 0 || ((Var *) node)->varlevelsup > 0;
+	return IsA(node, Aggref) || IsA(node, WindowFunc) || IsA(node, GroupingFunc) || IsA(node, SubPlan) ||
+		IsA(node, AlternativeSubPlan) || (IsA(node, FuncExpr) && ((FuncExpr *) node)->funcretset) ||
+		expression_tree_walker(node, qs_is_opaque, context);
+}
+
+/* Return those that are of one relation alone, and leave the others in the list. */
+List *
+qs_take_those_of(PlannerInfo *root, int rti, List **expressions)
+{
+	List	   *own = NIL;
+	List	   *others = NIL;
+	ListCell   *cell;
+	int			only;
+
+	foreach(cell, *expressions)
+	{
+		if (!qs_is_opaque(lfirst(cell), NULL) &&
+			bms_get_singleton_member(pull_varnos(root, lfirst(cell)), &only) && only == rti)
+			own = lappend(own, lfirst(cell));
+		else
+			others = lappend(others, lfirst(cell));
+	}
+	*expressions = others;
+	return own;
+}
+
+/* Return the planning of a set operation's leaf, if its columns have the types of the whole. */
+PlannerInfo *
+qs_leaf_root(PlannerInfo *root, RelOptInfo *leaf)
+{
+	PlannerInfo *subroot = leaf != NULL ? qs_subroot(root, leaf) : NULL;
+
+	if (subroot == NULL || fetch_upper_rel(subroot, UPPERREL_FINAL, NULL)->cheapest_total_path == NULL)
+		return NULL;
+	for (int i = 0; i < list_length(root->parse->targetList); i++)
+		if (exprType((Node *) list_nth_node(TargetEntry, root->parse->targetList, i)->expr) !=
+			exprType((Node *) list_nth_node(TargetEntry, subroot->parse->targetList, i)->expr))
+			return NULL;
+	return subroot;
+}
+
+double
+qs_leaf_rows(PlannerInfo *subroot)
+{
+	return fetch_upper_rel(subroot, UPPERREL_FINAL, NULL)->cheapest_total_path->rows;
 }

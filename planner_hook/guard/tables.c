@@ -8,7 +8,6 @@
 
 #include "access/transam.h"
 #include "catalog/pg_class.h"
-#include "catalog/pg_inherits.h"
 #include "utils/rel.h"
 
 #include "guard/guard.h"
@@ -22,20 +21,9 @@ qs_touches_enabled_table(const PlannedStmt *plan)
 {
 	ListCell   *cell;
 
-	if (!qs_extension_exists())
-		return false;
 	foreach(cell, plan->rtable)
-	{
-		RangeTblEntry *rte = lfirst(cell);
-		QsTable    *table;
-		bool		current;
-
-		if (rte->rtekind != RTE_RELATION || rte->relid < FirstNormalObjectId || rte->relkind == RELKIND_VIEW)
-			continue;
-		table = qs_table(rte->relid, rte->inh && has_subclass(rte->relid), &current);
-		if ((current || qs_catch(qs_table_reload, table) == NULL) && table->enabled)
+		if (qs_is_enabled_table(lfirst(cell)))
 			return true;
-	}
 	return false;
 }
 

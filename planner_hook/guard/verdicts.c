@@ -171,7 +171,8 @@ qs_follow_plan(QsLookup *lookup, const QsPlanning *planning, PlannedStmt *plan, 
 	qs_note_planning(marks.queryid, milliseconds);
 
 	/* With no level we have estimated nothing.  But a custom plan is not free if PostgreSQL would have used a generic one. */
-	marks.is_cheap = planning->skips_cheap && planning->levels == NIL && (is_generic || !deciding->keeps_custom);
+	marks.is_cheap = planning->skips_cheap && planning->levels == NIL && !planning->changed_paths &&
+		(is_generic || !deciding->keeps_custom);
 	qs_mark_plan(plan, marks);
 	if (is_generic)
 	{

@@ -18,6 +18,7 @@ qs_note_raise(QsLevel *level, Relids relids, double factor)
 
 	if (factor <= 1)
 		return;
+	level->planning->raised_rows |= factor > 1.5;
 	if (level->raised == NULL)
 		level->raised = MemoryContextAllocZero(level->root->planner_cxt, count * sizeof(double));
 	for (int rti = 0; rti < count; rti++)

@@ -7,9 +7,6 @@
 
 #include "derived/derived.h"
 
-/* Two standard deviations of a share that is taken from 2,048 sampled keys. */
-#define QS_MATCH_ERROR 0.03
-
 typedef struct QsJoin
 {
 	Relids		relids;			/* hash key */
@@ -42,6 +39,7 @@ extern double qs_share_of_matches_passing(const QsJoinModel *model, List *equali
 extern double qs_rest_selectivity(QsLevel *level, RelOptInfo *rel, List *clauses, bool *measured);
 
 /* null_extended.c */
+extern double qs_share_matched(double ours, double theirs);
 extern List *qs_fix_filters_above(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, RelOptInfo *inner,
 								  SpecialJoinInfo *special, List *clauses, double matched);
 

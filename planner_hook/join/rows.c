@@ -93,8 +93,17 @@ static bool
 copy_input(QsLevel *level, RelOptInfo *input, RelOptInfo *copy)
 {
 	QsJoin	   *join = IS_JOIN_REL(input) ? qs_built_join(level, tables_of(level, input)) : NULL;
+	QsScan	   *scan = IS_SIMPLE_REL(input) ? qs_scan_of(level, input->relid) : NULL;
 
 	*copy = *input;
+
+	/* An index has found no row, which the planner cannot say of a table.  Other small estimates are less certain. */
+	if (scan != NULL && scan->outcome == QS_CORRECTED && scan->live_rows * scan->selectivity < 0.5 &&
+		scan->reply != NULL && scan->reply->nfactors > 0 && qs_is_worth_counting(scan))
+	{
+		copy->rows = Max(scan->live_rows * scan->selectivity, 0.1);
+		return true;
+	}
 	if (join != NULL && join->corrected)
 		copy->rows = join->model_rows;
 	return join != NULL && join->corrected;

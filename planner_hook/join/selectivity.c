@@ -303,16 +303,50 @@ fix_modelled(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, RelOptInfo 
 		if (list_length(matching) == list_length(modelled))
 			*matched = special_selectivity(model, JOIN_SEMI, inner, true);
 
-		/* An anti join keeps the rest, which may be smaller than our sampling error. */
-		if (type == JOIN_ANTI && selectivity > 0.5 &&
-			fabs(selectivity - clauselist_selectivity(level->root, modelled, 0, type, extra->sjinfo)) <
-			QS_MATCH_ERROR)
-			return NIL;
+		if (type == JOIN_ANTI)
+			selectivity = qs_share_matched(selectivity, clauselist_selectivity(level->root, modelled, 0, type, extra->sjinfo));
 		if (type != JOIN_LEFT && list_length(modelled) == 1)
 			linitial_node(RestrictInfo, modelled)->outer_selec =
 				Min(selectivity, clauselist_selectivity(level->root, modelled, 0, type, extra->sjinfo));
 	}
 	return lappend(rest, qs_fixed_clause(linitial(modelled), selectivity));
+}
+
+typedef struct Lookup
+{
+	PlannerInfo *root;
+	RestrictInfo *rinfo;
+	Relids		inner;
+	double		inner_rows;
+	double		matched;
+} Lookup;
+
+static void
+look_up(void *arg)
+{
+	Lookup	   *lookup = arg;
+	OpExpr	   *equality = (OpExpr *) qs_bare((Node *) lookup->rinfo->clause);
+	bool		is_inner_first = bms_overlap(lookup->rinfo->left_relids, lookup->inner);
+
+	lookup->matched = qs_share_found_in_join(lookup->root, equality, list_nth(equality->args, is_inner_first),
+											 lookup->inner, list_nth(equality->args, !is_inner_first), lookup->inner_rows);
+}
+
+/* Likewise for a semi join on one key with a join or a subquery, whose keys are traced to a table. */
+static List *
+fix_lookup(QsLevel *level, RelOptInfo *inner, JoinPathExtraData *extra)
+{
+	Lookup		lookup = {level->root, NULL, qs_base_relids(level->root, inner->relids), inner->rows, -1};
+
+	if (!qs_joins || extra->sjinfo->jointype != JOIN_SEMI || list_length(extra->restrictlist) != 1 ||
+		!bms_equal(inner->relids, extra->sjinfo->syn_righthand) ||
+		(IS_SIMPLE_REL(inner) && inner->rtekind == RTE_RELATION) || !qs_has_time(level->planning))
+		return NIL;
+	lookup.rinfo = linitial(extra->restrictlist);
+	if (!lookup.rinfo->can_join || lookup.rinfo->mergeopfamilies == NIL ||
+		qs_attempt_on_samples(level->planning, level->scans, level->nscans, look_up, &lookup) != NULL || lookup.matched < 0)
+		return NIL;
+	return list_make1(qs_fixed_clause(lookup.rinfo, lookup.matched));
 }
 
 /* Return a join's clauses fixed at our selectivities, or NIL if we have none. */
@@ -321,10 +355,12 @@ qs_fixed_join_clauses(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, Re
 					   JoinPathExtraData *extra)
 {
 	double		matched = -1;
-	List	   *fixed = fix_modelled(level, joinrel, outer, inner, extra, &matched);
+	List	   *fixed = fix_lookup(level, inner, extra);
 	List	   *filtered = NIL;
 	ListCell   *cell;
 
+	if (fixed == NIL)
+		fixed = fix_modelled(level, joinrel, outer, inner, extra, &matched);
 	foreach(cell, extra->restrictlist)
 		if (fixed == NIL && list_member_ptr(level->measured, lfirst(cell)))
 			fixed = extra->restrictlist;

@@ -177,6 +177,9 @@ measure(void *arg)
 	if (keys_are_ours)
 		pair->equal = from_distinct_counts(pair);
 
+	else if (keys != NIL && !(qs_is_candidate(first) && qs_is_candidate(second)))
+		pair->equal = qs_selectivity_by_sources(pair->level->root, (OpExpr *) linitial_node(RestrictInfo, keys)->clause,
+												sides_of(pair, linitial(keys)));
 	if (!qs_is_candidate(first) || !qs_is_candidate(second))
 		return;
 	if (pair->modelled != NIL)
@@ -191,7 +194,7 @@ measure(void *arg)
 	pairs = qs_sample_pairs(first, second, keys, pair->others);
 	pair->passing = pairs.passing;
 	if (pair->equal > 0 && pairs.nequal > 0)
-		pair->equal = towards(pair->equal, pairs.equal, pairs.nequal);
+		pair->equal = towards(pair->equal, pairs.equal, Min(pairs.nequal, pairs.nkeys * pairs.nkeys));
 }
 
 static void

@@ -23,14 +23,6 @@ typedef struct Modelling
 	Relids		inner;
 } Modelling;
 
-/* Has this scan a synopsis, and predicates that are known? */
-bool
-qs_is_candidate(const QsScan *scan)
-{
-	return scan != NULL && scan->table != NULL && scan->table->has_synopsis && scan->analyzed &&
-		scan->outcome != QS_FAILED && !IS_DUMMY_REL(scan->rel);
-}
-
 /* Return the column that an expression is, if its table could be modelled. */
 static Var *
 candidate_column(QsLevel *level, Expr *expression)
@@ -52,9 +44,9 @@ is_bytewise(Oid collation)
  * under these B-tree families just when those keys are.  Otherwise return 0.
  */
 static Oid
-key_family(QsLevel *level, Var *var, List *opfamilies, Oid collation)
+key_family(QsScan *scan, Var *var, List *opfamilies, Oid collation)
 {
-	QsScan	   *scan = level->scans[var->varno];
+	QsLevel    *level = scan->level;
 	Bitmapset  *columns = bms_make_singleton(var->varattno - FirstLowInvalidHeapAttributeNumber);
 	QsColumn   *column;
 
@@ -103,7 +95,7 @@ add_class(Modelling *modelling, QsKeyClass class, List *vars, List *opfamilies, 
 	foreach(cell, vars)
 	{
 		Var		   *var = lfirst(cell);
-		Oid			own = key_family(modelling->level, var, opfamilies, collation);
+		Oid			own = key_family(modelling->level->scans[var->varno], var, opfamilies, collation);
 
 		if (!OidIsValid(own) || (OidIsValid(family) && own != family) ||
 			bms_is_member(var->varno, class.relids) || list_length(class.vars) == MAX_CLASS_MEMBERS)
@@ -115,10 +107,13 @@ add_class(Modelling *modelling, QsKeyClass class, List *vars, List *opfamilies, 
 	if (list_length(class.vars) < 2)
 		return;
 
-	model->classes = lappend(model->classes, memcpy(palloc(sizeof(class)), &class, sizeof(class)));
 	foreach(cell, class.vars)
+	{
 		if (qs_member_number(model, lfirst_node(Var, cell)->varno) < 0)
 			model->members[model->nmembers++] = modelling->level->scans[lfirst_node(Var, cell)->varno];
+		class.members = lappend_int(class.members, qs_member_number(model, lfirst_node(Var, cell)->varno));
+	}
+	model->classes = lappend(model->classes, memcpy(palloc(sizeof(class)), &class, sizeof(class)));
 }
 
 static void
@@ -130,6 +125,20 @@ ask_python(QsLevel *level, QsJoinModel *model, bool wants_matches)
 	if (!qs_cached_reply(level->planning, cache_key, &model->reply) &&
 		qs_begin_model_request(model, (QsRequestMessage) {.wants_matches = wants_matches}, &request))
 		model->reply = qs_request_send(level->planning, &request, cache_key);
+}
+
+/* Model an equality of two columns, whose scans may be of any levels.  Return NULL if their keys do not compare.  This may fail. */
+QsReply *
+qs_model_columns(QsScan *one, Var *key, QsScan *other, Var *their_key, const OpExpr *equality, bool wants_matches)
+{
+	List	   *opfamilies = get_mergejoin_opfamilies(equality->opno);
+	Oid			family = key_family(one, key, opfamilies, equality->inputcollid);
+	QsKeyClass	class = {.vars = list_make2(key, their_key), .members = list_make2_int(0, 1)};
+	QsJoinModel model = {2, {one, other}, list_make1(&class)};
+
+	if (OidIsValid(family) && key_family(other, their_key, opfamilies, equality->inputcollid) == family)
+		ask_python(one->level, &model, wants_matches);
+	return model.reply;
 }
 
 /* Model the same joins with other scans of their tables, by range table index.  This may fail. */

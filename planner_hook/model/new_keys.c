@@ -23,35 +23,33 @@ typedef struct Line
 	FmgrInfo	compare;
 } Line;
 
-static QsColumn *
-column_of(QsLevel *level, const Var *var)
+/* A column of a class. */
+typedef struct Key
 {
-	return qs_table_column(level->scans[var->varno]->table, var->varattno);
-}
+	QsScan	   *scan;
+	Var		   *var;
+	QsColumn   *column;
+} Key;
 
 static Datum
-last_key(QsLevel *level, const Var *var)
+last_key(const Key *key)
 {
-	QsColumn   *column = column_of(level, var);
-
-	return column->values[column->about.nvalues - 1];
+	return key->column->values[key->column->about.nvalues - 1];
 }
 
 /* Draw a line at one column's last key, for another's values.  Return false if they do not compare. */
 static bool
-draw_line(Line *line, QsLevel *level, const Var *at, const Var *other)
+draw_line(Line *line, const Key *at, const Key *other)
 {
-	TypeCacheEntry *left = lookup_type_cache(other->vartype, TYPECACHE_BTREE_OPFAMILY);
-	TypeCacheEntry *right = lookup_type_cache(at->vartype, TYPECACHE_BTREE_OPFAMILY);
-	Oid			compare = get_opfamily_proc(left->btree_opf, left->btree_opintype,
-											right->btree_opintype, BTORDER_PROC);
+	TypeCacheEntry *left = lookup_type_cache(other->var->vartype, TYPECACHE_BTREE_OPFAMILY);
+	TypeCacheEntry *right = lookup_type_cache(at->var->vartype, TYPECACHE_BTREE_OPFAMILY);
+	Oid			compare = get_opfamily_proc(left->btree_opf, left->btree_opintype, right->btree_opintype, BTORDER_PROC);
 
-	if (!OidIsValid(compare) || at->varcollid != other->varcollid ||
-		column_of(level, at)->about.nvalues == 0 || column_of(level, other)->about.nvalues == 0 ||
-		!(level->scans[other->varno]->readable || get_func_leakproof(compare)))
+	if (!OidIsValid(compare) || at->var->varcollid != other->var->varcollid || at->column->about.nvalues == 0 ||
+		other->column->about.nvalues == 0 || !(other->scan->readable || get_func_leakproof(compare)))
 		return false;
-	line->key = last_key(level, at);
-	line->collation = at->varcollid;
+	line->key = last_key(at);
+	line->collation = at->var->varcollid;
 	fmgr_info(compare, &line->compare);
 	return true;
 }
@@ -118,36 +116,32 @@ count_old(QsScan *scan, QsColumn *column, Line *line, QsKeyMessage *key)
 
 /* Fill in the rows beyond the line for each column of a class, whose scans have been evaluated. */
 void
-qs_count_new_keys(QsLevel *level, List *vars, QsKeyMessage *keys)
+qs_count_new_keys(const QsJoinModel *model, const QsKeyClass *class, QsKeyMessage *messages)
 {
-	Line	   *lines = palloc(list_length(vars) * sizeof(Line));
-	Var		   *earliest = NULL;
-	ListCell   *cell;
+	int			count = list_length(class->vars);
+	Line	   *lines = palloc(count * sizeof(Line));
+	Key		   *keys = palloc(count * sizeof(Key));
+	Key		   *earliest = NULL;
 
-	foreach(cell, vars)
+	for (int i = 0; i < count; i++)
 	{
-		Var		   *var = lfirst(cell);
-		QsScan	   *scan = level->scans[var->varno];
+		Key		   *key = &keys[i];
 		QsKeyMessage own = {0};
 
-		if (scan->table->recent == NULL || !draw_line(lines, level, var, var))
+		*key = (Key) {model->members[list_nth_int(class->members, i)], list_nth(class->vars, i)};
+		key->column = qs_table_column(key->scan->table, key->var->varattno);
+		if (key->scan->table->recent == NULL || !draw_line(lines, key, key))
 			continue;
-		count_new(scan, var, lines, &own);
-		if (own.new_beyond > 0 &&
-			(earliest == NULL || (draw_line(lines, level, var, earliest) &&
-								  is_beyond(lines, last_key(level, earliest)))))
-			earliest = var;
+		count_new(key->scan, key->var, lines, &own);
+		if (own.new_beyond > 0 && (earliest == NULL || (draw_line(lines, key, earliest) && is_beyond(lines, last_key(earliest)))))
+			earliest = key;
 	}
-	foreach(cell, vars)
-		if (earliest == NULL || !draw_line(&lines[foreach_current_index(cell)], level, earliest, lfirst(cell)))
+	for (int i = 0; i < count; i++)
+		if (earliest == NULL || !draw_line(&lines[i], earliest, &keys[i]))
 			return;
-
-	foreach(cell, vars)
+	for (int i = 0; i < count; i++)
 	{
-		Var		   *var = lfirst(cell);
-		int			i = foreach_current_index(cell);
-
-		count_new(level->scans[var->varno], var, &lines[i], &keys[i]);
-		count_old(level->scans[var->varno], column_of(level, var), &lines[i], &keys[i]);
+		count_new(keys[i].scan, keys[i].var, &lines[i], &messages[i]);
+		count_old(keys[i].scan, keys[i].column, &lines[i], &messages[i]);
 	}
 }

@@ -129,6 +129,7 @@ join_sides(Sampling *sampling, QsEvaluator *evaluator, double probability)
 	double		own_weight = table == other->scan->table ?
 		table->synopsis->uniform_rows / Max(table->synopsis_rows, table->synopsis->uniform_rows) : 1;
 	double		equal = 0;
+	double		squares = 0;
 	double		tried = 0;
 	double		passed = 0;
 	pg_prng_state random;
@@ -155,6 +156,7 @@ join_sides(Sampling *sampling, QsEvaluator *evaluator, double probability)
 		}
 		sampling->pairs.nequal += cells;
 		equal += cells;
+		squares += (double) cells * cells;
 		if (cells > 0 && own_weight < 1)
 		{
 			equal -= (1 - own_weight) * Min(height, width);
@@ -164,6 +166,9 @@ join_sides(Sampling *sampling, QsEvaluator *evaluator, double probability)
 		j += other->rows[j].hash == hash ? width : 0;
 	}
 	sampling->pairs.equal = equal / one->npassing / other->npassing;
+
+	/* One sampled row that meets a frequent key makes many pairs, but is one piece of luck. */
+	sampling->pairs.nkeys = sampling->pairs.nequal * sampling->pairs.nequal / Max(squares, 1);
 	if (tried >= LEAST_EQUAL_PAIRS)
 		sampling->pairs.passing = Max(passed, 0.5) / tried;
 }
@@ -295,7 +300,7 @@ qs_sample_pairs(QsScan *first, QsScan *second, List *equalities, List *others)
 	cache_key = qs_mix(qs_model_key(&both), qs_clause_key((Node *) clauses, labels, &storable));
 	cache_key = qs_mix(qs_mix(cache_key, qs_catalog_generation), (uintptr_t) session_timezone);
 	if (qs_cached_reply(planning, cache_key, &reply))
-		return (QsPairs) {reply->figures[0], reply->figures[1], reply->figures[2]};
+		return (QsPairs) {reply->figures[0], reply->figures[1], reply->figures[2], reply->figures[3]};
 
 	/* The join itself might try every pair, and we try at most a twentieth as many. */
 	sampling.most_pairs = (int) Min(Max(first->rel->rows * second->rel->rows / 20, 1000), MOST_PAIRS);
@@ -307,6 +312,6 @@ qs_sample_pairs(QsScan *first, QsScan *second, List *equalities, List *others)
 						   sample, &sampling))
 		sampling.pairs = unknown;
 	qs_cache_figures(planning, cache_key,
-					 (double[]) {sampling.pairs.equal, sampling.pairs.nequal, sampling.pairs.passing}, 3);
+					 (double[]) {sampling.pairs.equal, sampling.pairs.nequal, sampling.pairs.passing, sampling.pairs.nkeys}, 4);
 	return sampling.pairs;
 }

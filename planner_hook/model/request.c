@@ -18,28 +18,30 @@ qs_member_number(const QsJoinModel *model, int rti)
 	return -1;
 }
 
-/* Return the bit of the class that has a table's column, or 0. */
+/* Return the bit of the class that has a member's column, or 0. */
 static uint64
-class_of(const QsJoinModel *model, int rti, AttrNumber attnum)
+class_of(const QsJoinModel *model, int member, AttrNumber attnum)
 {
-	ListCell   *class;
 	ListCell   *cell;
 
-	foreach(class, model->classes)
-		foreach(cell, ((QsKeyClass *) lfirst(class))->vars)
-			if (lfirst_node(Var, cell)->varno == rti && lfirst_node(Var, cell)->varattno == attnum)
-				return QS_BIT(foreach_current_index(class));
+	foreach(cell, model->classes)
+	{
+		Var		   *var = qs_key_of_member(lfirst(cell), member);
+
+		if (var != NULL && var->varattno == attnum)
+			return QS_BIT(foreach_current_index(cell));
+	}
 	return 0;
 }
 
 /* Return the fewest classes, this column's among them, that cover a unique index. */
 static uint64
-unique_classes(const QsJoinModel *model, RelOptInfo *rel, AttrNumber attnum)
+unique_classes(const QsJoinModel *model, int member, AttrNumber attnum)
 {
 	uint64		fewest = 0;
 	ListCell   *cell;
 
-	foreach(cell, rel->indexlist)
+	foreach(cell, model->members[member]->rel->indexlist)
 	{
 		IndexOptInfo *index = lfirst(cell);
 		uint64		classes = 0;
@@ -47,12 +49,12 @@ unique_classes(const QsJoinModel *model, RelOptInfo *rel, AttrNumber attnum)
 
 		for (int i = 0; covered && i < index->nkeycolumns; i++)
 		{
-			uint64		class = class_of(model, rel->relid, index->indexkeys[i]);
+			uint64		class = class_of(model, member, index->indexkeys[i]);
 
 			covered = class != 0;
 			classes |= class;
 		}
-		if (covered && (classes & class_of(model, rel->relid, attnum)) &&
+		if (covered && (classes & class_of(model, member, attnum)) &&
 			(fewest == 0 || pg_popcount64(classes) < pg_popcount64(fewest)))
 			fewest = classes;
 	}
@@ -69,10 +71,10 @@ describe_keys(QsJoinModel *model, StringInfo keys)
 		foreach(cell, ((QsKeyClass *) lfirst(class))->vars)
 		{
 			Var		   *var = lfirst(cell);
-			int			member = qs_member_number(model, var->varno);
+			int			member = list_nth_int(((QsKeyClass *) lfirst(class))->members, foreach_current_index(cell));
 			QsKeyMessage key = {
 				foreach_current_index(class), member, var->varattno,
-				unique_classes(model, model->members[member]->rel, var->varattno),
+				unique_classes(model, member, var->varattno),
 				qs_stored_values(model->members[member]->table, var->varattno)
 			};
 
@@ -123,10 +125,8 @@ qs_begin_model_request(QsJoinModel *model, QsRequestMessage header, StringInfo r
 	next_key = (QsKeyMessage *) keys.data;
 	foreach(cell, model->classes)
 	{
-		List	   *vars = ((QsKeyClass *) lfirst(cell))->vars;
-
-		qs_count_new_keys(level, vars, next_key);
-		next_key += list_length(vars);
+		qs_count_new_keys(model, lfirst(cell), next_key);
+		next_key += list_length(((QsKeyClass *) lfirst(cell))->vars);
 	}
 
 	Assert(model->nmembers <= QS_MAX_BITS && list_length(model->classes) <= QS_MAX_BITS);
@@ -139,10 +139,12 @@ qs_begin_model_request(QsJoinModel *model, QsRequestMessage header, StringInfo r
 		QsScan	   *scan = model->members[i];
 		StringInfoData facts;
 
-		/* Python takes a join's facts to be one for each predicate, in their order. */
+		/* Python takes a join's first facts to be one for each predicate, in their order. */
 		Assert(scan->table->synopsis != NULL);
 		initStringInfo(&facts);
 		qs_single_facts(scan, &facts);
+		if (header.part_count == 0)
+			qs_probed_facts(model, i, &facts);
 		qs_request_add_scan(request, scan, scan->rel->rows / Max(scan->live_rows, 1), &facts);
 	}
 	return true;

@@ -6,6 +6,7 @@
 #define QS_PATHS_H
 
 #include "join/join.h"
+#include "positions/positions.h"
 
 /* index_cost.c */
 extern void qs_wrap_indexes(QsScan *scan);
@@ -21,10 +22,17 @@ extern void qs_note_raised_inputs(QsLevel *level);
 extern void qs_price_probes(QsLevel *level, RelOptInfo *rel);
 
 /* startup_cost.c */
+extern double qs_share_before_start(double place, double wanted, double rows);
+extern bool qs_may_stop_early(PlannerInfo *root, Path *path);
 extern double qs_late_share(QsScan *scan, Path *path);
 extern void qs_move_startup_cost(QsScan *scan, Path *path);
-extern void qs_move_join_costs(QsLevel *level, RelOptInfo *joinrel);
 extern void qs_move_append_costs(QsLevel *level, RelOptInfo *rel);
+
+/* join_startup.c */
+extern void qs_move_join_costs(QsLevel *level, RelOptInfo *joinrel);
+
+/* unique_key.c */
+extern void qs_prefer_unique_key(QsPlanning *planning, PlannerInfo *root, RelOptInfo *rel);
 
 /* scan_paths.c */
 extern QsLevel *qs_begin_level(QsPlanning *planning, PlannerInfo *root, RelOptInfo *first);

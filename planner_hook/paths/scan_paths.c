@@ -182,7 +182,6 @@ qs_correct_paths(QsScan *scan, bool costed_too_early)
 	if (starts_late)
 	{
 		rebuild_paths(scan, false, true);
-		scan->level->late_scans = lappend(scan->level->late_scans, scan);
 		qs_count(QS_STARTUP_MOVED, 1);
 	}
 	else if (scan->rte->inh)
@@ -236,7 +235,7 @@ qs_begin_level(QsPlanning *planning, PlannerInfo *root, RelOptInfo *first)
 	level->planning = planning;
 	level->root = root;
 	planning->levels = lappend(planning->levels, level);
-	qs_correct_scans(level);
+	qs_correct_scans(level, qs_estimate_sublinks);
 	qs_correct_outputs(level);
 	qs_note_raised_inputs(level);
 	qs_prepare_joins(level);

@@ -26,15 +26,6 @@
 /* Moving less of a scan than this changes no choice that matters. */
 #define MIN_SHARE 0.01
 
-typedef struct Question
-{
-	QsScan	   *scan;
-	QsOrder		order;
-	uint64		bounds;
-	double		wanted;
-	double		place;
-} Question;
-
 /* Return the rows that the query takes from a relation, or 1 if that is not known. */
 static double
 rows_wanted(PlannerInfo *root, RelOptInfo *rel)
@@ -45,7 +36,7 @@ rows_wanted(PlannerInfo *root, RelOptInfo *rel)
 
 /* Find the first column of a B-tree that its conditions leave free.  Return false if we cannot follow it. */
 static bool
-order_of_index(QsScan *scan, IndexPath *path, Question *question)
+order_of_index(QsScan *scan, IndexPath *path, QsQuestion *question)
 {
 	IndexOptInfo *index = path->indexinfo;
 	bool		backward = ScanDirectionIsBackward(path->indexscandir);
@@ -84,17 +75,9 @@ order_of_index(QsScan *scan, IndexPath *path, Question *question)
 		 qs_may_read(scan, bms_make_singleton(question->order.attnum - FirstLowInvalidHeapAttributeNumber)));
 }
 
-static void
-ask(void *arg)
-{
-	Question   *question = arg;
-
-	question->place = qs_place_of_matches(question->scan, question->order, question->bounds, question->wanted);
-}
-
 /* Make the planner's formula charge a share of a path's run for so many of its rows. */
-static double
-share_before_start(double place, double wanted, double rows)
+double
+qs_share_before_start(double place, double wanted, double rows)
 {
 	double		even = wanted / Max(rows, 1);
 
@@ -106,7 +89,7 @@ late_share(QsScan *scan, Path *path)
 {
 	QsPlanning *planning = scan->level->planning;
 	RelOptInfo *rel = scan->rel;
-	Question	question = {scan, .wanted = rows_wanted(scan->level->root, rel)};
+	QsQuestion	question = {scan, .wanted = rows_wanted(scan->level->root, rel), .rows = Max(rel->rows, 1)};
 
 	if (!qs_startup_costs || !rel->consider_startup || path->param_info != NULL || !qs_is_candidate(scan) ||
 		!(scan->readable || qs_allow_leakproof) || path->total_cost - path->startup_cost < WORTH_ASKING ||
@@ -119,8 +102,10 @@ late_share(QsScan *scan, Path *path)
 		return 0.9;
 	if (question.wanted >= rel->rows || !qs_has_time(planning))
 		return 0;
-	qs_attempt_on_samples(planning, &scan, 1, ask, &question);
-	return share_before_start(question.place, question.wanted, rel->rows);
+	if (path->total_cost > 2 * scan->least_cost)
+		question.advantage = scan->least_cost / (path->total_cost * question.wanted / question.rows);
+	qs_attempt_on_samples(planning, &scan, 1, qs_place_matches, &question);
+	return qs_share_before_start(question.place, question.wanted, rel->rows);
 }
 
 /* Will the partitions be read one after the other, in the order of this path? */
@@ -147,20 +132,14 @@ is_appended_in_order(QsScan *scan, Path *path)
 }
 
 /* Could the query return rows before a path ends?  Not if it must sort or total them first. */
-static bool
-may_stop_early(PlannerInfo *root, Path *path)
+bool
+qs_may_stop_early(PlannerInfo *root, Path *path)
 {
 	if (root->query_pathkeys == NIL)
 		return !root->parse->hasAggs;
 
 	/* A grouping may take its keys in any order, and the inner side of an outer merge join has its own. */
-	if (path->pathkeys != NIL &&
-		(list_member_ptr(root->query_pathkeys, linitial(path->pathkeys)) || root->join_info_list != NIL))
-		return true;
-
-	/* A table may also be probed in the query's order: see qs_move_join_costs(). */
-	return IS_SIMPLE_REL(path->parent) && bms_membership(root->all_baserels) == BMS_MULTIPLE &&
-		bms_overlap(linitial_node(PathKey, root->query_pathkeys)->pk_eclass->ec_relids, path->parent->relids);
+	return path->pathkeys != NIL && (list_member_ptr(root->query_pathkeys, linitial(path->pathkeys)) || root->join_info_list != NIL);
 }
 
 /* Could a path be chosen for starting early?  If not, starting later changes nothing. */
@@ -170,7 +149,7 @@ is_in_the_running(QsScan *scan, Path *path)
 	PlannerInfo *root = scan->level->root;
 	RelOptInfo *rel = scan->rel;
 
-	if (!may_stop_early(root, path))
+	if (!qs_may_stop_early(root, path))
 		return false;
 	if (rel->reloptkind != RELOPT_BASEREL || bms_membership(root->all_baserels) != BMS_SINGLETON)
 		return true;
@@ -201,15 +180,10 @@ qs_move_startup_cost(QsScan *scan, Path *path)
 		return;
 	path->startup_cost += Min(share, 1) * (path->total_cost - path->startup_cost);
 	if (scan->level->planning->tracing && path->parallel_workers == 0)
-	{
-		char	   *note = psprintf("the start-up cost of %s was raised, since its first matches come %.0f%% of the way",
-									IsA(path, IndexPath) ?
-									psprintf("index %s", get_rel_name(((IndexPath *) path)->indexinfo->indexoid)) :
-									"a sequential scan", 100 * share);
-
-		if (scan->note == NULL || strstr(scan->note, note) == NULL)
-			scan->note = scan->note != NULL ? psprintf("%s; %s", scan->note, note) : note;
-	}
+		qs_add_note(scan, psprintf("the start-up cost of %s was raised, since its first matches come %.0f%% of the way",
+								   IsA(path, IndexPath) ?
+								   psprintf("index %s", get_rel_name(((IndexPath *) path)->indexinfo->indexoid)) :
+								   "a sequential scan", 100 * share));
 }
 
 /*
@@ -252,76 +226,11 @@ qs_move_append_costs(QsLevel *level, RelOptInfo *rel)
 			if ((left -= rows) <= 0)
 				break;
 		}
-		share = share_before_start(cost / Max(top->total_cost, 1), wanted, top->rows);
+		share = qs_share_before_start(cost / Max(top->total_cost, 1), wanted, top->rows);
 		if (share * top->total_cost > top->startup_cost)
 		{
 			top->startup_cost = Min(share, 1) * top->total_cost;
 			parent->note = "the start-up cost of reading its partitions in order was raised, since the first have few matches";
 		}
 	}
-}
-
-/* Return the table whose rows a join's first rows come from, unless a merge reads both sides. */
-static int
-driving_table(Path *path)
-{
-	while (IsA(path, NestPath) || IsA(path, HashPath))
-		path = ((JoinPath *) path)->outerjoinpath;
-	return IS_SIMPLE_REL(path->parent) ? path->parent->relid : 0;
-}
-
-/* Find a table's column that a path is ordered by, or else take the order of its pages. */
-static bool
-order_of_join(QsScan *scan, Path *path, QsOrder *order)
-{
-	PathKey    *key = path->pathkeys != NIL ? linitial(path->pathkeys) : NULL;
-	ListCell   *cell;
-
-	if (key == NULL)
-		return true;
-	foreach(cell, key->pk_eclass->ec_members)
-	{
-		Var		   *var = (Var *) qs_strip_relabel((Node *) lfirst_node(EquivalenceMember, cell)->em_expr);
-
-		if (IsA(var, Var) && var->varno == (int) scan->rel->relid && var->varattno > 0)
-		{
-			*order = (QsOrder) {var->varattno, qs_is_descending(key), key->pk_nulls_first};
-			return qs_allow_leakproof ||
-				qs_may_read(scan, bms_make_singleton(var->varattno - FirstLowInvalidHeapAttributeNumber));
-		}
-	}
-	return false;
-}
-
-/*
- * Once a table's scan has been found to start late, the planner would walk another
- * table in the same order and probe this one, which is later still.  So charge
- * those joins too.  Tables that are joined tend to have been filled in one order.
- *
- * A relation's paths are sorted by total cost, so they may be changed in place.  This may be repeated.
- */
-void
-qs_move_join_costs(QsLevel *level, RelOptInfo *joinrel)
-{
-	ListCell   *each;
-	ListCell   *cell;
-
-	foreach(each, level->late_scans)
-		foreach(cell, joinrel->pathlist)
-		{
-			Question	question = {lfirst(each), .wanted = 1};
-			Path	   *path = lfirst(cell);
-			int			rti = qs_top_scan(question.scan)->rel->relid;
-
-			if (!bms_is_member(rti, joinrel->relids) || path->param_info != NULL ||
-				!may_stop_early(level->root, path) || driving_table(path) == rti ||
-				!order_of_join(question.scan, path, &question.order))
-				continue;
-
-			/* With no time to ask, the worst is assumed. */
-			question.place = 1;
-			if (qs_has_time(level->planning))
-				qs_attempt_on_samples(level->planning, &question.scan, 1, ask, &question);
-			path->startup_cost = Max(path->startup_cost, question.place * path->total_cost);
-		}
 }

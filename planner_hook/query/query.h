@@ -48,6 +48,9 @@ extern bool qs_is_generic(Query *query);
 extern void qs_judge_generic_plan(QsPlanning *planning, PlannedStmt *statement, Query *query, const char *text,
 								  int options);
 
+/* jit.c */
+extern void qs_limit_jit(const QsPlanning *planning, PlannedStmt *statement);
+
 /* stages.c */
 extern void qs_prepare_stage(QsLevel *level);
 extern void qs_finish_stage(PlannerInfo *root, UpperRelationKind kind, RelOptInfo *output);

@@ -7,6 +7,7 @@
  */
 #include "postgres.h"
 
+#include "jit/jit.h"
 #include "nodes/nodeFuncs.h"
 #include "optimizer/clauses.h"
 #include "optimizer/optimizer.h"
@@ -152,6 +153,14 @@ begin_stage(QsLevel *level, const char *name, List *keys, bool steer)
 	level->next_stage = stage;
 
 	estimate(&estimation, estimate_groups);
+
+	/* Only JIT asks, and more groups make a plan dearer too. */
+	if (jit_enabled && stage->keys != NIL && estimation.groups > 0 && qs_joined_rel(root) != NULL)
+	{
+		level->plain_statistics = true;
+		level->planning->raised_rows |= estimation.groups > 1.5 * estimate_num_groups(root, keys, qs_joined_rel(root)->rows, NULL, NULL);
+		level->plain_statistics = false;
+	}
 	if (steer && estimation.groups > 0)
 		qs_steer_groups(level, keys, estimation.groups);
 	MemoryContextSwitchTo(caller);

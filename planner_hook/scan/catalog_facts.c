@@ -6,6 +6,8 @@
  */
 #include "postgres.h"
 
+#include "access/htup_details.h"
+#include "catalog/pg_statistic.h"
 #include <math.h>
 
 #include "access/sysattr.h"
@@ -16,14 +18,22 @@
 #include "port/pg_bitutils.h"
 #include "statistics/extended_stats_internal.h"
 #include "statistics/statistics.h"
+#include "utils/lsyscache.h"
 #include "utils/selfuncs.h"
 
 #include "scan/scan.h"
 
+/* A column is uneven if its MCV list has this share of its values' rows. */
+#define UNEVEN_SHARE 0.15
+
+/* ANALYZE reads so many rows by default, and counts a value with this share of them to within a third. */
+#define ANALYZED_ROWS 30000
+#define RARE_SHARE (10.0 / ANALYZED_ROWS)
+
 void
 qs_append_fact(StringInfo facts, QsFactMessage fact)
 {
-	Assert(fact.conjunct > 0 && fact.conjunct < (int64) QS_BIT(QS_MAX_BITS) && fact.source <= QS_SOURCE_DECLARED);
+	Assert(fact.conjunct > 0 && fact.conjunct < (int64) QS_BIT(QS_MAX_BITS));
 	appendBinaryStringInfo(facts, (const char *) &fact, sizeof(fact));
 }
 
@@ -38,12 +48,58 @@ clauses_of(const QsScan *scan, uint64 conjunct)
 	return rinfos;
 }
 
+static bool
+has_sampled_statistics(const QsScan *scan, Node *operand)
+{
+	return scan->sampled_statistics != NULL && IsA(operand, Var) && ((Var *) operand)->varattno > 0 &&
+		scan->sampled_statistics[((Var *) operand)->varattno] != NULL;
+}
+
+/*
+ * Could a synopsis know a simple predicate much better than its column's MCV list
+ * does?  That is so where the values are uneven, and the list lacks this one or
+ * saw it in few rows.
+ */
+bool
+qs_is_poorly_listed(QsScan *scan, QsPredicate *predicate)
+{
+	VariableStatData statistics;
+	AttStatsSlot common;
+	bool		is_poor = false;
+	bool		is_guess;
+
+	if (!predicate->well_estimated)
+		return false;
+	examine_variable(scan->level->root, predicate->operand, scan->rel->relid, &statistics);
+	if (!HeapTupleIsValid(statistics.statsTuple) || has_sampled_statistics(scan, predicate->operand))
+		is_poor = !statistics.isunique && scan->table->has_synopsis;
+	else if (predicate->shape == QS_SHAPE_POINTS &&
+			 get_attstatsslot(&common, statistics.statsTuple, STATISTIC_KIND_MCV, InvalidOid, ATTSTATSSLOT_NUMBERS))
+	{
+		double		listed = 0;
+
+		for (int i = 0; i < common.nnumbers; i++)
+			listed += common.numbers[i];
+		is_poor = listed >= UNEVEN_SHARE * (1 - ((Form_pg_statistic) GETSTRUCT(statistics.statsTuple))->stanullfrac) &&
+			(IsA(linitial(predicate->folded), ScalarArrayOpExpr) ||
+			 qs_predicate_selectivity(scan, predicate) <= Max(common.numbers[common.nnumbers - 1], RARE_SHARE));
+
+		/* ANALYZE has counted a small table's values exactly, and may have listed them all. */
+		is_poor &= scan->tuples > ANALYZED_ROWS || get_variable_numdistinct(&statistics, &is_guess) > common.nnumbers;
+		free_attstatsslot(&common);
+	}
+	ReleaseVariableStats(statistics);
+	return is_poor;
+}
+
 static QsSource
 source_of(QsScan *scan, const QsPredicate *predicate)
 {
 	VariableStatData statistics;
 	bool		known;
 
+	if (predicate->from_subquery)
+		return QS_SOURCE_SUBQUERY;
 	if (predicate->operand == NULL)
 		return is_orclause(linitial(predicate->folded)) ? QS_SOURCE_ROUGH : QS_SOURCE_GUESS;
 
@@ -53,6 +109,8 @@ source_of(QsScan *scan, const QsPredicate *predicate)
 
 	if (!known)
 		return QS_SOURCE_GUESS;
+	if (has_sampled_statistics(scan, predicate->operand))
+		return QS_SOURCE_PAGES;
 	if (predicate->rough)
 		return QS_SOURCE_ROUGH;
 	return IsA(predicate->operand, Var) ? QS_SOURCE_COLUMN : QS_SOURCE_EXPRESSION;

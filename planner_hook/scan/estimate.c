@@ -4,6 +4,7 @@
  */
 #include "postgres.h"
 
+#include "catalog/pg_class.h"
 #include "nodes/makefuncs.h"
 #include "optimizer/optimizer.h"
 #include "optimizer/restrictinfo.h"
@@ -39,6 +40,25 @@ qs_make_scan(QsLevel *level, RelOptInfo *rel, QsTable *table)
 	return scan;
 }
 
+bool
+qs_is_supported(const QsScan *scan)
+{
+	ListCell   *cell;
+
+	foreach(cell, scan->rel->baserestrictinfo)
+		if (IsA(lfirst_node(RestrictInfo, cell)->clause, CurrentOfExpr))
+			return false;
+	return scan->rte->tablesample == NULL && scan->rte->relkind != RELKIND_FOREIGN_TABLE;
+}
+
+/* Say, once, what else was done to a scan. */
+void
+qs_add_note(QsScan *scan, char *note)
+{
+	if (scan->note == NULL || strstr(scan->note, note) == NULL)
+		scan->note = scan->note != NULL ? psprintf("%s; %s", scan->note, note) : note;
+}
+
 static int
 count_unknown(const QsScan *scan)
 {
@@ -49,9 +69,18 @@ count_unknown(const QsScan *scan)
 	return count;
 }
 
+static bool
+has_subquery_facts(const QsScan *scan)
+{
+	for (int i = 0; i < scan->npredicates; i++)
+		if (scan->predicates[i].from_subquery)
+			return true;
+	return false;
+}
+
 /* Decide without the synopsis, since loading that starts Python. */
 static bool
-synopsis_could_help(const QsScan *scan)
+synopsis_could_help(QsScan *scan)
 {
 	QsTable    *table = scan->table;
 	int			count = table->recent != NULL || table->drift > MIN_DRIFT;
@@ -59,6 +88,8 @@ synopsis_could_help(const QsScan *scan)
 	for (int i = 0; i < scan->npredicates; i++)
 		if (scan->predicates[i].storable)
 			count += scan->predicates[i].well_estimated ? 1 : 2;
+	for (int i = 0; i < scan->npredicates && count < 2 && table->builds; i++)
+		count += scan->predicates[i].storable && qs_is_poorly_listed(scan, &scan->predicates[i]);
 	return (count >= 2 || count_unknown(scan) >= 2) && table->builds;
 }
 
@@ -136,7 +167,8 @@ ask_python(QsScan *scan, uint64 cache_key)
 	qs_joint_facts(scan, &facts);
 	qs_counted_facts(scan, &facts);
 	qs_fetched_facts(scan, &facts);
-	worthwhile = facts.len > 0 || qs_tested_predicates(scan) != 0;
+	qs_index_facts(scan, live_rows(scan), &facts);
+	worthwhile = facts.len > 0 || has_subquery_facts(scan) || qs_tested_predicates(scan) != 0;
 	if (count_unknown(scan) >= 2 && scan->table->has_synopsis && (scan->readable || qs_allow_leakproof))
 	{
 		qs_start_python_for(planning);
@@ -154,7 +186,8 @@ ask_python(QsScan *scan, uint64 cache_key)
 			.wants_subsets = scan->rel->indexlist != NIL,
 			.wants_details = planning->tracing,
 	});
-	qs_request_add_scan(&request, scan, scan->postgres_rows / Max(scan->tuples, 1), &facts);
+	qs_request_add_scan(&request, scan, (scan->rte->inh ? scan->postgres_rows : scan->rel->rows) / Max(scan->tuples, 1),
+						&facts);
 	pfree(facts.data);
 
 	reply = qs_request_send(planning, &request, cache_key);
@@ -178,7 +211,7 @@ estimate(void *arg)
 		return;
 	}
 
-	if (scan->facts == NIL && qs_unique_key_decides(scan->rel))
+	if (scan->facts == NIL && qs_unique_key_decides(scan->rel) && !qs_is_worth_counting(scan))
 	{
 		scan->outcome = QS_UNIQUE_KEY;
 		return;
@@ -193,7 +226,7 @@ estimate(void *arg)
 	/* A partitioned table's rows are the sum of its partitions', unless a fact says otherwise. */
 	if (scan->facts != NIL ||
 		(!scan->rte->inh &&
-		 (planning->tracing || synopsis_could_help(scan) || scan->table->facts != NIL ||
+		 (planning->tracing || has_subquery_facts(scan) || synopsis_could_help(scan) || qs_is_worth_counting(scan) || scan->table->facts != NIL ||
 		  (scan->npredicates > 1 && scan->rel->statlist != NIL))))
 	{
 		uint64		cache_key = qs_mix(scan->cache_key, scan->rel->indexlist != NIL);

@@ -20,9 +20,7 @@
 typedef struct Fetching
 {
 	QsScan	   *scan;
-	uint64		tested;
-	int			order[QS_MAX_BITS];	/* of those, each after its prerequisites */
-	uint64		prerequisites[QS_MAX_BITS];
+	QsTestingOrder order;
 	double		deadline;		/* as qs_time_left() will have it */
 	uint64		passed[QS_FETCHED_ROWS];
 	int			nrows;
@@ -50,31 +48,6 @@ can_be_tested(QsScan *scan, QsPredicate *predicate, bool *lacking)
 	return !bms_is_empty(columns);
 }
 
-/* Choose those of these predicates whose prerequisites can be tested too, and return their clauses. */
-static List *
-choose_predicates(Fetching *fetching, uint64 testable)
-{
-	QsScan	   *scan = fetching->scan;
-	List	   *clauses = NIL;
-	uint64		before;
-
-	for (int i = 0; i < scan->npredicates; i++)
-		if (!qs_find_prerequisites(scan, i, &fetching->prerequisites[i]))
-			testable &= ~QS_BIT(i);
-	do
-	{
-		before = fetching->tested;
-		for (int i = 0; i < scan->npredicates; i++)
-			if ((testable & ~fetching->tested & QS_BIT(i)) && (fetching->prerequisites[i] & ~fetching->tested) == 0)
-			{
-				fetching->order[pg_popcount64(fetching->tested)] = i;
-				fetching->tested |= QS_BIT(i);
-				clauses = list_concat(clauses, scan->predicates[i].folded);
-			}
-	} while (fetching->tested != before);
-	return clauses;
-}
-
 static void
 test_rows(void *arg)
 {
@@ -83,7 +56,7 @@ test_rows(void *arg)
 	QsEvaluator *evaluators[QS_MAX_BITS] = {NULL};
 
 	for (int i = 0; i < scan->npredicates; i++)
-		if (fetching->tested & QS_BIT(i))
+		if (fetching->order.chosen & QS_BIT(i))
 			evaluators[i] = qs_make_fetching_evaluator((Node *) make_ands_explicit(scan->predicates[i].folded), scan);
 
 	for (int row = 0; row < QS_FETCHED_ROWS; row++)
@@ -94,11 +67,11 @@ test_rows(void *arg)
 
 		if (fetching->nrows >= LEAST_ROWS && qs_time_left(scan->level->planning) < fetching->deadline)
 			break;
-		for (int next = 0; next < pg_popcount64(fetching->tested) && whole; next++)
+		for (int next = 0; next < pg_popcount64(fetching->order.chosen) && whole; next++)
 		{
-			int			i = fetching->order[next];
+			int			i = fetching->order.numbers[next];
 
-			if ((whole = qs_has_row(evaluators[i], row)) && (fetching->prerequisites[i] & ~passed) == 0 &&
+			if ((whole = qs_has_row(evaluators[i], row)) && (fetching->order.prerequisites[i] & ~passed) == 0 &&
 				DatumGetBool(qs_value_in_rows(evaluators[i], row, 0, &isnull)) && !isnull)
 				passed |= QS_BIT(i);
 		}
@@ -123,7 +96,7 @@ void
 qs_fetched_facts(QsScan *scan, StringInfo facts)
 {
 	Fetching	fetching = {scan};
-	List	   *clauses;
+	List	   *clauses = NIL;
 	uint64		testable = 0;
 	uint64		lacking = 0;
 	Node	   *all;
@@ -141,8 +114,11 @@ qs_fetched_facts(QsScan *scan, StringInfo facts)
 	}
 	if (lacking == 0)
 		return;
-	clauses = choose_predicates(&fetching, testable);
-	if ((lacking & fetching.tested) == 0)
+	fetching.order = qs_testing_order(scan, testable);
+	for (int i = 0; i < scan->npredicates; i++)
+		if (fetching.order.chosen & QS_BIT(i))
+			clauses = list_concat(clauses, scan->predicates[i].folded);
+	if ((lacking & fetching.order.chosen) == 0)
 		return;
 
 	all = (Node *) make_ands_explicit(clauses);
@@ -158,8 +134,8 @@ qs_fetched_facts(QsScan *scan, StringInfo facts)
 		{
 			uint64		conjunct = QS_BIT(i) | QS_BIT(j);
 
-			if ((conjunct & ~fetching.tested) == 0 && (conjunct & lacking) != 0 &&
-				((fetching.prerequisites[i] | fetching.prerequisites[j]) & ~conjunct) == 0)
+			if ((conjunct & ~fetching.order.chosen) == 0 && (conjunct & lacking) != 0 &&
+				((fetching.order.prerequisites[i] | fetching.order.prerequisites[j]) & ~conjunct) == 0)
 				add_fact(facts, &fetching, conjunct);
 		}
 }

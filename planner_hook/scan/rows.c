@@ -27,17 +27,6 @@ is_live_leaf(const QsScan *scan)
 	return scan != NULL && !scan->rte->inh && !IS_DUMMY_REL(scan->rel);
 }
 
-bool
-qs_is_supported(const QsScan *scan)
-{
-	ListCell   *cell;
-
-	foreach(cell, scan->rel->baserestrictinfo)
-		if (IsA(lfirst_node(RestrictInfo, cell)->clause, CurrentOfExpr))
-			return false;
-	return scan->rte->tablesample == NULL && scan->rte->relkind != RELKIND_FOREIGN_TABLE;
-}
-
 /* Give a table without children its corrected rows, and its ancestors their new sums. */
 static void
 set_rows(QsScan *scan, double selectivity, const char *method)
@@ -152,6 +141,7 @@ add_scan(QsLevel *level, RelOptInfo *rel, QsTable *table, QsEvent outcome, char 
 		make_arrays(level);
 	level->scans[rel->relid] = scan;
 	level->has_enabled_table |= table != NULL;
+	level->planning->reads_enabled |= table != NULL;
 	scan->postgres_rows = rel->rows;
 	scan->error = error;
 	scan->outcome = outcome;
@@ -180,16 +170,25 @@ find_scans(QsLevel *level)
 		if (rte->relid < FirstNormalObjectId && !level->planning->tracing)
 			continue;
 		table = find_table(level->planning, rte, &outcome, &error);
-		if (table != NULL || outcome != QS_NOT_ENABLED || wants_all)
+		if (table != NULL || outcome != QS_NOT_ENABLED || wants_all ||
+			(qs_unanalyzed_columns(rel, rte) != NULL && qs_statement_reads_enabled_table(level)))
 			add_scan(level, rel, table, outcome, error);
 	}
 }
 
 static void
-correct_from_facts(QsScan *scan)
+analyze(void *arg)
+{
+	QsScan	   *scan = arg;
+
+	qs_analyze_clauses(scan, scan->rel->baserestrictinfo);
+}
+
+static void
+correct_from_facts(QsScan *scan, QsScanWork add_facts)
 {
 	QsPlanning *planning = scan->level->planning;
-	const char *summed = scan->method;
+	const char *earlier = scan->method; /* from its partitions, or from a few pages */
 
 	if (planning->passive || !qs_enabled)
 		scan->outcome = QS_SWITCHED_OFF;
@@ -198,13 +197,17 @@ correct_from_facts(QsScan *scan)
 	else if (!qs_is_supported(scan))
 		scan->outcome = QS_UNSUPPORTED;
 	else
+	{
+		if (scan->level->root->glob->subplans != NIL && qs_has_time(planning) && qs_attempt(planning, analyze, scan) == NULL)
+			add_facts(scan);
 		qs_estimate_scan(scan, scan->rel->baserestrictinfo);
+	}
 
 	if (scan->outcome == QS_CORRECTED && scan->rte->inh)
 		impose_rows(scan, scan->tuples * scan->selectivity, scan->method);
 	else if (scan->outcome == QS_CORRECTED)
 		set_rows(scan, scan->selectivity, scan->method);
-	else if (summed != NULL)
+	else if (earlier != NULL)
 		scan->outcome = QS_CORRECTED;
 }
 
@@ -219,35 +222,29 @@ extend_to_siblings(QsLevel *level)
 		for (int rti = 1; rti < level->nscans; rti++)
 		{
 			QsScan	   *scan = level->scans[rti];
+			bool		has_only_pages;
 			int			top;
 
 			if (!is_live_leaf(scan) || !qs_is_supported(scan))
 				continue;
 			top = qs_top_scan(scan)->rel->relid;
+			has_only_pages = scan->sampled_statistics != NULL && (scan->reply == NULL || scan->reply->nfactors == 0);
 
-			if (pass == 0 && scan->outcome == QS_CORRECTED)
+			if (pass == 0 && scan->outcome == QS_CORRECTED && !has_only_pages)
 			{
 				before[top] += scan->postgres_rows;
 				after[top] += scan->rel->rows;
 			}
 			else if (pass == 1 && before[top] > 0 &&
-					 (scan->outcome == QS_OUT_OF_TIME ||
+					 (scan->outcome == QS_OUT_OF_TIME || has_only_pages ||
 					  (scan->outcome == QS_NOTHING_TO_ADD && !scan->table->has_synopsis)))
 			{
 				if (scan->outcome == QS_OUT_OF_TIME)
 					qs_count(QS_OUT_OF_TIME, 1);
-				impose_rows(scan, Min(scan->postgres_rows * after[top] / before[top], scan->tuples),
+				impose_rows(scan, Min(scan->rel->rows * after[top] / before[top], scan->tuples),
 							"like its siblings");
 			}
 		}
-}
-
-static void
-analyze(void *arg)
-{
-	QsScan	   *scan = arg;
-
-	qs_analyze_clauses(scan, scan->rel->baserestrictinfo);
 }
 
 static void
@@ -270,16 +267,25 @@ apply_override(QsScan *scan)
 	impose_rows(scan, rows, method);
 }
 
+/* In a statement with subqueries, add_facts gets each analyzed scan before it is estimated. */
 void
-qs_correct_scans(QsLevel *level)
+qs_correct_scans(QsLevel *level, QsScanWork add_facts)
 {
 	find_scans(level);
 	if (level->scans == NULL)
 		return;
 
+	for (int rti = 1; rti < level->nscans && qs_enabled && !level->planning->passive; rti++)
+	{
+		QsScan	   *scan = level->scans[rti];
+
+		if (scan != NULL && scan->rte->relid >= FirstNormalObjectId && qs_statement_reads_enabled_table(level) &&
+			qs_sample_pages(scan))
+			set_rows(scan, scan->selectivity, scan->method);
+	}
 	for (int rti = 1; rti < level->nscans; rti++)
 		if (level->scans[rti] != NULL && !level->scans[rti]->rte->inh && level->scans[rti]->table)
-			correct_from_facts(level->scans[rti]);
+			correct_from_facts(level->scans[rti], add_facts);
 
 	if (level->root->append_rel_array != NULL)
 		extend_to_siblings(level);
@@ -294,7 +300,7 @@ qs_correct_scans(QsLevel *level)
 		if (scan->rte->inh && scan->table != NULL)
 		{
 			scan->tuples = size_with_children(scan);
-			correct_from_facts(scan);
+			correct_from_facts(scan, add_facts);
 		}
 		if (qs_has_overrides() && qs_enabled && !level->planning->passive &&
 			!IS_DUMMY_REL(scan->rel) && qs_is_supported(scan) && qs_top_scan(scan) == scan)

@@ -23,23 +23,6 @@
 /* Of one column.  Documents of 20 kB still give a hundred rows. */
 #define MOST_BYTES (2 * 1024 * 1024)
 
-/* Return a copy of the row, or NULL if the statement's snapshot does not see it. */
-static HeapTuple
-fetch_row(Relation heap, BlockNumber pages, ItemPointer tid)
-{
-	HeapTuple	copy = NULL;
-	HeapTupleData found;
-	Buffer		buffer;
-
-	if (!ItemPointerIsValid(tid) || ItemPointerGetBlockNumber(tid) >= pages)
-		return NULL;
-	buffer = qs_lock_page(heap, ItemPointerGetBlockNumber(tid));
-	if (qs_find_row(heap, GetActiveSnapshot(), buffer, ItemPointerGetOffsetNumber(tid), &found))
-		copy = heap_copytuple(&found);
-	UnlockReleaseBuffer(buffer);
-	return copy;
-}
-
 /* Choose an item on each of some random pages.  Most are rows. */
 static ItemPointer
 draw_items(Relation heap, BlockNumber pages, MemoryContext memory)
@@ -73,7 +56,7 @@ read_column(QsColumn *column, ItemPointer tids, Relation heap, BlockNumber pages
 	column->about.nvalues = QS_FETCHED_ROWS;
 	for (int i = 0; i < QS_FETCHED_ROWS; i++)
 	{
-		HeapTuple	row = bytes < MOST_BYTES ? fetch_row(heap, pages, &tids[i]) : NULL;
+		HeapTuple	row = bytes < MOST_BYTES ? qs_fetch_row(heap, pages, &tids[i]) : NULL;
 		bool		isnull;
 		Datum		value;
 

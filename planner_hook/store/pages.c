@@ -8,6 +8,7 @@
 #include "miscadmin.h"
 #include "storage/bufmgr.h"
 #include "utils/rel.h"
+#include "utils/snapmgr.h"
 
 #include "store/store.h"
 
@@ -39,4 +40,21 @@ qs_find_row(Relation heap, Snapshot snapshot, Buffer buffer, OffsetNumber offset
 	row->t_tableOid = RelationGetRelid(heap);
 	ItemPointerSet(&row->t_self, BufferGetBlockNumber(buffer), offset);
 	return HeapTupleSatisfiesVisibility(row, snapshot, buffer);
+}
+
+/* Return a copy of the row, or NULL if the statement's snapshot does not see it. */
+HeapTuple
+qs_fetch_row(Relation heap, BlockNumber pages, ItemPointer tid)
+{
+	HeapTuple	copy = NULL;
+	HeapTupleData found;
+	Buffer		buffer;
+
+	if (!ItemPointerIsValid(tid) || ItemPointerGetBlockNumber(tid) >= pages)
+		return NULL;
+	buffer = qs_lock_page(heap, ItemPointerGetBlockNumber(tid));
+	if (qs_find_row(heap, GetActiveSnapshot(), buffer, ItemPointerGetOffsetNumber(tid), &found))
+		copy = heap_copytuple(&found);
+	UnlockReleaseBuffer(buffer);
+	return copy;
 }

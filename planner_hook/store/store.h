@@ -278,6 +278,7 @@ extern QsColumn *qs_table_column(QsTable *table, AttrNumber attnum);
 /* pages.c */
 extern Buffer qs_lock_page(Relation heap, BlockNumber block);
 extern bool qs_find_row(Relation heap, Snapshot snapshot, Buffer buffer, OffsetNumber offset, HeapTuple row);
+extern HeapTuple qs_fetch_row(Relation heap, BlockNumber pages, ItemPointer tid);
 
 /* fetched.c */
 #define QS_FETCHED_ROWS 512

@@ -18,6 +18,7 @@ from pg_quotsel.estimator.joins.composite import join_on_several
 from pg_quotsel.estimator.joins.key_class import NO_HUB, join_class
 from pg_quotsel.estimator.joins.members import Join, Key, column_of, is_filtered, most_filtered
 from pg_quotsel.estimator.joins.overlap import lift_of_filters
+from pg_quotsel.estimator.joins.probed import add_probed
 from pg_quotsel.estimator.joins.stars import Spoke, find_hubs, no_spokes, star_factor
 from pg_quotsel.estimator.tuning import tuning
 from pg_quotsel.native.primitives import Floats, Integers, count_bits
@@ -174,6 +175,8 @@ def estimate_join(context: Context, join: Join, wants_matches: bool) -> tuple[li
     for number, keys in enumerate(join.classes):
         if not (composite >> number) & 1 and has_time(context):
             matched = min(matched * _add_overlap(context, join, factors, keys), 1.0)
+    for keys in join.classes:
+        add_probed(join, factors, keys)
     for table in range(len(join.tables)):
         keys = [k for k in join.keys if k.table == table and not (composite >> k.key_class) & 1]
         in_star = 0

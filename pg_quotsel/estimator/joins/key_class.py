@@ -126,9 +126,10 @@ def _share_with_match(joined: KeyClass, pair: float) -> float:
     if their_rows.scanned_share < 0.9 and column.singletons > 0.1 * column.distinct:
         return -1.0
 
-    total = 0.0
+    total, their_keys = 0.0, 0.0
     for k in range(joined.by_key.length):
         own, theirs = float(own_rows.counts[k]), float(their_rows.counts[k])
+        their_keys += max(their_rows.threshold / theirs, 1.0) if theirs > 0.0 else 0.0
         if outer.is_unique:
             own = float(own_rows.presence[k]) * own_rows.scanned_share
         if theirs > 0.0 and own > 0.0:
@@ -137,6 +138,9 @@ def _share_with_match(joined: KeyClass, pair: float) -> float:
             fails = 1.0 - min(joined.lifts[1, k] * inner.member.pass_rate, 1.0)
             some_pass = 1.0 - fails ** (theirs / their_rows.scanned_share)
             total += own * joined.lifts[0, k] * inverse * some_pass
+    if outer.is_unique and their_keys > 0.0:
+        # The sum shares the sampling error of the number of keys, which the scan has counted.
+        total *= column.distinct / their_keys
     return min(total / header_of(outer.synopsis).scanned_rows, matches, 1.0)
 
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from pg_quotsel.estimator.protocol import KeyMessage
+from pg_quotsel.estimator.protocol import SOURCE_PROBED, KeyMessage
 from pg_quotsel.estimator.tables import (
     Table,
     column_values,
@@ -72,7 +72,7 @@ def _member(table: Table, classes: int) -> Member:
     # The planner multiplies by the scan's estimate, so rates must be relative to that same one.
     tested, share = conjunct_of(table.tested), table.selectivity
     for fact in table.facts:
-        if not fact.conjunct & tested:
+        if not fact.conjunct & tested and fact.source != SOURCE_PROBED:
             share /= max(fact.selectivity, 1e-9)
     in_all = max(min(share, 1.0) * live, 1.0)
     rate = max(in_all - new_rows_passing(table.new, tested)[0], 0.0) / max(old_rows, 1.0)

@@ -1,4 +1,4 @@
-"""Facts from declared and learnt counts, which the hook sends newest first."""
+"""Facts from counts: an index lookup's, and stored ones, which the hook sends newest first."""
 
 from pg_quotsel.estimator.combine import Estimate
 from pg_quotsel.estimator.factors import selectivity
@@ -6,6 +6,7 @@ from pg_quotsel.estimator.facts import Fact, counted, no_facts, stored_trust
 from pg_quotsel.estimator.protocol import (
     SOURCE_AT_LEAST,
     SOURCE_DECLARED,
+    SOURCE_INDEX,
     SOURCE_LEARNT,
     SOURCE_NEWER,
     FactMessage,
@@ -40,12 +41,12 @@ def counts(table: Table, estimate: Estimate) -> list[Fact]:
     """Return the counts of conjuncts that the scan contains, and the rivals of the learnt ones."""
     facts = no_facts()
     for count in table.facts:
-        if count.source not in (SOURCE_DECLARED, SOURCE_LEARNT):
+        if count.source not in (SOURCE_DECLARED, SOURCE_LEARNT, SOURCE_INDEX):
             continue
         conjunct, given = count.conjunct, max(count.selectivity, estimate.floor)
         trust = stored_trust(count.source, count.age, count.lag)
         facts.append(counted(conjunct, count.source, given, trust))
-        if count.source == SOURCE_DECLARED:
+        if count.source != SOURCE_LEARNT:
             continue
         least = _later_bound(table, count)
         if least > given:
