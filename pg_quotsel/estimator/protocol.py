@@ -4,7 +4,8 @@ A request is a `RequestMessage`, and then
     its `KeyMessage`s,
     for each table a `ScanMessage` with its `PredicateMessage`s, `FactMessage`s, `RecentMessage`s
         and the predicates' `passes`,
-    its `DistinctMessage`s, `BoundMessage`s and `PartMessage`s, and the parts' hashes.
+    its `DistinctMessage`s, `BoundMessage`s and `PartMessage`s, and the parts' hashes, among which
+        lie the values that are summed.
 
 A conjunct is a bit mask over one table's predicates, and a join is one over the tables.
 
@@ -161,6 +162,8 @@ class BoundMessage(Record):
     average: float  # these three are of the values that are summed
     variance: float
     least: float
+    table: int
+    values_end: int  # if not 0, a 32-bit float for each of that table's uniform rows ends here
 
 
 class PartMessage(Record):

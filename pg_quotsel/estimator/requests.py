@@ -152,7 +152,8 @@ def _answer_groups(context: Context, data: Bytes, join: Join, start: int) -> Ans
         _read_part(join, given[i], 1 << i if i < protocol.MAX_BITS else 0, hashes)
         for i in range(len(given))
     ]
-    grouping = Grouping(join, request.rows, name, parts, known, no_facts())
+    values = view(hashes, np.float32, 0, len(hashes) // 4)
+    grouping = Grouping(join, request.rows, name, parts, known, values, no_facts())
     figures = estimate_groups(context, grouping, bounds)
     for figure in figures:
         if not math.isfinite(figure):

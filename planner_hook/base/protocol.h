@@ -143,6 +143,8 @@ typedef struct QsBoundMessage
 	double		average;
 	double		variance;
 	double		least;
+	int64		table;
+	int64		values_end;
 } QsBoundMessage;
 
 typedef struct QsPartMessage

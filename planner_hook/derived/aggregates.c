@@ -17,17 +17,17 @@
 
 #include "derived/derived.h"
 
-/* Of a table's sample.  They give the mean of what is summed to within a few percent. */
-#define SUMMED_ROWS 1000
-
 /* The far tail of the groups' sizes is a matter of faith, and too few rows make the worse plans. */
 #define LEAST_SHARE 0.001
+
+/* Values are sent as 32-bit floats. */
+#define MOST_VALUE 1e36
 
 typedef struct Summing
 {
 	QsScan	   *scan;
 	Node	   *value;			/* as a float8 */
-	QsBoundMessage *moments;
+	QsBound    *bound;
 } Summing;
 
 /* Return NULL unless the expression is a number. */
@@ -132,11 +132,11 @@ measure(void *arg)
 	QsScan	   *scan = summing->scan;
 	QsEvaluator *evaluator = qs_make_evaluator(summing->value, scan, NULL);
 	uint64		tested = qs_tested_predicates(scan);
-	QsBoundMessage *moments = summing->moments;
+	QsBoundMessage *moments = &summing->bound->message;
 	double		count = 0;
 
 	*moments = (QsBoundMessage) {0};
-	for (int row = 0; row < scan->table->synopsis->uniform_rows && count < SUMMED_ROWS; row++)
+	for (int row = 0; row < scan->table->synopsis->uniform_rows; row++)
 	{
 		bool		isnull;
 		Datum		datum;
@@ -147,6 +147,7 @@ measure(void *arg)
 			continue;
 		datum = qs_value_in_rows(evaluator, row, 0, &isnull);
 		value = isnull ? 0 : DatumGetFloat8(datum);
+		summing->bound->values[row] = value;
 		step = value - moments->average;
 		moments->average += step / ++count;
 		moments->variance += step * (value - moments->average);
@@ -155,28 +156,30 @@ measure(void *arg)
 	moments->variance = count > 1 ? moments->variance / (count - 1) : get_float8_nan();
 }
 
-/* Find the moments of what an aggregate adds up.  A count's NULLs are ignored. */
+/* Find the values that an aggregate adds up, and their moments.  A count's NULLs are ignored. */
 static bool
-find_moments(QsLevel *level, Aggref *aggregate, QsBoundMessage *moments)
+find_moments(QsLevel *level, Aggref *aggregate, QsBound *bound)
 {
-	Summing		summing = {.moments = moments};
-	int			rti;
+	Summing		summing = {.bound = bound};
+	int			nrows;
 
-	*moments = (QsBoundMessage) {.average = 1};
+	*bound = (QsBound) {{.average = 1}};
 	if (is_count((Node *) aggregate))
 		return aggregate->aggstar || level->root->join_info_list == NIL;
 
 	summing.value = as_float((Node *) linitial_node(TargetEntry, aggregate->args)->expr);
-	if (summing.value == NULL || !bms_get_singleton_member(pull_varnos(level->root, summing.value), &rti) ||
-		!qs_can_group(summing.scan = qs_scan_of(level, rti), summing.value))
+	if (summing.value == NULL || !bms_get_singleton_member(pull_varnos(level->root, summing.value), &bound->rti) ||
+		!qs_can_group(summing.scan = qs_scan_of(level, bound->rti), summing.value))
 		return false;
 	qs_evaluate(summing.scan);
+	nrows = summing.scan->table->synopsis->uniform_rows;
+	bound->values = palloc0(nrows * sizeof(float4));
 	return qs_reaches_grouping(summing.scan, summing.value) &&
-		qs_run_on_samples(summing.scan, summing.value, SUMMED_ROWS, measure, &summing) &&
-		isfinite(moments->average) && isfinite(moments->variance);
+		qs_run_on_samples(summing.scan, summing.value, nrows, measure, &summing) &&
+		fabs(bound->message.average) < MOST_VALUE && bound->message.variance < MOST_VALUE;
 }
 
-/* Return a QsBoundMessage for each finite end of some aggregates' intervals, or NIL.  This may fail. */
+/* Return a QsBound for each finite end of some aggregates' intervals, or NIL.  This may fail. */
 List *
 qs_bounds(QsLevel *level, List *intervals)
 {
@@ -186,12 +189,12 @@ qs_bounds(QsLevel *level, List *intervals)
 	foreach(cell, intervals)
 	{
 		QsInterval *interval = lfirst(cell);
-		QsBoundMessage bound;
+		QsBound		bound;
 
 		if (!IsA(interval->operand, Aggref) || !find_moments(level, (Aggref *) interval->operand, &bound))
 			return NIL;
 		for (int end = 0; end < 2; end++)
-			if (isfinite(bound.bound = end == 0 ? interval->low : interval->high))
+			if (isfinite(bound.message.bound = end == 0 ? interval->low : interval->high))
 				bounds = lappend(bounds, memcpy(palloc(sizeof(bound)), &bound, sizeof(bound)));
 	}
 	return bounds;

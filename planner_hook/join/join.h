@@ -39,7 +39,6 @@ extern double qs_share_of_matches_passing(const QsJoinModel *model, List *equali
 extern double qs_rest_selectivity(QsLevel *level, RelOptInfo *rel, List *clauses, bool *measured);
 
 /* null_extended.c */
-extern double qs_share_matched(double ours, double theirs);
 extern List *qs_fix_filters_above(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, RelOptInfo *inner,
 								  SpecialJoinInfo *special, List *clauses, double matched);
 

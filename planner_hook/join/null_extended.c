@@ -50,18 +50,6 @@ share_passing(QsLevel *level, List *clauses)
 	return clauselist_selectivity(level->root, clauses, 0, JOIN_INNER, NULL);
 }
 
-/*
- * Return the share of rows with a match, for a query that keeps the rest.  That rest
- * may be smaller than our error, and then PostgreSQL's stands as far as it could be right.
- */
-double
-qs_share_matched(double ours, double theirs)
-{
-	if (ours > 0.5 && fabs(ours - theirs) < QS_MATCH_ERROR)
-		return theirs;
-	return Min(ours, Max(theirs, 1 - QS_MATCH_ERROR / 3));
-}
-
 /* Return the rows of one side that find no match, and pass the filters. */
 static double
 unmatched_rows(Filtering *filtering, int side, double matches, double *passing)
@@ -87,10 +75,7 @@ unmatched_rows(Filtering *filtering, int side, double matches, double *passing)
 	semi.syn_righthand = semi.min_righthand;
 	matched = Min(clauselist_selectivity(root, matching, 0, JOIN_SEMI, &semi), matches / own->rows);
 	if (side == 0 && filtering->matched >= 0)
-		matched = filtering->matched;
-	filtering->level->plain_statistics = true;
-	matched = qs_share_matched(matched, clauselist_selectivity(root, matching, 0, JOIN_SEMI, &semi));
-	filtering->level->plain_statistics = false;
+		matched = fabs(filtering->matched - matched) < QS_MATCH_ERROR ? Max(filtering->matched, matched) : filtering->matched;
 
 	*passing = share_passing(filtering->level, make_ands_implicit((Expr *) estimate_expression_value(root, filter)));
 	return own->rows * (1 - matched);

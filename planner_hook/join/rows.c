@@ -132,6 +132,8 @@ apply_model(QsLevel *level, QsJoin *join, RelOptInfo *joinrel, RelOptInfo *outer
 	 */
 	Assert(bms_is_subset(left.relids, joinrel->relids) && !bms_overlap(left.relids, right.relids));
 	left.rows *= scale;
+	if (extra->sjinfo->jointype == JOIN_SEMI && fixed == NIL)
+		left.rows *= Min(right.rows, 1);
 	set_joinrel_size_estimates(level->root, &result, &left, &right, extra->sjinfo,
 							   fixed != NIL ? fixed : extra->restrictlist);
 	join->model_rows = result.rows / scale;

@@ -255,6 +255,18 @@ special_selectivity(const QsJoinModel *model, JoinType type, RelOptInfo *inner, 
 	return matched >= 0 && only_keys ? matching + (1 - matched) / Max(inner->rows, 1) : matching;
 }
 
+/*
+ * Return the share of rows with a match, for an anti join, which keeps the rest.  That rest
+ * may be smaller than our error, and then PostgreSQL's stands as far as it could be right.
+ */
+static double
+share_matched(double ours, double theirs)
+{
+	if (ours > 0.5 && fabs(ours - theirs) < QS_MATCH_ERROR)
+		return theirs;
+	return Min(ours, Max(theirs, 1 - QS_MATCH_ERROR / 3));
+}
+
 /* Return a join's clauses with the modelled ones fixed, or NIL.  Set the share of outer rows matched. */
 static List *
 fix_modelled(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, RelOptInfo *inner,
@@ -304,7 +316,7 @@ fix_modelled(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, RelOptInfo 
 			*matched = special_selectivity(model, JOIN_SEMI, inner, true);
 
 		if (type == JOIN_ANTI)
-			selectivity = qs_share_matched(selectivity, clauselist_selectivity(level->root, modelled, 0, type, extra->sjinfo));
+			selectivity = share_matched(selectivity, clauselist_selectivity(level->root, modelled, 0, type, extra->sjinfo));
 		if (type != JOIN_LEFT && list_length(modelled) == 1)
 			linitial_node(RestrictInfo, modelled)->outer_selec =
 				Min(selectivity, clauselist_selectivity(level->root, modelled, 0, type, extra->sjinfo));

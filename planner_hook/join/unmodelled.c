@@ -106,7 +106,8 @@ from_distinct_counts(Pair *pair)
 	{
 		QsContents	contents = qs_rel_contents(root, pair->rels[i], false, NIL, keys[i]);
 
-		if (!contents.from_synopsis)
+		/* A table's statistics know its columns at least, which is more than PostgreSQL uses. */
+		if (!contents.from_synopsis && pair->rels[i]->rtekind != RTE_RELATION)
 			return -1;
 		most = Max(most, contents.distinct);
 	}

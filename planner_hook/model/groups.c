@@ -164,9 +164,25 @@ append_distinct_counts(StringInfo counts, QsScan *scan, int member, List *parts)
 	}
 }
 
+static void
+append_bound(StringInfo request, StringInfo hashes, QsJoinModel *model, const QsBound *bound)
+{
+	QsBoundMessage message = bound->message;
+	int			member = qs_member_number(model, bound->rti);
+
+	if (member >= 0)
+	{
+		appendBinaryStringInfo(hashes, (const char *) bound->values,
+							   model->members[member]->table->synopsis->uniform_rows * sizeof(float4));
+		message.table = member;
+		message.values_end = hashes->len / sizeof(float4);
+	}
+	qs_append_struct(request, message);
+}
+
 /*
  * Return a reply whose figures are the number of groups, and the share of them
- * above each QsBoundMessage, or NULL.  Each expression is of one of the model's
+ * above each QsBound, or NULL.  Each expression is of one of the model's
  * tables, and passed qs_can_group().  This may fail.
  */
 QsReply *
@@ -212,7 +228,7 @@ qs_sampled_groups(QsJoinModel *model, List *expressions, double rows, List *boun
 		return NULL;
 	appendBinaryStringInfo(&request, counts.data, counts.len);
 	foreach(cell, bounds)
-		appendBinaryStringInfo(&request, lfirst(cell), sizeof(QsBoundMessage));
+		append_bound(&request, &hashes, model, lfirst(cell));
 	appendBinaryStringInfo(&request, parts.data, parts.len);
 	appendBinaryStringInfo(&request, hashes.data, hashes.len);
 

@@ -96,6 +96,15 @@ extern bool qs_models_clause(const QsJoinModel *model, RestrictInfo *rinfo,
 							 Relids outer, Relids inner);
 
 /* groups.c */
+
+/* A bound on what some groups add up. */
+typedef struct QsBound
+{
+	QsBoundMessage message;
+	int			rti;			/* of the table whose values are summed, or 0 for a count */
+	float4	   *values;			/* by uniform row */
+} QsBound;
+
 extern bool qs_can_group(QsScan *scan, Node *expression);
 extern QsReply *qs_sampled_groups(QsJoinModel *model, List *expressions, double rows, List *bounds);
 

@@ -30,14 +30,13 @@ bool
 qs_is_worth_counting(QsScan *scan)
 {
 	if (bms_membership(scan->level->root->all_baserels) != BMS_MULTIPLE || scan->rel->reloptkind != RELOPT_BASEREL ||
-		scan->rte->inh || !scan->readable || !scan->table->builds || IsolationIsSerializable() ||
-		scan->tuples <= MOST_EXPECTED)
+		scan->rte->inh || !scan->readable || !scan->table->builds || IsolationIsSerializable())
 		return false;
 
 	/* A lookup by its key alone is taken to find its row. */
 	if (qs_unique_key_decides(scan->rel))
 		return scan->npredicates > 1;
-	for (int i = 0; i < scan->npredicates; i++)
+	for (int i = 0; i < scan->npredicates && scan->tuples > MOST_EXPECTED; i++)
 	{
 		QsPredicate *predicate = &scan->predicates[i];
 

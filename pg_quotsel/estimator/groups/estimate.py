@@ -9,7 +9,7 @@ from pg_quotsel.estimator.context import Context
 from pg_quotsel.estimator.factors import lowest_bit
 from pg_quotsel.estimator.facts import Fact
 from pg_quotsel.estimator.groups.distinct import groups_among, groups_of_table
-from pg_quotsel.estimator.groups.having import group_sizes, share_above
+from pg_quotsel.estimator.groups.having import group_sizes, share_above, share_of_sums_above
 from pg_quotsel.estimator.groups.presence import presence_in
 from pg_quotsel.estimator.groups.sizes import (
     Groups,
@@ -19,11 +19,12 @@ from pg_quotsel.estimator.groups.sizes import (
     thinned,
     with_number,
 )
+from pg_quotsel.estimator.groups.sums import group_sums
 from pg_quotsel.estimator.joins.members import Join, Key
 from pg_quotsel.estimator.protocol import BoundMessage, DistinctMessage
 from pg_quotsel.estimator.tables import count_set
 from pg_quotsel.estimator.tuning import tuning
-from pg_quotsel.native.primitives import Floats, Integers, Records, count_bits
+from pg_quotsel.native.primitives import Float32s, Floats, Integers, Records, count_bits
 
 _NONE = -1
 
@@ -36,6 +37,7 @@ class Grouping(NamedTuple):
     name: int  # a hash of all that decides which rows there are, however they are grouped
     parts: list[Part]
     known: Records[DistinctMessage]
+    values: Float32s  # that are summed: see `BoundMessage`
     facts: list[Fact]  # those that have been used so far
 
 
@@ -159,6 +161,39 @@ def _count_join(context: Context, grouping: Grouping) -> float:
     return total
 
 
+def _parts_in(grouping: Grouping, table: int) -> list[Part]:
+    """Return the parts as columns of one table, which may be equated with them, or else none."""
+    parts = [part for part in grouping.parts if part.table == table]
+    for part in grouping.parts:
+        found = part.table == table
+        for key in grouping.join.keys:
+            is_part = key.table == part.table and key.place == part.place and len(part.hashes) == 0
+            for own in grouping.join.classes[key.key_class]:
+                if is_part and own.table == table and not found:
+                    parts.append(column_part(table, own.place, 0, own.values))
+                    found = True
+        if not found:
+            return parts[:0]
+    return parts
+
+
+def _share_by_values(
+    context: Context, grouping: Grouping, summed: BoundMessage, number: float
+) -> float:
+    """Return the share of groups above a bound, or -1 if the sampled values cannot be grouped."""
+    parts, join = _parts_in(grouping, summed.table), grouping.join
+    if not summed.values_end or len(parts) == 0 or (summed.least >= 0 and summed.bound <= 0):
+        return -1.0
+    kept = presence_in(context, join, grouping.name, grouping.rows, summed.table).kept
+    if count_set(kept) < tuning.some_rows:
+        return -1.0
+    values = grouping.values[summed.values_end - len(kept) : summed.values_end]
+    sums = group_sums(
+        join.tables[summed.table].synopsis, parts, kept, values, number, grouping.rows
+    )
+    return share_of_sums_above(sums, summed.bound)
+
+
 def estimate_groups(context: Context, grouping: Grouping, bounds: Records[BoundMessage]) -> Floats:
     """Return the number of groups, and then the share of them above each bound."""
     if len(grouping.join.tables) == 1:
@@ -167,5 +202,8 @@ def estimate_groups(context: Context, grouping: Grouping, bounds: Records[BoundM
         number, sample = _count_join(context, grouping), no_groups()
     figures = np.full(1 + len(bounds), max(min(number, grouping.rows), 1.0))
     for i in range(len(bounds)):
-        figures[1 + i] = share_above(group_sizes(sample, figures[0], grouping.rows), bounds[i])
+        share = _share_by_values(context, grouping, bounds[i], figures[0])
+        if share < 0:
+            share = share_above(group_sizes(sample, figures[0], grouping.rows), bounds[i])
+        figures[1 + i] = share
     return figures

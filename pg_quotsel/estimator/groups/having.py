@@ -3,17 +3,32 @@
 import math
 from typing import NamedTuple
 
-from pg_quotsel.estimator.groups.sizes import Groups
+from pg_quotsel.estimator.groups.sizes import Groups, SizeClass
 from pg_quotsel.estimator.protocol import BoundMessage
 from pg_quotsel.estimator.tuning import tuning
+from pg_quotsel.native.primitives import Records
 
 
 class Sized(NamedTuple):
-    """So many groups, and the mean and variance of their rows."""
+    """So many groups, and the mean and variance of their rows or of their sums."""
 
     groups: float
     mean: float
     variance: float
+
+
+def median_size(by_size: Records[SizeClass]) -> float:
+    seen, passed, median = 0.0, 0.0, 1.0
+    for alike in by_size:
+        seen += alike.groups
+    for alike in by_size:
+        if alike.groups and passed < seen / 2:
+            passed, median = passed + alike.groups, alike.rows / alike.groups
+    return median
+
+
+def is_outlying(alike: SizeClass, median: float) -> bool:
+    return alike.rows > alike.groups * (tuning.outlying_ratio * median + tuning.outlying_rows)
 
 
 def group_sizes(sample: Groups, number: float, rows: float) -> list[Sized]:
@@ -22,13 +37,10 @@ def group_sizes(sample: Groups, number: float, rows: float) -> list[Sized]:
     if not sample.sampled:
         return [Sized(number, mean, mean * (mean - 1))]
 
-    share, passed, median = sample.sampled / rows, 0.0, 1.0
-    for alike in sample.by_size:
-        if alike.groups and passed < sample.seen / 2:
-            passed, median = passed + alike.groups, alike.rows / alike.groups
+    share, median = sample.sampled / rows, median_size(sample.by_size)
     sizes, usual, usual_rows, pairs = [Sized(0.0, 0.0, 0.0) for _ in range(0)], number, 0.0, 0.0
     for alike in sample.by_size:
-        if alike.rows > alike.groups * (tuning.outlying_ratio * median + tuning.outlying_rows):
+        if is_outlying(alike, median):
             size = alike.rows / alike.groups / share
             sizes.append(Sized(alike.groups, size, (size / 4) ** 2))
             usual -= alike.groups
@@ -69,6 +81,19 @@ def _sum_above(mean: float, variance: float, bound: float) -> float:
         spread = variance / (9 * mean * mean)
         score = ((bound / mean) ** (1 / 3) - 1 + spread) / math.sqrt(spread)
     return math.erfc(score / math.sqrt(2)) / 2
+
+
+def share_of_sums_above(sums: list[Sized], bound: float) -> float:
+    """Real sums have a tail between a gamma law's and a log-normal one's, so each counts half."""
+    above, total = 0.0, 0.0
+    for groups, mean, variance in sums:
+        share = _sum_above(mean, variance, bound)
+        if mean > 0 and bound > 0 and variance > 0:
+            spread = max(math.log1p(variance / mean**2), 1e-100)
+            score = (math.log(bound / mean) + spread / 2) / math.sqrt(spread)
+            share = (share + math.erfc(score / math.sqrt(2)) / 2) / 2
+        above, total = above + groups * share, total + groups
+    return above / total
 
 
 def share_above(sizes: list[Sized], summed: BoundMessage) -> float:

@@ -11,6 +11,7 @@ from pg_quotsel.estimator.tuning import tuning
 from pg_quotsel.kernels.record import Record
 from pg_quotsel.native.primitives import (
     Bytes,
+    Integers,
     Records,
     Words,
     bit_length,
@@ -23,10 +24,10 @@ from pg_quotsel.native.primitives import (
 from pg_quotsel.synopsis.distinct import unseen_values
 from pg_quotsel.synopsis.sections import header_of, uniform_codes_of
 
-_EXACT_SIZES, _SIZE_CLASSES = 16, 30
+_EXACT_SIZES, SIZE_CLASSES = 16, 30
 _MULTIPLIER = 0x2545F4914F6CDD1D
-# A slot has a group's hash, with its rows in these bits.
-_ROWS = 0xFFFFF
+# A slot has a group's hash, with its number plus one in these bits.
+_NUMBER = 0xFFFFF
 _WHOLE_SAMPLE = 3
 
 
@@ -71,10 +72,11 @@ def with_number(groups: Groups, number: float) -> Groups:
     return Groups(groups.by_size, groups.seen, groups.sampled, groups.rows, groups.unseen, number)
 
 
-@scratch
-def _count(synopsis: Bytes, parts: list[Part], kept: Bytes, by_size: Records[SizeClass]) -> None:
-    chosen, count = np.empty(header_of(synopsis).uniform_rows, np.uint16), 0
-    for row in range(len(chosen)):
+def group_numbers(synopsis: Bytes, parts: list[Part], kept: Bytes) -> Integers:
+    """Return, by uniform row, the number of its group, or -1 if `kept` is not empty and lacks it."""
+    rows = header_of(synopsis).uniform_rows
+    chosen, count = np.empty(rows, np.uint16), 0
+    for row in range(rows):
         chosen[count] = row
         count += int(len(kept) == 0 or kept[row] != 0)
     keys = np.ones(count, np.int64)
@@ -85,20 +87,33 @@ def _count(synopsis: Bytes, parts: list[Part], kept: Bytes, by_size: Records[Siz
             keys[i] = wrapping_product(keys[i] ^ keys[i] >> 29 ^ value, _MULTIPLIER)
 
     mask = (2 << bit_length(count)) - 1
-    slots, in_use, groups = np.zeros(mask + 1, np.int64), np.empty(count + 1, np.int64), 0
+    slots, numbers, groups = np.zeros(mask + 1, np.int64), np.full(rows, -1), 0
     for i in range(count):
-        key = keys[i] & ~_ROWS
+        key = keys[i] & ~_NUMBER
         slot = (key >> 40) & mask
-        while slots[slot] != 0 and slots[slot] & ~_ROWS != key:
+        while slots[slot] != 0 and slots[slot] & ~_NUMBER != key:
             slot = (slot + 1) & mask
-        in_use[groups] = slot
         groups += int(slots[slot] == 0)
-        slots[slot] = key | (slots[slot] & _ROWS) + 1
+        slots[slot] = slots[slot] if slots[slot] else key | groups
+        numbers[chosen[i]] = (slots[slot] & _NUMBER) - 1
+    return numbers
 
-    for slot in in_use[:groups]:
-        size = slots[slot] & _ROWS
-        number = size if size <= _EXACT_SIZES else _EXACT_SIZES + bit_length(size // _EXACT_SIZES)
-        alike = by_size[min(number, _SIZE_CLASSES - 1)]
+
+def class_of_size(size: int) -> int:
+    number = size if size <= _EXACT_SIZES else _EXACT_SIZES + bit_length(size // _EXACT_SIZES)
+    return min(number, SIZE_CLASSES - 1)
+
+
+@scratch
+def _count(synopsis: Bytes, parts: list[Part], kept: Bytes, by_size: Records[SizeClass]) -> None:
+    numbers = group_numbers(synopsis, parts, kept)
+    sizes = np.zeros(len(numbers) + 1, np.int64)
+    for number in numbers:
+        sizes[number + 1] += 1
+    for size in sizes[1:]:
+        if size == 0:
+            break
+        alike = by_size[class_of_size(size)]
         alike.groups += 1.0
         alike.rows += size
         alike.pairs += size * (size - 1)
@@ -111,10 +126,10 @@ def sample_groups(
     name, is_lasting = mix(_WHOLE_SAMPLE, table.serial), len(kept) == 0
     for part in parts:
         name, is_lasting = mix(name, part.place), is_lasting and len(part.hashes) == 0
-    by_size, is_new = new_records(SizeClass, _SIZE_CLASSES), True
+    by_size, is_new = new_records(SizeClass, SIZE_CLASSES), True
     if is_lasting:
-        data, is_new = recall(context, name, _SIZE_CLASSES * size_of(SizeClass))
-        by_size = view(data, SizeClass, 0, _SIZE_CLASSES)
+        data, is_new = recall(context, name, SIZE_CLASSES * size_of(SizeClass))
+        by_size = view(data, SizeClass, 0, SIZE_CLASSES)
     if is_new:
         _count(table.synopsis, parts, kept, by_size)
 

@@ -121,12 +121,8 @@ def _share_with_match(joined: KeyClass, pair: float) -> float:
     matches = pair * inner.member.pass_rate * header_of(inner.synopsis).table_rows
     if inner.is_unique:
         return min(matches, 1.0)
-    # A partial scan that saw many keys once has missed many others.
-    column = column_of(inner)
-    if their_rows.scanned_share < 0.9 and column.singletons > 0.1 * column.distinct:
-        return -1.0
-
-    total, their_keys = 0.0, 0.0
+    column, rate = column_of(inner), inner.member.pass_rate
+    total, unfiltered, their_keys = 0.0, 0.0, 0.0
     for k in range(joined.by_key.length):
         own, theirs = float(own_rows.counts[k]), float(their_rows.counts[k])
         their_keys += max(their_rows.threshold / theirs, 1.0) if theirs > 0.0 else 0.0
@@ -135,13 +131,24 @@ def _share_with_match(joined: KeyClass, pair: float) -> float:
         if theirs > 0.0 and own > 0.0:
             own_inverse = 1.0 if outer.is_unique else own_rows.threshold / own
             inverse = max(their_rows.threshold / theirs, own_inverse, 1.0)
-            fails = 1.0 - min(joined.lifts[1, k] * inner.member.pass_rate, 1.0)
-            some_pass = 1.0 - fails ** (theirs / their_rows.scanned_share)
-            total += own * joined.lifts[0, k] * inverse * some_pass
+            fails = 1.0 - min(joined.lifts[1, k] * rate, 1.0)
+            found = own * inverse * (1.0 - fails ** (theirs / their_rows.scanned_share))
+            total, unfiltered = total + found * joined.lifts[0, k], unfiltered + found
+    scale = 1 / header_of(outer.synopsis).scanned_rows
     if outer.is_unique and their_keys > 0.0:
         # The sum shares the sampling error of the number of keys, which the scan has counted.
-        total *= column.distinct / their_keys
-    return min(total / header_of(outer.synopsis).scanned_rows, matches, 1.0)
+        scale *= column.distinct / their_keys
+    # The outer's filter cannot keep more rows with no match than there are.
+    share = max(total * scale, 1 - (1 - unfiltered * scale) / outer.member.pass_rate)
+
+    # A partial scan that saw many keys once has missed others, which have few rows each.
+    if their_rows.scanned_share < 0.9 and column.singletons > 0.1 * column.distinct:
+        if not outer.is_unique:
+            return -1.0
+        missed = max(inner.values - column.distinct, 0.0) / max(outer.values - column.distinct, 1.0)
+        passing = max(unfiltered * scale * outer.values / column.distinct, 1e-9)
+        share += max(1 - share / passing, 0.0) * min(missed, 1.0) * rate
+    return min(share, matches, 1.0)
 
 
 def _write_chances(joined: KeyClass, number: int, hub: KeyRows, chances: Bytes) -> None:
