@@ -57,7 +57,7 @@ SOURCE_PAGES: Source = 16  # a few pages of the table, for a column that ANALYZE
 SOURCE_SUBQUERY: Source = 17  # the keys of a subquery that a predicate looks its value up in
 SOURCE_INDEX: Source = 18  # the rows that an index found just now
 # In a join, `conjunct` is another table's bit, and `selectivity` the rows of that table which an
-# index found for each of `counted` rows of this one.
+# index found for each of `counted` rows of this one. `unlisted` is 0 if those are all that pass.
 SOURCE_PROBED: Source = 19
 
 Algorithm = int

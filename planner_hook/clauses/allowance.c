@@ -47,10 +47,12 @@ static double
 indexed_rows(QsScan *scan)
 {
 	double		fewest = qs_unique_key_decides(scan->rel) ? 1 : scan->tuples;
+	double		unseen = scan->table != NULL && scan->table->recent != NULL ? scan->table->recent->total : 0;
 
+	/* Any of the rows that are newer than the statistics may have the value. */
 	for (int i = 0; i < scan->npredicates; i++)
 		if (qs_is_indexed(scan, &scan->predicates[i]))
-			fewest = Min(fewest, scan->tuples * qs_predicate_selectivity(scan, &scan->predicates[i]));
+			fewest = Min(fewest, scan->tuples * qs_predicate_selectivity(scan, &scan->predicates[i]) + unseen);
 	return fewest;
 }
 

@@ -88,6 +88,13 @@ known_ratio(QsLevel *level, Relids relids)
 	}
 }
 
+static bool
+is_sampled_whole(const QsScan *scan)
+{
+	return scan->table->has_synopsis && scan->table->recent == NULL && scan->table->synopsis != NULL &&
+		scan->table->synopsis->nrows >= scan->table->synopsis_rows;
+}
+
 /* Copy an input of a join with its unrounded rows.  Return whether they are ours. */
 static bool
 copy_input(QsLevel *level, RelOptInfo *input, RelOptInfo *copy)
@@ -97,9 +104,9 @@ copy_input(QsLevel *level, RelOptInfo *input, RelOptInfo *copy)
 
 	*copy = *input;
 
-	/* An index has found no row, which the planner cannot say of a table.  Other small estimates are less certain. */
+	/* An index or a whole sample has no such row, which the planner cannot say of a table.  Other small estimates are less certain. */
 	if (scan != NULL && scan->outcome == QS_CORRECTED && scan->live_rows * scan->selectivity < 0.5 &&
-		scan->reply != NULL && scan->reply->nfactors > 0 && qs_is_worth_counting(scan))
+		scan->reply != NULL && scan->reply->nfactors > 0 && (qs_is_worth_counting(scan) || is_sampled_whole(scan)))
 	{
 		copy->rows = Max(scan->live_rows * scan->selectivity, 0.1);
 		return true;

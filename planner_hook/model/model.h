@@ -75,7 +75,7 @@ extern QsKeys *qs_keys_of(QsScan *scan, Var *var, bool is_uniform);
 extern Expr *qs_compare_link(const QsLink *link, int strategy, const Datum *values, int count);
 extern QsScan *qs_scan_within_join(QsScan *scan, Relids others, bool *is_complete);
 
-/* self_joins.c */
+/* probes.c */
 extern void qs_probed_facts(QsJoinModel *model, int member, StringInfo facts);
 
 /* request.c */

@@ -17,7 +17,7 @@ from pg_quotsel.estimator.joins.chains import add_chains
 from pg_quotsel.estimator.joins.composite import join_on_several
 from pg_quotsel.estimator.joins.key_class import NO_HUB, join_class
 from pg_quotsel.estimator.joins.members import Join, Key, column_of, is_filtered, most_filtered
-from pg_quotsel.estimator.joins.overlap import lift_of_filters
+from pg_quotsel.estimator.joins.overlap import lift_of_filters, stronger
 from pg_quotsel.estimator.joins.probed import add_probed
 from pg_quotsel.estimator.joins.stars import Spoke, find_hubs, no_spokes, star_factor
 from pg_quotsel.estimator.tuning import tuning
@@ -114,7 +114,11 @@ def _add_overlap(context: Context, join: Join, factors: list[Factor], keys: list
     masks, lifts = _masks_of(chosen), np.ones((len(chosen), len(chosen)))
     for j in range(len(chosen)):
         for i in range(j):
-            lifts[i, j] = lift_of_filters(context, join, chosen[i], chosen[j])
+            # A star may have shown the same dependence. The classes' own factors come first.
+            pair, plain = masks[i] | masks[j], factors[: len(join.classes)]
+            shown = selectivity(factors, pair) / selectivity(plain, pair)
+            lift = lift_of_filters(context, join, chosen[i], chosen[j])
+            lifts[i, j] = stronger(shown, lift) / shown if (shown > 1) == (lift > 1) else lift
     factors.append(_tree_factor(masks, lifts))
     return float(factors[-1].numbers[-1])
 
@@ -175,8 +179,6 @@ def estimate_join(context: Context, join: Join, wants_matches: bool) -> tuple[li
     for number, keys in enumerate(join.classes):
         if not (composite >> number) & 1 and has_time(context):
             matched = min(matched * _add_overlap(context, join, factors, keys), 1.0)
-    for keys in join.classes:
-        add_probed(join, factors, keys)
     for table in range(len(join.tables)):
         keys = [k for k in join.keys if k.table == table and not (composite >> k.key_class) & 1]
         in_star = 0
@@ -186,7 +188,9 @@ def estimate_join(context: Context, join: Join, wants_matches: bool) -> tuple[li
             add_chains(context, join, factors, keys, in_star)
 
     matched = _add_new_keys(join, factors, matched if wants_matches else -1.0)
-    for keys in join.classes:
+    for number, keys in enumerate(join.classes):
+        if not (composite >> number) & 1:
+            add_probed(join, factors, keys)
         if len(keys) <= tuning.most_capped:
             factors.append(_cap_by_unique(factors, keys))
     return factors, matched

@@ -75,9 +75,17 @@ def _member(table: Table, classes: int) -> Member:
         if not fact.conjunct & tested and fact.source != SOURCE_PROBED:
             share /= max(fact.selectivity, 1e-9)
     in_all = max(min(share, 1.0) * live, 1.0)
-    rate = max(in_all - new_rows_passing(table.new, tested)[0], 0.0) / max(old_rows, 1.0)
+    # A sampled new row or two may stand for more rows than pass in all.
+    new_rows, sampled = new_rows_passing(table.new, tested)
+    new_rows = (
+        min(new_rows, in_all * (sampled + 1) / (sampled + 2)) if new_rows > sampled else new_rows
+    )
+    rate = max(in_all - new_rows, 0.0) / max(old_rows, 1.0)
     passed = count_set(passing[: header.uniform_rows])
     old_share, rate = min(rate * old_rows / in_all, 1.0), min(max(rate, 1 / header.table_rows), 1.0)
+    if table.new.alive < table.new.probed:
+        # The sample still has the passing rows that are gone, and its rates by key count them.
+        rate = max(rate, passed / header.uniform_rows)
     return Member(passing, passed, rate, old_rows, in_all, old_share, rows, classes)
 
 

@@ -1,4 +1,4 @@
-"""What index lookups showed of how often the filters of a self-join keep the same keys."""
+"""What index lookups showed of how many matches one table's keys have in another."""
 
 import numpy as np
 
@@ -20,7 +20,10 @@ def add_probed(join: Join, factors: list[Factor], keys: list[Key]) -> None:
                     pair = selectivity(factors, 1 << own.table | fact.conjunct)
                     expected = max(pair * other.member.rows * fact.counted, 1e-100)
                     seen = fact.selectivity * fact.counted
-                    lifts[i, j] = lifts[j, i] = blend(expected, seen, tuning.weak_model) / expected
+                    seen = max(seen, tuning.least_rows)
+                    if fact.unlisted:
+                        seen = blend(expected, fact.selectivity * fact.counted, tuning.weak_model)
+                    lifts[i, j] = lifts[j, i] = seen / expected
                     is_any_probed = True
     if not is_any_probed:
         return

@@ -207,10 +207,12 @@ def known_pair(one: Observed, other: Observed) -> tuple[float, float]:
     return float(both), first * second / max(rows, 1)
 
 
-def count_all(observed: list[Observed]) -> float:
-    """Return the uniform rows that are known to pass every predicate."""
-    passing = np.full(len(observed[0].passing), -1)
-    for one in observed:
-        for word in range(len(passing)):
-            passing[word] &= one.passing[word] & one.known[word]
-    return float(count_both(passing, passing))
+def passing_all(chosen: list[Observed], rows: int) -> Integers:
+    """Return the set of uniform rows that are known to pass each of some predicates."""
+    passing = np.zeros(8 * ((rows + 7) // 8), np.uint8)
+    passing[:rows] = 1
+    words = view(passing, np.int64, 0, len(passing) // 8)
+    for one in chosen:
+        for word in range(len(words)):
+            words[word] &= one.passing[word] & one.known[word]
+    return words

@@ -12,9 +12,9 @@ from pg_quotsel.estimator.protocol import (
 )
 from pg_quotsel.estimator.scans.observe import (
     Observed,
-    count_all,
     count_both,
     known_pair,
+    passing_all,
     scanned_pair,
 )
 from pg_quotsel.estimator.tables import BY_ROW, Table, conjunct_of
@@ -112,9 +112,16 @@ def _effective_rows(table: Table, observed: list[Observed]) -> float:
     """
     header = header_of(table.synopsis)
     effective, fewest, known_share = float(header.uniform_rows), float(header.scanned_rows), 1.0
+    own = passing_all(
+        [one for one in observed if one.predicate.shape != SHAPE_CHANCES], header.uniform_rows
+    )
     for one in observed:
         if one.predicate.shape == SHAPE_CHANCES:
             known_share *= count_both(one.passing, one.known) / max(one.sampled, 1.0)
+            # A filter that leaves out the frequent keys leaves out most of those that are known.
+            expected = count_both(one.known, one.known) * count_both(own, own) / header.uniform_rows
+            seen = blend(expected, float(count_both(own, one.known)), tuning.weak_model)
+            known_share *= seen / expected if expected else 1.0
         if one.scanned.unit == 1 and 0 < one.scanned.rows < fewest:
             fewest = one.scanned.rows
             effective = one.sampled * header.scanned_rows / fewest
@@ -157,7 +164,8 @@ def facts_on_whole(
 
     out_of = _effective_rows(table, observed)
     if out_of:
-        seen, out_of = count_all(observed) / out_of, aged(out_of, table.lag)
+        passing = passing_all(observed, header.uniform_rows)
+        seen, out_of = count_both(passing, passing) / out_of, aged(out_of, table.lag)
         given = blend_ratio(given, seen, out_of, strength)
         # The sampled rows themselves are certain.
         given += (seen - given) * min(out_of, rows) / header.table_rows
