@@ -1,13 +1,14 @@
 """Look for queries on random, changing tables that we estimate far worse than PostgreSQL does.
 
-A query fails if our q-error is over 3 and more than twice PostgreSQL's. Each schema is asked at
-rest, and at once after each of two rounds of writes. No worker rebuilds a synopsis meanwhile.
+A query fails if our q-error is over 3 and more than twice PostgreSQL's. Its plan loses if it
+reads over twice PostgreSQL's pages, and 100 more. Each schema is asked at rest, and at once after each of two rounds of writes. No worker rebuilds a synopsis meanwhile.
 """
 
 import argparse
 import random
 from collections.abc import Iterator
-from typing import NamedTuple
+from math import inf
+from typing import Any, NamedTuple
 
 import psycopg
 
@@ -27,23 +28,43 @@ class Outcome(NamedTuple):
     rows: float
     postgres: float
     ours: float
+    postgres_pages: float
+    our_pages: float
 
     @property
     def fails(self) -> bool:
         return q_error(self.ours, self.rows) > max(3, 2 * q_error(self.postgres, self.rows))
 
+    @property
+    def loses(self) -> bool:
+        return self.our_pages > 2 * self.postgres_pages + 100
+
     def reversed(self) -> "Outcome":
-        return self._replace(ours=self.postgres, postgres=self.ours)
+        return Outcome(*self[:5], self.ours, self.postgres, self.our_pages, self.postgres_pages)
 
 
-def _ask(db: Connection, kind: str, query: str) -> tuple[float, float, float]:
-    ours = Estimate(db, query)
+def _run(db: Connection, query: str, enabled: str) -> dict[str, Any] | None:
+    """Return the top node of a query's run, or None if that takes too long."""
+    try:
+        with db.transaction():
+            db.execute(f"SET LOCAL quotsel.enabled = {enabled}; SET LOCAL statement_timeout = '2s'")
+            [([run],)] = db.execute(f"EXPLAIN (ANALYZE, BUFFERS, TIMING OFF, FORMAT JSON) {query}")
+    except psycopg.errors.QueryCanceled:
+        return None
+    return dict(run["Plan"])
+
+
+def _ask(db: Connection, kind: str, query: str) -> tuple[float, ...]:
+    """Return an outcome's numbers, or none if neither plan ends. One that does not has lost."""
+    ours, runs = Estimate(db, query), [_run(db, query, enabled) for enabled in ("off", "on")]
+    if not (ended := runs[0] or runs[1]):
+        return ()
     with db.transaction():
-        db.execute("SET LOCAL quotsel.enabled = off; SET LOCAL statement_timeout = '2s'")
+        db.execute("SET LOCAL quotsel.enabled = off")
         theirs = explain(db, query)["Plan"]["Plan Rows"]
-        [(rows,)] = db.execute(f"SELECT count(*) FROM ({query}) AS counted")
-    ours.record(f"differential, {kind}", true=rows, postgres=theirs)
-    return rows, theirs, ours.rows
+    ours.record(f"differential, {kind}", true=ended["Actual Rows"], postgres=theirs)
+    pages = (run["Shared Hit Blocks"] + run["Shared Read Blocks"] if run else inf for run in runs)
+    return ended["Actual Rows"], theirs, ours.rows, *pages
 
 
 def compare(db: Connection, seed: int, queries: int, most_rows: int) -> Iterator[Outcome]:
@@ -54,11 +75,14 @@ def compare(db: Connection, seed: int, queries: int, most_rows: int) -> Iterator
     for writes in range(_ROUNDS):
         if writes:
             list(write(db, rng, tables))
-        drawn = Queries(db, rng, tables)
-        for kind, query in (drawn.draw() for _ in range(queries // _ROUNDS)):
-            try:
-                yield Outcome(seed, writes, kind, query, *_ask(db, kind, query))
-            except psycopg.errors.QueryCanceled:
+        # The other shapes have a generator of their own, so that they change no seed's usual ones.
+        usual, others = Queries(db, rng, tables), Queries(db, random.Random(seed + writes), tables)
+        drawn = [usual.draw() for _ in range(queries // _ROUNDS)]
+        drawn += [others.draw_other_shape() for _ in range(queries // _ROUNDS // 4)]
+        for kind, query in drawn:
+            if numbers := _ask(db, kind, query):
+                yield Outcome(seed, writes, kind, query, *numbers)
+            else:
                 print(f"seed {seed}: too slow to count: {query}")
 
 
@@ -75,10 +99,18 @@ def main() -> None:
         for seed in range(options.seed, options.seed + options.schemas):
             for outcome in compare(db, seed, options.queries, options.rows):
                 outcomes.append(outcome)
-                if outcome.fails:
+                if outcome.fails or outcome.loses:
                     print(*outcome, flush=True)
     print_row(
-        "queries", "number", "we fail", "with no rows", "PostgreSQL fails", "its error", "ours"
+        "queries",
+        "number",
+        "we fail",
+        "with no rows",
+        "PostgreSQL fails",
+        "its error",
+        "ours",
+        "we lose",
+        "PostgreSQL loses",
     )
     for name in sorted({outcome.kind for outcome in outcomes}):
         some = [outcome for outcome in outcomes if outcome.kind == name]
@@ -88,6 +120,8 @@ def main() -> None:
             sum(outcome.reversed().fails for outcome in some),
             percentiles([q_error(outcome.postgres, outcome.rows) for outcome in some]),
             percentiles([q_error(outcome.ours, outcome.rows) for outcome in some]),
+            sum(outcome.loses for outcome in some),
+            sum(outcome.reversed().loses for outcome in some),
         )
 
 

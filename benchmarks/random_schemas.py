@@ -247,6 +247,64 @@ class Queries:
             ]
         )
 
+    def _page(self) -> str:
+        """Return a scan or a join under a LIMIT, in an order that an index may have."""
+        rng = self._rng
+        child, parent, own, theirs = self._pair()
+        rows = rng.choice(
+            [
+                f"{child} a WHERE {own}",
+                f"{child} a JOIN {parent} b ON a.ref = b.id WHERE {own} AND {theirs}",
+                f"{child} a WHERE {own} AND a.ref IN (SELECT id FROM {parent} b WHERE {theirs})",
+            ]
+        )
+        order = rng.choice(["a.id", "a.id", "a.ref", "a.c0"]) + rng.choice(["", " DESC"])
+        return f"SELECT a.* FROM {rows} ORDER BY {order} LIMIT {rng.choice([1, 20, 100])}"
+
+    def _through_subquery(self) -> str:
+        child, parent, own, theirs = self._pair()
+        [table] = (table for table in self._tables if table.name == child)
+        other = self._filter(table, "a", 1, 2)
+        keys = f"SELECT id FROM {parent} b WHERE {theirs}"
+        refs = f"SELECT ref FROM {child} a WHERE"
+        return self._rng.choice(
+            [
+                f"SELECT * FROM {child} a WHERE a.ref IN ({keys}) OR a.id IN ({refs} {other})",
+                f"SELECT * FROM {child} a WHERE a.ref IN "
+                f"({keys} AND EXISTS (SELECT FROM {child} a WHERE a.ref = b.id AND {other}))",
+                f"SELECT * FROM ({refs} {own} UNION ALL {refs} {other}) u "
+                f"JOIN {parent} b ON u.ref = b.id WHERE {theirs}",
+                f"SELECT * FROM ({refs} {own} GROUP BY 1) one "
+                f"JOIN ({refs} {other} GROUP BY 1) two USING (ref)",
+            ]
+        )
+
+    def _self_join(self) -> str:
+        table = self._rng.choice(self._tables[1:])
+        return (
+            f"SELECT * FROM {table.name} a WHERE {self._filter(table, 'a', 1, 2)} AND EXISTS "
+            f"(SELECT FROM {table.name} b WHERE b.ref = a.ref AND {self._filter(table, 'b', 1, 2)})"
+        )
+
+    def _series(self) -> str:
+        table, last = self._rng.choice(self._tables), self._rng.choice([3, 30, 3000])
+        return (
+            f"SELECT * FROM generate_series(1.0, {last}) n JOIN {table.name} a ON a.id = n::int "
+            f"WHERE {self._filter(table, 'a', 0, 1)}"
+        )
+
+    def draw_other_shape(self) -> tuple[str, str]:
+        """Like `draw`, for the shapes that applications add to those."""
+        kind, draw = self._rng.choice(
+            [
+                *[("LIMIT", self._page)] * 4,
+                *[("through subqueries", self._through_subquery)] * 2,
+                ("self-joins", self._self_join),
+                ("set functions", self._series),
+            ]
+        )
+        return kind, draw()
+
     def draw(self) -> tuple[str, str]:
         """Return a kind of query, and one of that kind."""
         kinds: list[tuple[str, Callable[[], str], int]] = [

@@ -202,6 +202,7 @@ typedef struct QsLevel
 
 	HTAB	   *joins;			/* QsJoin; NULL if joins are left alone */
 	bool		corrects_joins; /* otherwise they are only recorded */
+	bool		reads_all_rows; /* of its joins, despite a LIMIT */
 	bool		rebuilding;		/* inside our own add_paths_to_joinrel() */
 	QsEvent		join_outcome;	/* of those that are not corrected */
 	char	   *join_error;

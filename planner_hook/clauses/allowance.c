@@ -77,6 +77,10 @@ qs_allowance(QsScan *scan, List *clauses, int calls)
 			bms_membership(root->all_baserels) == BMS_MULTIPLE)
 			could_cost += root->simple_rel_array[rti]->tuples * cpu_tuple_cost;
 
+
+	/* A page of one table's rows may take only a little of its scan, and positions/costly.c finds out if it does. */
+	if (root->limit_tuples > 0 && bms_membership(root->all_baserels) == BMS_SINGLETON)
+		could_cost /= 10;
 	cost_qual_eval(&declared, clauses, root);
 	if (declared.per_tuple * calls > Max(SHARE * could_cost, LEAST_COST))
 		return 0;

@@ -31,6 +31,7 @@ typedef struct QsPredicate
 	bool		from_subquery;	/* is that selectivity ours instead: see derived/sublinks.c */
 
 	bool		tried;			/* has qs_evaluate() begun on it? */
+	bool		is_costly;		/* was it left for its declared cost? */
 	int			attnum;			/* see QsPredicateMessage */
 	int			passes_size;
 	uint8	   *passes;			/* see QS_PASSES in protocol.py; NULL if it was not tested */

@@ -276,6 +276,7 @@ evaluate_in_turn(QsScan *scan, int number)
 	predicate->tried = scan->evaluating = true;
 	omission = evaluate_predicate(scan, predicate, columns, reached, prerequisites);
 	scan->evaluating = false;
+	predicate->is_costly = omission == QS_PREDICATE_COSTLY;
 	if (omission != QS_CORRECTED)
 	{
 		scan->omission = omission;

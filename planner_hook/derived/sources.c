@@ -60,8 +60,12 @@ sources_in_rel(PlannerInfo *root, List *filters, Node *key)
 	filters = qs_take_those_of(root, rel->relid, &filters);
 	if (rel->rtekind == RTE_RELATION)
 	{
-		Source		source = {level->scans[rel->relid], qs_sampled_column(level, (Expr *) var), 1};
+		Source		source = {level->scans[rel->relid], .share = 1};
 
+		/* A lone lookup by a unique key needed no estimate. */
+		if (source.scan->outcome == QS_UNIQUE_KEY && !source.scan->analyzed)
+			qs_analyze_clauses(source.scan, rel->baserestrictinfo);
+		source.var = qs_sampled_column(level, (Expr *) var);
 		if (source.var != NULL && filters != NIL)
 			source.scan = qs_scan_with(source.scan, true, filters);
 		return source.var != NULL && qs_is_candidate(source.scan) ? list_make1(memcpy(palloc(sizeof(source)), &source, sizeof(source))) : NIL;

@@ -172,6 +172,24 @@ qs_compare_link(const QsLink *link, int strategy, const Datum *values, int count
 	return (Expr *) list;
 }
 
+/* Return bounds on a link's own column, if the other table has only a few of its values, as sales have of a calendar's days. */
+static List *
+range_of_keys(const QsScan *scan, const QsLink *link, const QsScan *other)
+{
+	QsColumn   *column = qs_table_column(other->table, link->other->varattno);
+	int			last = column->about.nvalues - 1;
+	List	   *bounds;
+
+	if (last < 0 || 4 * qs_stored_values(other->table, link->other->varattno) > qs_stored_values(scan->table, link->own->varattno))
+		return NIL;
+	bounds = list_make1(qs_compare_link(link, BTGreaterEqualStrategyNumber, &column->values[0], 1));
+
+	/* New rows tend to have later keys. */
+	if (other->table->recent == NULL)
+		bounds = lappend(bounds, qs_compare_link(link, BTLessEqualStrategyNumber, &column->values[last], 1));
+	return list_member_ptr(bounds, NULL) ? NIL : bounds;
+}
+
 /*
  * Return a scan narrowed to the keys that the filters on some other tables leave it,
  * through any number of joins.  If *is_complete is set, a sample of those keys is not
@@ -200,7 +218,10 @@ qs_scan_within_join(QsScan *scan, Relids others, bool *is_complete)
 
 		if (keys == NULL || keys->count == 0 || keys->rows > QS_MOST_KEYS || (needs_all && !keys->is_complete) ||
 			(clause = qs_compare_link(link, BTEqualStrategyNumber, keys->values, keys->count)) == NULL)
+		{
+			clauses = list_concat(clauses, range_of_keys(scan, link, other));
 			continue;
+		}
 		*is_complete &= knows_all && keys->is_complete;
 		clauses = lappend(clauses, clause);
 	}

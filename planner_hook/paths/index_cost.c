@@ -17,6 +17,9 @@
 
 #include "paths/paths.h"
 
+/* Estimating an arm of an OR takes about as long as the whole.  Those of a longer one are only kept within it. */
+#define MOST_ARMS 6
+
 typedef struct WrappedIndex
 {
 	IndexOptInfo *index;
@@ -131,6 +134,17 @@ fix_arm(QsScan *scan, List *clauses, List *rinfos)
 {
 	QsScan	   *arm = qs_make_scan(scan->level, scan->rel, scan->table);
 
+	for (int i = 0; i < scan->nclauses && list_length(rinfos) == 1; i++)
+	{
+		BoolExpr   *or = (BoolExpr *) scan->clauses[i].rinfo->orclause;
+
+		if (or == NULL || list_length(or->args) <= MOST_ARMS || !list_member_ptr(or->args, linitial(rinfos)))
+			continue;
+		if (scan->outcome == QS_CORRECTED)
+			fix_quals(clauses, Min(clause_selectivity(scan->level->root, linitial(rinfos), 0, JOIN_INNER, NULL),
+								   qs_scan_selectivity(scan, QS_BIT(scan->clauses[i].predicate))));
+		return;
+	}
 	qs_estimate_scan(arm, rinfos);
 	if (arm->outcome == QS_CORRECTED)
 		fix_restrictions(arm, clauses, 0);

@@ -50,6 +50,7 @@ qs_correct_join_paths(QsLevel *level, RelOptInfo *joinrel, RelOptInfo *outer, Re
 	double		rows;
 	ListCell   *cell;
 
+	joinrel->consider_startup &= !level->reads_all_rows;
 	if (level->joins == NULL || level->rebuilding ||
 		(rows = qs_join_rows(level, joinrel, outer, inner, extra)) == joinrel->rows)
 		return false;

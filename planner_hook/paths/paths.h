@@ -28,6 +28,9 @@ extern double qs_late_share(QsScan *scan, Path *path);
 extern void qs_move_startup_cost(QsScan *scan, Path *path);
 extern void qs_move_append_costs(QsLevel *level, RelOptInfo *rel);
 
+/* full_runs.c */
+extern bool qs_reads_all_rows(PlannerInfo *root);
+
 /* join_startup.c */
 extern void qs_move_join_costs(QsLevel *level, RelOptInfo *joinrel);
 

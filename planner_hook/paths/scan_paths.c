@@ -240,6 +240,10 @@ qs_begin_level(QsPlanning *planning, PlannerInfo *root, RelOptInfo *first)
 	qs_note_raised_inputs(level);
 	qs_prepare_joins(level);
 	choose_paths_to_correct(level);
+	level->reads_all_rows = level->corrects_joins && root->tuple_fraction > 0 && qs_reads_all_rows(root);
+	for (int rti = 1; rti < root->simple_rel_array_size && level->reads_all_rows; rti++)
+		if (root->simple_rel_array[rti] != NULL)
+			root->simple_rel_array[rti]->consider_startup = false;
 
 	/* Even a table that is not ours has had its parameterized paths costed from the others' rows. */
 	if (level->scans != NULL && first->ppilist != NIL && first->rtekind == RTE_RELATION &&

@@ -229,7 +229,7 @@ estimate(void *arg)
 		 (planning->tracing || has_subquery_facts(scan) || synopsis_could_help(scan) || qs_is_worth_counting(scan) || scan->table->facts != NIL ||
 		  (scan->npredicates > 1 && scan->rel->statlist != NIL))))
 	{
-		uint64		cache_key = qs_mix(scan->cache_key, scan->rel->indexlist != NIL);
+		uint64		cache_key = qs_mix(scan->cache_key, (scan->rel->indexlist != NIL) + 2 * qs_is_worth_counting(scan));
 
 		if (!qs_cached_reply(planning, cache_key, &scan->reply))
 			scan->reply = ask_python(scan, cache_key);

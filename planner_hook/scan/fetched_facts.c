@@ -1,6 +1,8 @@
 /*
  * fetched_facts.c
- *	  Testing the predicates on a column that a synopsis lacks, on rows fetched from the table.
+ *	  Testing the predicates that a synopsis cannot, on rows fetched from the table.
+ *
+ * It may lack their column, or have too many values of it for so dear a test.
  */
 #include "postgres.h"
 
@@ -34,7 +36,8 @@ can_be_tested(QsScan *scan, QsPredicate *predicate, bool *lacking)
 	int			member = -1;
 
 	*lacking = false;
-	if ((predicate->tried && predicate->passes == NULL) || !predicate->storable ||
+	if ((predicate->tried && predicate->passes == NULL && !predicate->is_costly) ||
+		!predicate->storable ||
 		qs_code_in((Node *) predicate->folded) == QS_UNSAFE)
 		return false;
 	while ((member = bms_next_member(columns, member)) >= 0)
@@ -43,7 +46,7 @@ can_be_tested(QsScan *scan, QsPredicate *predicate, bool *lacking)
 
 		if (!qs_may_fetch(scan->table, attnum))
 			return false;
-		*lacking |= !predicate->well_estimated && !predicate->tried && !get_typbyval(get_atttype(scan->rte->relid, attnum));
+		*lacking |= !predicate->well_estimated && predicate->passes == NULL && !get_typbyval(get_atttype(scan->rte->relid, attnum));
 	}
 	return !bms_is_empty(columns);
 }

@@ -25,11 +25,14 @@ typedef struct Counting
 	QsFactMessage fact;
 } Counting;
 
-/* Is a scan joined to others, and narrowed by an equality that may leave an index few entries? */
+/* Is a scan part of a larger query, and narrowed by an equality that may leave an index few entries? */
 bool
 qs_is_worth_counting(QsScan *scan)
 {
-	if (bms_membership(scan->level->root->all_baserels) != BMS_MULTIPLE || scan->rel->reloptkind != RELOPT_BASEREL ||
+	PlannerInfo *root = scan->level->root;
+
+	if ((bms_membership(root->all_baserels) != BMS_MULTIPLE && root->parent_root == NULL) ||
+		scan->rel->reloptkind != RELOPT_BASEREL ||
 		scan->rte->inh || !scan->readable || !scan->table->builds || IsolationIsSerializable())
 		return false;
 
@@ -70,6 +73,7 @@ qs_index_facts(QsScan *scan, double live_rows, StringInfo facts)
 {
 	Counting	counting = {scan, live_rows};
 
-	if (qs_is_worth_counting(scan) && qs_run_on_rows(scan, count, &counting) && counting.fact.conjunct != 0)
+	if (qs_is_worth_counting(scan) && qs_run_on_rows(scan, count, &counting) && counting.fact.conjunct != 0 &&
+		(counting.fact.source == QS_SOURCE_INDEX || counting.fact.selectivity > 0))
 		qs_append_fact(facts, counting.fact);
 }

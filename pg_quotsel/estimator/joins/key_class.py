@@ -122,6 +122,7 @@ def _share_with_match(joined: KeyClass, pair: float) -> float:
     if inner.is_unique:
         return min(matches, 1.0)
     column, rate = column_of(inner), inner.member.pass_rate
+    is_whole = header_of(inner.synopsis).uniform_rows >= header_of(inner.synopsis).table_rows
     total, unfiltered, their_keys = 0.0, 0.0, 0.0
     for k in range(joined.by_key.length):
         own, theirs = float(own_rows.counts[k]), float(their_rows.counts[k])
@@ -132,7 +133,9 @@ def _share_with_match(joined: KeyClass, pair: float) -> float:
             own_inverse = 1.0 if outer.is_unique else own_rows.threshold / own
             inverse = max(their_rows.threshold / theirs, own_inverse, 1.0)
             fails = 1.0 - min(joined.lifts[1, k] * rate, 1.0)
-            found = own * inverse * (1.0 - fails ** (theirs / their_rows.scanned_share))
+            some_pass = 1.0 - fails ** (theirs / their_rows.scanned_share)
+            # A sample of all the rows has counted those that pass.
+            found = own * inverse * (min(theirs * (1.0 - fails), 1.0) if is_whole else some_pass)
             total, unfiltered = total + found * joined.lifts[0, k], unfiltered + found
     scale = 1 / header_of(outer.synopsis).scanned_rows
     if outer.is_unique and their_keys > 0.0:
