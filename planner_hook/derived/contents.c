@@ -29,8 +29,8 @@
 static const QsContents everything = {.share = 1, .distinct = 1, .complete = true};
 
 /* Return the groups that are left of these if each row stays with some probability. */
-static double
-thinned(double groups, double rows, double share)
+double
+qs_thinned(double groups, double rows, double share)
 {
 	return share >= 1 ? groups : Max(-groups * expm1(log1p(-share) * Max(rows / groups, 1)), 1);
 }
@@ -391,7 +391,7 @@ qs_level_contents(QsLevel *level, List *filters, List *expressions, List *bounds
 		QsContents	part = *(QsContents *) list_nth(subqueries, i);
 		double		own_rows = Max(list_nth_node(RelOptInfo, subqueries, i + 1)->rows * part.share, 1);
 
-		part.distinct = thinned(part.distinct, own_rows, rows / own_rows);
+		part.distinct = qs_thinned(part.distinct, own_rows, rows / own_rows);
 		part.share = 1;
 		combine(&contents, part);
 	}

@@ -56,6 +56,7 @@ extern double qs_share_within(List *intervals, const QsReply *reply);
 extern double qs_share_of_ranks(const QsInterval *ranks, double partition_rows);
 
 /* contents.c */
+extern double qs_thinned(double groups, double rows, double share);
 extern QsContents qs_rel_contents(PlannerInfo *root, RelOptInfo *rel, bool own_filters, List *filters,
 								  List *expressions);
 extern QsContents qs_level_contents(QsLevel *level, List *filters, List *expressions, List *bounds);

@@ -231,30 +231,22 @@ qs_selectivity_by_sources(PlannerInfo *root, const OpExpr *equality, List *sides
 	return selectivity;
 }
 
-/* Filters that were not traced to the sources leave fewer keys than those have, and no more than their own rows. */
+/* Filters that were not traced to the sources leave only some of their keys, since only so many rows are left. */
 static double
 share_found(List *own, List *theirs, const OpExpr *equality, double rows)
 {
 	double		share = join_sources(own, theirs, equality, true);
-	double		keys = 0;
-	ListCell   *cell;
+	Source	   *source = share > 0 ? linitial(theirs) : NULL;
+	QsJoinModel alone = {1, {source != NULL ? source->scan : NULL}};
+	double		traced = source != NULL ? source->scan->rel->rows : 0;
+	QsReply    *reply;
+	double		keys;
 
-	if (share <= 0)
+	if (source == NULL || (rows *= source->share) >= traced / 2 ||
+		(reply = qs_sampled_groups(&alone, list_make1(source->var), traced, NIL)) == NULL)
 		return share;
-	foreach(cell, theirs)
-	{
-		Source	   *source = lfirst(cell);
-		double		values = qs_stored_values(source->scan->table, source->var->varattno);
-
-		if (rows < source->scan->rel->rows && rows < values)
-		{
-			QsJoinModel alone = {1, {source->scan}};
-			QsReply    *reply = qs_sampled_groups(&alone, list_make1(source->var), source->scan->rel->rows, NIL);
-
-			keys = Max(keys, reply != NULL ? reply->figures[0] : values);
-		}
-	}
-	return keys > rows ? share * rows / keys : share;
+	keys = reply->figures[0];
+	return share * Min((source->is_grouped ? rows : qs_thinned(keys, traced, rows / traced)) / keys, 1);
 }
 
 /* Return the share of a relation's rows whose key is among those of a join with so many rows, or -1.  This may fail. */

@@ -11,6 +11,8 @@
  */
 #include "postgres.h"
 
+#include <float.h>
+
 #include "optimizer/cost.h"
 #include "optimizer/optimizer.h"
 #include "utils/spccache.h"
@@ -43,26 +45,66 @@ qs_note_raised_inputs(QsLevel *level)
 	}
 }
 
-/* Return the part of an index scan's or bitmap scan's run that is not the work on each row. */
-static Cost
-reading_cost(Path *path)
+/* Return the rows that an index scan or a bitmap scan fetches in one run, or 0 for another path. */
+static double
+rows_fetched(Path *path)
 {
-	RelOptInfo *rel = path->parent;
-	Cost		per_row = cpu_tuple_cost + rel->baserestrictcost.per_tuple +
-		cpu_operator_cost * list_length(path->param_info->ppi_clauses);
 	Selectivity fetched;
 	Cost		unused;
 
 	if (IsA(path, IndexPath))
-	{
 		fetched = ((IndexPath *) path)->indexselectivity;
-		per_row += cpu_index_tuple_cost;
-	}
 	else if (IsA(path, BitmapHeapPath))
 		cost_bitmap_tree_node(((BitmapHeapPath *) path)->bitmapqual, &unused, &fetched);
 	else
 		return 0;
-	return Max(path->total_cost - path->startup_cost - per_row * Max(fetched * rel->tuples, 1), 0);
+	return Max(fetched * path->parent->tuples, 1);
+}
+
+/* Return the part of such a run that is not the work on each row. */
+static Cost
+reading_cost(Path *path)
+{
+	Cost		per_row = cpu_tuple_cost + path->parent->baserestrictcost.per_tuple +
+		cpu_operator_cost * list_length(path->param_info->ppi_clauses) + (IsA(path, IndexPath) ? cpu_index_tuple_cost : 0);
+
+	return Max(path->total_cost - path->startup_cost - per_row * rows_fetched(path), 0);
+}
+
+static double
+postgres_rows(const QsLevel *level, const RelOptInfo *rel)
+{
+	ListCell   *cell;
+
+	foreach(cell, level->outputs)
+		if (((QsOutput *) lfirst(cell))->rel == rel)
+			return ((QsOutput *) lfirst(cell))->postgres_rows;
+	return qs_scan_of(level, rel->relid) != NULL ? level->scans[rel->relid]->postgres_rows : rel->rows;
+}
+
+/*
+ * Return how many times dearer a probe was with PostgreSQL's rows.  It spreads the
+ * pages over as many probes as the smallest outer table has rows, so ours have had
+ * that much of their saving already.
+ */
+static double
+earlier_price(const QsLevel *level, Path *path)
+{
+	PlannerInfo *root = level->root;
+	Relids		outer = qs_base_relids(root, PATH_REQ_OUTER(path));
+	double		loops[2] = {DBL_MAX, DBL_MAX};
+	double		pages[2];
+
+	for (int rti = -1; (rti = bms_next_member(outer, rti)) >= 0;)
+	{
+		loops[0] = Min(loops[0], Max(postgres_rows(level, root->simple_rel_array[rti]), 1));
+		loops[1] = Min(loops[1], Max(root->simple_rel_array[rti]->rows, 1));
+	}
+	if (loops[0] >= loops[1])
+		return 1;
+	for (int i = 0; i < 2; i++)
+		pages[i] = index_pages_fetched(loops[i] * rows_fetched(path), path->parent->pages, 0, root) / loops[i];
+	return Max(pages[0] / pages[1], 1);
 }
 
 /*
@@ -89,12 +131,12 @@ qs_price_probes(QsLevel *level, RelOptInfo *rel)
 	if (raised <= 1 || random_cost <= qs_probe_page_cost * sequential_cost)
 		return;
 
-	saving = (1 - 1 / raised) * (1 - qs_probe_page_cost * sequential_cost / random_cost);
+	saving = 1 - qs_probe_page_cost * sequential_cost / random_cost;
 	foreach(cell, rel->pathlist)
 	{
 		Path	   *path = lfirst(cell);
 
-		if (path->param_info != NULL && path->param_info->ppi_clauses != NIL)
-			path->total_cost -= saving * reading_cost(path);
+		if (path->param_info != NULL && path->param_info->ppi_clauses != NIL && rows_fetched(path) > 0)
+			path->total_cost -= saving * Max(1 - earlier_price(level, path) / raised, 0) * reading_cost(path);
 	}
 }
