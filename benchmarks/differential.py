@@ -1,7 +1,8 @@
 """Look for queries on random, changing tables that we estimate far worse than PostgreSQL does.
 
-A query fails if our q-error is over 3 and more than twice PostgreSQL's. Its plan loses if it
-reads over twice PostgreSQL's pages, and 100 more. Each schema is asked at rest, and at once after each of two rounds of writes. No worker rebuilds a synopsis meanwhile.
+A query fails if our q-error is over 3 and more than twice PostgreSQL's. Its plan loses if it reads
+over twice PostgreSQL's pages, and 100 more. Each schema is asked at rest, and at once after each of
+two rounds of writes. No worker rebuilds a synopsis meanwhile.
 """
 
 import argparse

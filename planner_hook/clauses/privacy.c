@@ -17,12 +17,14 @@
  *
  * clauses/evaluate.c    a scan's predicates, confined
  * clauses/sampled.c     join clauses, group keys, sums and fetched rows, confined
+ * clauses/heap_rows.c   a scan's predicates on rows from the table or its index, confined
+ * model/keys.c          one table's keys, as constants for another's operator class
  * derived/contents.c    a filter moved into a subquery, past qs_subroot(); it then
  *                       meets PostgreSQL's estimators, and evaluate.c
  * derived/statistics.c  a subquery's statistics, past qs_subroot() too
  * query/extremes.c      pg_statistic's values as parameters: a base type's input
  *                       function, and then a trial plan in silence
- * clauses/locate.c, store/recent.c, model/new_keys.c, upkeep/ranks.c
+ * clauses/locate.c, store/recent.c, model/new_keys.c, upkeep/ranks.c, scan/unanalyzed.c, positions/walk.c
  *                       an operator class's functions, which only a superuser can name
  * upkeep/renames.c, upkeep/manage.c
  *                       a stored fact's constants and functions, as the table's owner

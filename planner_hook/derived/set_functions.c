@@ -50,7 +50,7 @@ magnitude(const Const *constant)
 			return DatumGetFloat8(DirectFunctionCall1(numeric_float8, value));
 		case TIMESTAMPOID:
 		case TIMESTAMPTZOID:
-			return TIMESTAMP_NOT_FINITE(DatumGetTimestamp(value)) ? NAN : DatumGetTimestamp(value);
+			return TIMESTAMP_NOT_FINITE(DatumGetTimestamp(value)) ? NAN : (double) DatumGetTimestamp(value);
 		case INTERVALOID:
 			return DatumGetIntervalP(value)->time + (double) USECS_PER_DAY *
 				(DatumGetIntervalP(value)->day + DatumGetIntervalP(value)->month * DAYS_PER_YEAR / MONTHS_PER_YEAR);

@@ -145,7 +145,7 @@ qs_move_join_costs(QsLevel *level, RelOptInfo *joinrel)
 	if (!joinrel->consider_startup || !qs_startup_costs || !qs_enabled || level->planning->passive || IS_OTHER_REL(joinrel) ||
 		wanted >= joinrel->rows || !bms_is_subset(root->all_baserels, joinrel->relids))
 		return;
-	foreach(cell, joinrel->pathlist)
+	foreach(cell, list_concat_copy(joinrel->pathlist, joinrel->partial_pathlist))
 	{
 		Path	   *path = lfirst(cell);
 		Path	   *driver = path->param_info == NULL && qs_may_stop_early(root, path) ? driving_path(path) : NULL;

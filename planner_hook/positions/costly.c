@@ -92,7 +92,7 @@ try_front(Trial *trial, Relation heap, QsRowTest *test, double share)
 	const QsQuestion *question = trial->question;
 	QsTable    *table = question->scan->table;
 	BlockNumber pages = RelationGetNumberOfBlocks(heap);
-	double		until = qs_milliseconds() + trial->milliseconds;
+	QsStopwatch start = qs_start_stopwatch();
 
 	/* Matches that are k times rarer make the walk k times dearer, and an index on them k times cheaper. */
 	double		enough = Min(EXPECTED * Max(sqrt(question->advantage), 2) / share, MOST_ROWS);
@@ -103,11 +103,13 @@ try_front(Trial *trial, Relation heap, QsRowTest *test, double share)
 	int			tried = 0;
 	int			matches = 0;
 
-	for (int i = 0; i < count && matches < EXPECTED && (tried < enough || tried < first + first / 4) && qs_milliseconds() < until; i++)
+	for (int i = 0; i < count && matches < EXPECTED && (tried < enough || tried < first + first / 4); i++)
 	{
-		HeapTuple	row = stops[i].is_recent ? table->recent->rows[stops[i].row] :
-			qs_fetch_row(heap, pages, &table->synopsis->tids[stops[i].row]);
+		HeapTuple	row;
 
+		if (i % 8 == 7 && qs_read_stopwatch(start) > trial->milliseconds)
+			break;
+		row = stops[i].is_recent ? table->recent->rows[stops[i].row] : qs_fetch_row(heap, pages, &table->synopsis->tids[stops[i].row]);
 		tried += row != NULL;
 		if (row == NULL || !qs_row_passes(test, row) || matches++ > 0)
 			continue;

@@ -11,6 +11,7 @@
 #include <math.h>
 
 #include "access/stratnum.h"
+#include "miscadmin.h"
 #include "nodes/nodeFuncs.h"
 #include "optimizer/restrictinfo.h"
 #include "utils/rel.h"
@@ -174,17 +175,37 @@ is_anti_joined(PlannerInfo *root, const RestrictInfo *rinfo, int rti, Relids oth
 	return false;
 }
 
+/* A table with no filter has not been looked at for new rows yet. */
 static uint64
-cache_key_of(const QsQuestion *question, Relids others, List *links)
+mix_scan(uint64 key, QsScan *scan)
+{
+	if (!qs_is_candidate(scan))
+		return qs_mix(key, 0);
+	if (scan->readable && qs_may_read(scan, NULL))
+		qs_sample_recent_rows(scan->table, scan->rel->pages, scan->level->planning);
+	return qs_mix(qs_mix(key, scan->cache_key), scan->table->recent != NULL ? scan->table->recent->generation : 0);
+}
+
+static uint64
+cache_key_of(const QsQuestion *question, Relids others)
 {
 	QsLevel    *level = question->scan->level;
-	uint64		key = qs_question_key(question);
+	Relids		all = bms_union(others, question->scan->rel->relids);
+	uint64		key = qs_mix(qs_mix(qs_question_key(question), GetUserId()), question->scan->rel->relid);
 	ListCell   *cell;
 
-	for (int rti = -1; (rti = bms_next_member(others, rti)) >= 0;)
-		key = qs_mix(key, qs_scan_of(level, rti) != NULL ? level->scans[rti]->cache_key : 0);
-	foreach(cell, links)
-		key = qs_mix(qs_mix(key, ((QsLink *) lfirst(cell))->own->varattno), ((QsLink *) lfirst(cell))->other->varattno);
+	for (int rti = -1; (rti = bms_next_member(all, rti)) >= 0;)
+	{
+		List	   *links = qs_links_of(level, rti, all);
+
+		key = qs_mix(mix_scan(key, qs_scan_of(level, rti)), rti);
+		foreach(cell, links)
+		{
+			QsLink	   *link = lfirst(cell);
+
+			key = qs_mix(qs_mix(qs_mix(key, link->own->varattno), link->other->varno), link->other->varattno);
+		}
+	}
 	return key;
 }
 
@@ -195,7 +216,7 @@ qs_place_join_matches(QsQuestion *question, Relids others)
 	QsScan	   *scan = question->scan;
 	QsLevel    *level = scan->level;
 	List	   *links = qs_links_of(level, scan->rel->relid, others);
-	uint64		cache_key = cache_key_of(question, others, links);
+	uint64		cache_key = cache_key_of(question, others);
 	Relids		further = bms_copy(others);
 	double		place = UNKNOWN;
 	bool		is_unknown = false;

@@ -86,3 +86,11 @@ def eventually(condition):
         assert time.monotonic() < deadline
         time.sleep(0.05)
     return result
+
+
+def assert_fewer_pages(db, query, times=4):
+    assert times * pages(db, query) < uncorrected(db, pages, query), query
+
+
+def assert_no_more_pages(db, query):
+    assert pages(db, query) <= 1.2 * uncorrected(db, pages, query), query

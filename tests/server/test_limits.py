@@ -2,7 +2,15 @@
 
 import pytest
 
-from tests.server.plans import explained, nodes, pages, plan, prepare, uncorrected
+from tests.server.plans import (
+    assert_fewer_pages,
+    explained,
+    nodes,
+    pages,
+    plan,
+    prepare,
+    uncorrected,
+)
 
 # Batches rise with id. Account 7 went quiet early, and each visit has a stretch of its own.
 ROWS = """SELECT i AS id, i / 40 AS batch, i % 7 AS kind,
@@ -22,10 +30,6 @@ LATE = "SELECT * FROM t WHERE batch >= 3700 ORDER BY id LIMIT 1"
 def table(db):
     prepare(db, f"{TABLE}; {SERIAL}")
     return db
-
-
-def assert_fewer_pages(db, query):
-    assert 4 * pages(db, query) < uncorrected(db, pages, query), query
 
 
 def test_matches_that_come_late(table):

@@ -163,4 +163,5 @@ def test_random_schemas_queries_and_writes(alone):
     assert sum(outcome.fails for outcome in scans) <= 0.005 * len(scans)
     assert sum(outcome.fails for outcome in outcomes) <= 0.015 * len(outcomes)
     assert sum(outcome.reversed().fails for outcome in outcomes) > 0.05 * len(outcomes)
+    assert sum(outcome.loses for outcome in outcomes) <= 0.01 * len(outcomes)
     assert counter(alone, "error") == 0

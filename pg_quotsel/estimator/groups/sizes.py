@@ -73,7 +73,7 @@ def with_number(groups: Groups, number: float) -> Groups:
 
 
 def group_numbers(synopsis: Bytes, parts: list[Part], kept: Bytes) -> Integers:
-    """Return, by uniform row, the number of its group, or -1 if `kept` is not empty and lacks it."""
+    """Return, by uniform row, the number of its group, or -1 if `kept` leaves it out."""
     rows = header_of(synopsis).uniform_rows
     chosen, count = np.empty(rows, np.uint16), 0
     for row in range(rows):
