@@ -8,6 +8,7 @@ import pytest
 
 from pg_quotsel.estimator.evidence import blend
 from pg_quotsel.estimator.protocol import SOURCE_COLUMN as COLUMN
+from pg_quotsel.estimator.recording import as_text
 from pg_quotsel.synopsis.bins import choose_bins
 from pg_quotsel.synopsis.sample import Column
 from tests.estimator.tables import answer, filtered, from_catalog, synopsis_of
@@ -173,3 +174,21 @@ def test_a_filter_on_the_unique_side_goes_with_one_on_the_other(seed):
     shops = filtered(synopsis_of(ids, ids // 100), {1: lambda values: values == 0}, 0.2)
     # Every sale that passes is of one of the 100 shops that do.
     assert answer(sales, shops, wants_matches=0).estimate == pytest.approx(1 / 100, rel=0.1)
+
+
+def test_sums_of_groups_whose_values_are_alike(seed):
+    """Against the true sums. Were each row's value drawn afresh, hardly a group would pass."""
+    rng = np.random.default_rng(seed)
+    keys = rng.integers(0, 500, ROWS)
+    values = np.round(rng.lognormal(3, 0.8, 500))[keys]
+    synopsis = synopsis_of(keys, values)
+    sums, row = np.bincount(keys, values), synopsis.rows[1]
+    dictionary = np.frombuffer(synopsis.data, np.int64, row.value_count, row.values)
+    codes = np.frombuffer(synopsis.data, np.uint16, 2000, row.codes)
+    bound = {"bound": np.quantile(sums, 0.9), "average": values.mean(), "variance": values.var()}
+    sampled = as_text(dictionary[codes].astype(np.float32).tobytes())
+    found = answer(
+        filtered(synopsis, {}), group_by=(0,), rows=ROWS, hashes=sampled,
+        bounds=[bound | {"values_end": len(codes)}],
+    )  # fmt: skip
+    assert found.figures[1] == pytest.approx(0.1, rel=0.5)

@@ -114,7 +114,8 @@ def test_dear_filters(db, width):
 def test_a_search_whose_matches_are_all_old(db):
     prepare(
         db,
-        """CREATE TABLE t AS SELECT i AS id, repeat('w' || abs(hashint4(i)) % 3000 || ' ', 12) || 'x' || i % 7
+        """CREATE TABLE t AS SELECT i AS id,
+            repeat('w' || abs(hashint4(i)) % 3000 || ' ', 12) || 'x' || i % 7
             || CASE WHEN i < 9000 AND i % 6 = 0 THEN ' lease' ELSE '' END AS body
         FROM generate_series(1, 60000) i;
         CREATE INDEX ON t (id); CREATE INDEX ON t USING gin (to_tsvector('simple', body))""",

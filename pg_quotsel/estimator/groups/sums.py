@@ -38,7 +38,7 @@ def group_sums(
     by_size, moments = new_records(SizeClass, SIZE_CLASSES), np.zeros((2, SIZE_CLASSES))
     for group, size in enumerate(sizes):
         if size:
-            alike, total, squares = class_of_size(size), sums[0, group], sums[1, group]
+            alike, total, squares = class_of_size(int(size)), sums[0, group], sums[1, group]
             by_size[alike].groups += 1.0
             by_size[alike].rows += size
             # A row is sampled with the share, and two of one group with its square.
