@@ -40,9 +40,10 @@ on_rel_pathlist(PlannerInfo *root, RelOptInfo *rel, Index rti, RangeTblEntry *rt
 			level = qs_begin_level(planning, root, rel);
 		if (qs_scan_of(level, rti) != NULL)
 			qs_correct_paths(qs_scan_of(level, rti), first);
+		qs_prefer_unique_key(planning, root, rel);
 		qs_price_probes(level, rel);
 	}
-	if (planning != NULL)
+	else if (planning != NULL)
 		qs_prefer_unique_key(planning, root, rel);
 
 	/* Other extensions come after us, so that they see the corrected paths. */

@@ -160,7 +160,7 @@ extern void qs_drop_plans_everywhere(Oid database, uint32 tag);
 extern void qs_restart_statements(uint32 tag);
 extern void qs_set_plan_aside(PlannedStmt *generic);
 extern void qs_use_plan_once(PlannedStmt *statement);
-extern void qs_drop_single_use_plans(void);
+extern void qs_drop_if_single_use(const PlannedStmt *statement);
 extern void qs_reconsider_generic_plans(void);
 
 /* planning.c */

@@ -24,7 +24,6 @@ uint64		qs_relation_changes = 0;
 /* The plan cache's list of statements; NULL until it is needed. */
 static dlist_head *saved_statements = NULL;
 static bool plans_may_be_gone = false;
-static bool has_single_use_plans = false;
 
 static QsRelationCallback callbacks[4];
 static int	ncallbacks = 0;
@@ -58,16 +57,17 @@ void
 qs_use_plan_once(PlannedStmt *statement)
 {
 	qs_tag_plan(statement, SINGLE_USE_TAG);
-	has_single_use_plans = true;
 }
 
 /* Call this as any plan starts to run.  If it is such a one, it stays usable for that call. */
 pg_attribute_hot void
-qs_drop_single_use_plans(void)
+qs_drop_if_single_use(const PlannedStmt *statement)
 {
-	if (has_single_use_plans)
-		qs_drop_plans(SINGLE_USE_TAG);
-	has_single_use_plans = false;
+	ListCell   *cell;
+
+	foreach(cell, statement->invalItems)
+		if (lfirst_node(PlanInvalItem, cell)->cacheId == TYPEOID && lfirst_node(PlanInvalItem, cell)->hashValue == SINGLE_USE_TAG)
+			qs_drop_plans(SINGLE_USE_TAG);
 }
 
 /* Drop plans in every connection to a database, from its next statement on.  This is no part of our transaction. */

@@ -142,6 +142,7 @@ extern Bitmapset *qs_columns_of(const QsScan *scan, Node *expression);
 extern uint64 qs_tested_predicates(const QsScan *scan);
 
 /* reach.c */
+extern bool qs_may_hide_rows(const QsScan *scan, Node *expression);
 
 typedef struct QsTestingOrder
 {

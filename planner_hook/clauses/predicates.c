@@ -192,6 +192,7 @@ qs_gives_unique_key(IndexOptInfo *index, List *rinfos)
 			bool		is_left = bms_overlap(rinfo->left_relids, index->rel->relids);
 
 			if (list_member_oid(rinfo->mergeopfamilies, index->opfamily[i]) &&
+				(!OidIsValid(index->indexcollations[i]) || index->indexcollations[i] == ((OpExpr *) rinfo->clause)->inputcollid) &&
 				is_left != bms_overlap(rinfo->right_relids, index->rel->relids))
 				gives |= match_index_to_operand(is_left ? get_leftop(rinfo->clause) : get_rightop(rinfo->clause), i, index);
 		}

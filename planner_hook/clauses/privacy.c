@@ -18,10 +18,12 @@
  * clauses/evaluate.c    a scan's predicates, confined
  * clauses/sampled.c     join clauses, group keys, sums and fetched rows, confined
  * clauses/heap_rows.c   a scan's predicates on rows from the table or its index, confined
- * model/keys.c          one table's keys, as constants for another's operator class
+ * model/keys.c, model/probes.c
+ *                       one table's keys, which choose the rows of another that are tested
  * derived/contents.c    a filter moved into a subquery, past qs_subroot(); it then
  *                       meets PostgreSQL's estimators, and evaluate.c
- * derived/statistics.c  a subquery's statistics, past qs_subroot() too
+ * derived/statistics.c  a subquery's statistics, past qs_subroot() too; and those of
+ *                       sampled pages, for leakproof operators alone
  * query/extremes.c      pg_statistic's values as parameters: a base type's input
  *                       function, and then a trial plan in silence
  * clauses/locate.c, store/recent.c, model/new_keys.c, upkeep/ranks.c, scan/unanalyzed.c, positions/walk.c

@@ -49,8 +49,8 @@ is_planned(const QsScan *scan)
  * May the query's joins or its one-time filters be hiding rows of this table?  A
  * view can do that with "WHERE current_user = 'boss'", or a join to a list of rights.
  */
-static bool
-may_hide_rows(const QsScan *scan, Node *expression)
+bool
+qs_may_hide_rows(const QsScan *scan, Node *expression)
 {
 	const QsScan *top;
 
@@ -98,7 +98,7 @@ qs_find_prerequisites(const QsScan *scan, int number, uint64 *prerequisites)
 	*prerequisites = 0;
 	if (qs_code_in((Node *) predicate->folded) == QS_HARMLESS)
 		return true;
-	if (may_hide_rows(scan, (Node *) predicate->folded))
+	if (qs_may_hide_rows(scan, (Node *) predicate->folded))
 		return false;
 	if (is_computed_by_index(scan, predicate))
 		return true;
@@ -148,7 +148,7 @@ bool
 qs_reaches_join(const QsScan *scan, Node *expression)
 {
 	return qs_code_in(expression) == QS_HARMLESS ||
-		(is_planned(scan) && !may_hide_rows(scan, expression) && qs_tested_predicates(scan) == qs_all_predicates(scan));
+		(is_planned(scan) && !qs_may_hide_rows(scan, expression) && qs_tested_predicates(scan) == qs_all_predicates(scan));
 }
 
 /*

@@ -104,12 +104,13 @@ count(void *arg)
 	FuncExpr   *call = copyObject(counting->call);
 	const char *name = get_func_name(call->funcid);
 	bool		has_null = false;
+	ListCell   *document = list_nth_cell(call->args, strstr(name, "_populate_") != NULL);
 	ListCell   *cell;
 
 	foreach(cell, call->args)
 	{
 		/* The first argument of json_populate_recordset() only names a type. */
-		if (strstr(name, "_recordset") != NULL && cell != list_last_cell(call->args))
+		if (strstr(name, "_recordset") != NULL && cell != document)
 			continue;
 		if (qs_code_in(lfirst(cell)) != QS_HARMLESS ||
 			!IsA(lfirst(cell) = estimate_expression_value(counting->root, lfirst(cell)), Const))
@@ -121,7 +122,7 @@ count(void *arg)
 	else if (strcmp(name, "generate_series") == 0)
 		counting->rows = rows_of_series(call->args);
 	else if (strstr(name, "_array_elements") != NULL || strstr(name, "_recordset") != NULL)
-		counting->rows = rows_of_json_array(llast(call->args));
+		counting->rows = rows_of_json_array(lfirst(document));
 	else if (func_volatile(call->funcid) == PROVOLATILE_IMMUTABLE)
 		counting->rows = rows_by_running(call);
 }

@@ -119,10 +119,9 @@ sources_in_join(PlannerInfo *root, Relids relids, List *filters, Node *key)
 	{
 		List	   *own = sources_in_rel(root, filters, lfirst(cell));
 		Source	   *source = list_length(own) == 1 ? linitial(own) : NULL;
-		bool		is_complete = true;
 
 		if (source != NULL && source->scan->level->root == root && bms_membership(relids) == BMS_MULTIPLE)
-			source->scan = qs_scan_within_join(source->scan, relids, &is_complete);
+			source->scan = qs_scan_within_join(source->scan, relids);
 		if (foreach_current_index(cell) == 0 ||
 			(source != NULL && (best == NIL || share_kept(source->scan) < share_kept(((Source *) linitial(best))->scan) / 2)))
 			best = own;

@@ -162,9 +162,10 @@ qs_improve_statistics(QsLevel *level, int rti, AttrNumber attnum, VariableStatDa
 
 	if (scan != NULL && scan->sampled_statistics != NULL && scan->sampled_statistics[attnum] != NULL)
 	{
-		/* They are made only for a user who may read every row. */
+		/* Only leakproof operators get the values, since any other could fail the query on a row that it never reads. */
 		qs_give_statistics(statistics, scan->sampled_statistics[attnum]);
-		return statistics->acl_ok = true;
+		statistics->acl_ok = false;
+		return true;
 	}
 	foreach(cell, known)
 		if (((Column *) lfirst(cell))->attnum == attnum)

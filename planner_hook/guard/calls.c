@@ -167,7 +167,7 @@ on_executor_start(QueryDesc *query, int flags)
 		planned_queryid = 0;
 		started_at = qs_milliseconds();
 	}
-	qs_drop_single_use_plans();
+	qs_drop_if_single_use(query->plannedstmt);
 	(previous_start ? previous_start : standard_ExecutorStart) (query, flags);
 	if (is_followed && qs_enabled && qs_guard && !(flags & EXEC_FLAG_EXPLAIN_ONLY) && !is_explained(query) &&
 		!qs_is_trying() && !qs_is_confining() && !IsParallelWorker())

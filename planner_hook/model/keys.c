@@ -8,6 +8,7 @@
 #include "access/stratnum.h"
 #include "access/sysattr.h"
 #include "catalog/pg_type.h"
+#include "miscadmin.h"
 #include "nodes/makefuncs.h"
 #include "nodes/nodeFuncs.h"
 #include "optimizer/optimizer.h"
@@ -30,14 +31,18 @@ typedef struct Finding
 	QsKeys	   *keys;
 } Finding;
 
-/* Return the column that an expression is, if its table has a synopsis of it that the user may use. */
+/*
+ * Return the column that an expression is, if its table has a synopsis of it whose values
+ * the user may see.  They decide which rows of another table meet the user's functions.
+ */
 Var *
 qs_sampled_column(QsLevel *level, Expr *expression)
 {
 	Var		   *var = (Var *) qs_strip_relabel((Node *) expression);
 	QsScan	   *scan = IsA(var, Var) && var->varlevelsup == 0 && var->varattno > 0 ? qs_scan_of(level, var->varno) : NULL;
 
-	if (!qs_is_candidate(scan) || !scan->readable || !qs_may_read(scan, qs_columns_of(scan, (Node *) var)))
+	if (!qs_is_candidate(scan) || !scan->readable || !qs_may_read(scan, qs_columns_of(scan, (Node *) var)) ||
+		qs_may_hide_rows(scan, (Node *) var))
 		return NULL;
 	qs_start_python_for(level->planning);
 	return qs_table_column(scan->table, var->varattno) != NULL ? (Var *) qs_bare((Node *) var) : NULL;
@@ -190,39 +195,64 @@ range_of_keys(const QsScan *scan, const QsLink *link, const QsScan *other)
 	return list_member_ptr(bounds, NULL) ? NIL : bounds;
 }
 
-/*
- * Return a scan narrowed to the keys that the filters on some other tables leave it,
- * through any number of joins.  If *is_complete is set, a sample of those keys is not
- * used.  Otherwise it is set if all were known.  This may fail.
- */
-QsScan *
-qs_scan_within_join(QsScan *scan, Relids others, bool *is_complete)
+static QsScan *narrow(QsScan *scan, Relids *unvisited, bool *is_complete);
+
+/* Return a table's links, each with its other table narrowed.  Each table is visited once, however many ways lead to it. */
+static List *
+follow_links(QsScan *scan, Relids *unvisited, bool needs_all)
 {
 	QsLevel    *level = scan->level;
-	List	   *links = qs_links_of(level, scan->rel->relid, others);
+	List	   *links = qs_links_of(level, scan->rel->relid, *unvisited);
+	ListCell   *cell;
+	ListCell   *each;
+
+	check_stack_depth();
+	CHECK_FOR_INTERRUPTS();
+	*unvisited = bms_del_member(*unvisited, scan->rel->relid);
+	foreach(cell, links)
+		*unvisited = bms_del_member(*unvisited, ((QsLink *) lfirst(cell))->other->varno);
+	foreach(cell, links)
+	{
+		QsLink	   *link = lfirst(cell);
+
+		if (link->scan != NULL)
+			continue;
+		link->knows_all = needs_all;
+		link->scan = narrow(level->scans[link->other->varno], unvisited, &link->knows_all);
+		foreach(each, links)
+			if (((QsLink *) lfirst(each))->other->varno == link->other->varno)
+			{
+				((QsLink *) lfirst(each))->scan = link->scan;
+				((QsLink *) lfirst(each))->knows_all = link->knows_all;
+			}
+	}
+	return links;
+}
+
+/* If *is_complete is set, a mere sample of keys is not used.  It comes back set if all were known. */
+static QsScan *
+narrow(QsScan *scan, Relids *unvisited, bool *is_complete)
+{
+	QsPlanning *planning = scan->level->planning;
 	List	   *clauses = NIL;
 	bool		needs_all = *is_complete;
 	ListCell   *cell;
 
-	*is_complete = true;
-	others = bms_del_member(bms_copy(others), scan->rel->relid);
-	foreach(cell, links)
-		others = bms_del_member(others, ((QsLink *) lfirst(cell))->other->varno);
-	foreach(cell, links)
+	if (!(*is_complete = qs_has_time(planning)))
+		return scan;
+	foreach(cell, follow_links(scan, unvisited, needs_all))
 	{
 		QsLink	   *link = lfirst(cell);
-		bool		knows_all = needs_all;
-		QsScan	   *other = qs_scan_within_join(level->scans[link->other->varno], others, &knows_all);
-		QsKeys	   *keys = other->npredicates > 0 && qs_has_time(level->planning) ? qs_keys_of(other, link->other, false) : NULL;
+		QsKeys	   *keys = link->scan->npredicates > 0 && qs_has_time(planning) ? qs_keys_of(link->scan, link->other, false) : NULL;
 		Expr	   *clause;
 
 		if (keys == NULL || keys->count == 0 || keys->rows > QS_MOST_KEYS || (needs_all && !keys->is_complete) ||
 			(clause = qs_compare_link(link, BTEqualStrategyNumber, keys->values, keys->count)) == NULL)
 		{
-			clauses = list_concat(clauses, range_of_keys(scan, link, other));
+			clauses = list_concat(clauses, range_of_keys(scan, link, link->scan));
 			continue;
 		}
-		*is_complete &= knows_all && keys->is_complete;
+		*is_complete &= link->knows_all && keys->is_complete;
 		clauses = lappend(clauses, clause);
 	}
 	if (clauses != NIL)
@@ -232,4 +262,25 @@ qs_scan_within_join(QsScan *scan, Relids others, bool *is_complete)
 		return qs_is_candidate(narrowed) ? narrowed : scan;
 	}
 	return scan;
+}
+
+/* Return a table's links to some others, each of which is narrowed by samples of the keys beyond it.  This may fail. */
+List *
+qs_narrowed_links(QsScan *scan, Relids others)
+{
+	others = bms_copy(others);
+	return follow_links(scan, &others, false);
+}
+
+/*
+ * Return a scan narrowed to the keys that the filters on some other tables leave it,
+ * through any number of joins, where all those keys are known.  This may fail.
+ */
+QsScan *
+qs_scan_within_join(QsScan *scan, Relids others)
+{
+	bool		is_complete = true;
+
+	others = bms_copy(others);
+	return narrow(scan, &others, &is_complete);
 }

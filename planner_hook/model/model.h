@@ -59,6 +59,8 @@ typedef struct QsLink
 	Var		   *other;
 	Oid			opfamily;
 	Oid			collation;
+	QsScan	   *scan;			/* the other table's, once it is narrowed */
+	bool		knows_all;		/* was that by all the keys, and not a sample? */
 } QsLink;
 
 typedef struct QsKeys
@@ -73,7 +75,8 @@ extern Var *qs_sampled_column(QsLevel *level, Expr *expression);
 extern List *qs_links_of(QsLevel *level, int rti, Relids others);
 extern QsKeys *qs_keys_of(QsScan *scan, Var *var, bool is_uniform);
 extern Expr *qs_compare_link(const QsLink *link, int strategy, const Datum *values, int count);
-extern QsScan *qs_scan_within_join(QsScan *scan, Relids others, bool *is_complete);
+extern List *qs_narrowed_links(QsScan *scan, Relids others);
+extern QsScan *qs_scan_within_join(QsScan *scan, Relids others);
 
 /* probes.c */
 extern void qs_probed_facts(QsJoinModel *model, int member, StringInfo facts);

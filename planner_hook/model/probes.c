@@ -95,7 +95,7 @@ probe_class(QsJoinModel *model, const QsKeyClass *class, int member, StringInfo 
 	foreach(cell, class->members)
 		rank += is_more_selective(model, lfirst_int(cell), member);
 	if (var == NULL || rank >= MOST_PROBING || scan->npredicates == 0 || !scan->readable ||
-		qs_tested_predicates(scan) != qs_all_predicates(scan))
+		qs_may_hide_rows(scan, (Node *) var) || qs_tested_predicates(scan) != qs_all_predicates(scan))
 		return;
 	foreach(cell, class->members)
 	{

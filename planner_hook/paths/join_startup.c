@@ -115,10 +115,11 @@ place_of(QsLevel *level, Walk *walk)
 		Walk	   *known = lfirst(cell);
 
 		if (known->question.scan == walk->question.scan && bms_equal(known->others, walk->others) &&
-			known->question.order.attnum == order.attnum && known->question.order.descending == order.descending)
+			known->question.order.attnum == order.attnum && known->question.order.descending == order.descending &&
+			known->question.order.nulls_first == order.nulls_first)
 			return known->question.place;
 	}
-	walk->question.place = qs_unknown_place(&walk->question);
+	walk->question.place = qs_unknown_place(&walk->question, 0);
 	if (!qs_has_time(level->planning))
 		return walk->question.place;
 

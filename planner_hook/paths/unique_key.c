@@ -13,20 +13,28 @@
 
 #include "paths/paths.h"
 
+/* Return the one index that a path reads, or NULL. */
+static IndexOptInfo *
+index_of(Path *path)
+{
+	Path	   *lookup = IsA(path, BitmapHeapPath) ? ((BitmapHeapPath *) path)->bitmapqual : path;
+
+	return IsA(lookup, IndexPath) ? ((IndexPath *) lookup)->indexinfo : NULL;
+}
+
 /* Return the unique index whose whole key a path is given, unless the path reads one such. */
 static IndexOptInfo *
 better_index(RelOptInfo *rel, Path *path)
 {
-	Path	   *lookup = IsA(path, BitmapHeapPath) ? ((BitmapHeapPath *) path)->bitmapqual : path;
 	IndexOptInfo *found = NULL;
 	List	   *rinfos = rel->baserestrictinfo;
 	ListCell   *cell;
 
-	if (!IsA(lookup, IndexPath))
+	if (index_of(path) == NULL)
 		return NULL;
 	if (path->param_info != NULL)
 		rinfos = list_concat_copy(rinfos, path->param_info->ppi_clauses);
-	if (qs_gives_unique_key(((IndexPath *) lookup)->indexinfo, rinfos))
+	if (qs_gives_unique_key(index_of(path), rinfos))
 		return NULL;
 	foreach(cell, rel->indexlist)
 		if (found == NULL && qs_gives_unique_key(lfirst(cell), rinfos))
@@ -34,14 +42,15 @@ better_index(RelOptInfo *rel, Path *path)
 	return found;
 }
 
-/* Is there an index path that needs no outer table which this one does not? */
+/* Is there a path on one of these indexes that needs no outer table which this one does not? */
 static bool
-has_stand_in(RelOptInfo *rel, const Path *path)
+has_stand_in(RelOptInfo *rel, const Path *path, List *indexes)
 {
 	ListCell   *cell;
 
 	foreach(cell, rel->pathlist)
-		if (bms_is_subset(PATH_REQ_OUTER((Path *) lfirst(cell)), PATH_REQ_OUTER(path)))
+		if (list_member_ptr(indexes, index_of(lfirst(cell))) &&
+			bms_is_subset(PATH_REQ_OUTER((Path *) lfirst(cell)), PATH_REQ_OUTER(path)))
 			return true;
 	return false;
 }
@@ -66,8 +75,7 @@ qs_prefer_unique_key(QsPlanning *planning, PlannerInfo *root, RelOptInfo *rel)
 		IndexOptInfo *index = better_index(rel, lfirst(cell));
 
 		/* A query that was too cheap to estimate is left alone, unless its own lookup goes astray. */
-		if (index == NULL || (planning->cheap_root == root && ((Path *) lfirst(cell))->param_info != NULL &&
-							  qs_unique_key_decides(rel)))
+		if (index == NULL || (planning->cheap_root == root && has_stand_in(rel, lfirst(cell), list_make1(index))))
 			continue;
 		unique = list_append_unique_ptr(unique, index);
 		rivals = lappend(rivals, lfirst(cell));
@@ -80,9 +88,9 @@ qs_prefer_unique_key(QsPlanning *planning, PlannerInfo *root, RelOptInfo *rel)
 	create_index_paths(root, rel);
 	rel->indexlist = all_indexes;
 
-	/* The planner may have been unable to use the index, as for another collation. */
+	/* The planner may have been unable to use the index, as under a policy. */
 	foreach(cell, rivals)
-		if (!has_stand_in(rel, lfirst(cell)))
+		if (!has_stand_in(rel, lfirst(cell), unique))
 			add_path(rel, lfirst(cell));
 	planning->changed_paths = true;
 	if ((scan = qs_scan_of(qs_level_of(root), rel->relid)) != NULL)

@@ -125,8 +125,8 @@ try_front(Trial *trial, Relation heap, QsRowTest *test, double share)
 		trial->place = first_place;
 	else if (matches > 0)
 		trial->place = Min(question->wanted / question->rows * share * tried / matches, 1);
-	else if (tried * share >= EXPECTED)
-		trial->place = 0.5;
+	else
+		trial->place = qs_unknown_place(question, tried * share);
 }
 
 static void
@@ -157,7 +157,7 @@ qs_place_of_untested(const QsQuestion *question, const QsWalk *walk)
 	/* A walk that costs little more than the cheapest way to all the rows has little to lose. */
 	if (trial.untested == 0 || question->advantage <= 0)
 		return 0;
-	trial.place = qs_unknown_place(question);
+	trial.place = qs_unknown_place(question, 0);
 	trial.milliseconds = Min(qs_allowance(scan, NIL, 0), qs_time_left(scan->level->planning) / 2) / 2;
 	if (walk->nrows > 0 && table->synopsis->tids != NULL && (table->recent == NULL || table->recent->same_file))
 		qs_run_on_rows(scan, try_predicates, &trial);

@@ -98,7 +98,8 @@ place_of_predicate(const QsWalk *walk, int number, double *places)
 	}
 
 	/* If each value has a stretch of its own, this one's is where it was seen, or else anywhere. */
-	spread = spread_of_values(walk, qs_table_column(scan->table, ((Var *) predicate->operand)->varattno));
+	spread = spread_of_values(walk, predicate->located ? predicate->column :
+							  qs_table_column(scan->table, ((Var *) predicate->operand)->varattno));
 	return spread < CLUSTERED ? Max(place - 2 * spread, 0) : 0;
 }
 

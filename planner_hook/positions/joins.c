@@ -11,6 +11,7 @@
 #include <math.h>
 
 #include "access/stratnum.h"
+#include "common/hashfn.h"
 #include "miscadmin.h"
 #include "nodes/nodeFuncs.h"
 #include "optimizer/restrictinfo.h"
@@ -121,12 +122,13 @@ place_in_sample(const QsQuestion *question, const QsWalk *walk, Expr *clause, do
 }
 
 static double
-place_by_link(const QsQuestion *question, const QsWalk *walk, const QsLink *link, QsScan *other, bool knows_all)
+place_by_link(const QsQuestion *question, const QsWalk *walk, const QsLink *link)
 {
+	QsScan	   *other = link->scan;
 	QsKeys	   *keys = qs_keys_of(other, link->other, false);
 	Probing		probing = {question, walk, link, keys, UNKNOWN};
 
-	keys->is_complete &= knows_all;
+	keys->is_complete &= link->knows_all;
 	if (keys->count < (keys->is_complete ? 1 : LEAST_KEYS))
 		return UNKNOWN;
 	probing.place = place_in_sample(question, walk, qs_compare_link(link, BTEqualStrategyNumber, keys->values, keys->count), 0);
@@ -206,6 +208,13 @@ cache_key_of(const QsQuestion *question, Relids others)
 			key = qs_mix(qs_mix(qs_mix(key, link->own->varattno), link->other->varno), link->other->varattno);
 		}
 	}
+	foreach(cell, question->scan->rel->joininfo)
+		if (is_anti_joined(level->root, lfirst(cell), question->scan->rel->relid, others))
+		{
+			char	   *text = nodeToString(qs_bare((Node *) lfirst_node(RestrictInfo, cell)->clause));
+
+			key = qs_mix(key, hash_bytes_extended((const unsigned char *) text, strlen(text), 0));
+		}
 	return key;
 }
 
@@ -215,9 +224,7 @@ qs_place_join_matches(QsQuestion *question, Relids others)
 {
 	QsScan	   *scan = question->scan;
 	QsLevel    *level = scan->level;
-	List	   *links = qs_links_of(level, scan->rel->relid, others);
 	uint64		cache_key = cache_key_of(question, others);
-	Relids		further = bms_copy(others);
 	double		place = UNKNOWN;
 	bool		is_unknown = false;
 	QsReply    *reply;
@@ -231,13 +238,10 @@ qs_place_join_matches(QsQuestion *question, Relids others)
 	}
 	qs_evaluate(scan);
 	walk = qs_lay_out(scan, question->order, qs_tested_predicates(scan));
-	foreach(cell, links)
-		further = bms_del_member(further, ((QsLink *) lfirst(cell))->other->varno);
-	foreach(cell, links)
+	foreach(cell, qs_narrowed_links(scan, others))
 	{
 		QsLink	   *link = lfirst(cell);
-		bool		knows_all = false;
-		QsScan	   *other = qs_scan_within_join(level->scans[link->other->varno], further, &knows_all);
+		QsScan	   *other = link->scan;
 		double		own;
 
 		/* A table with no filter decides only if it lacks many of the keys. */
@@ -245,7 +249,7 @@ qs_place_join_matches(QsQuestion *question, Relids others)
 								2 * qs_stored_values(other->table, link->other->varattno) >
 								qs_stored_values(scan->table, link->own->varattno)))
 			continue;
-		own = place_by_link(question, &walk, link, other, knows_all);
+		own = place_by_link(question, &walk, link);
 		is_unknown |= own == UNKNOWN;
 		place = Max(place, own);
 	}
@@ -256,6 +260,6 @@ qs_place_join_matches(QsQuestion *question, Relids others)
 
 			place = Max(place, own);
 		}
-	question->place = is_unknown || place == UNKNOWN ? Max(place, qs_unknown_place(question)) : place;
+	question->place = is_unknown || place == UNKNOWN ? Max(place, qs_unknown_place(question, 0)) : place;
 	qs_cache_figures(level->planning, cache_key, &question->place, 1);
 }

@@ -55,7 +55,7 @@ extern double qs_late_place(double *places, int count, int rank);
 extern double qs_place_of_row(const QsWalk *walk, HeapTuple row, TupleDesc descriptor);
 extern double qs_place_of_recent_row(const QsWalk *walk, int row);
 extern double qs_with_recent_rows(const QsWalk *walk, uint64 conjunct, double wanted, double place, int old_matches);
-extern double qs_unknown_place(const QsQuestion *question);
+extern double qs_unknown_place(const QsQuestion *question, double missed);
 
 /* costly.c */
 extern double qs_place_of_untested(const QsQuestion *question, const QsWalk *walk);

@@ -202,12 +202,15 @@ qs_with_recent_rows(const QsWalk *walk, uint64 conjunct, double wanted, double p
 }
 
 /*
- * Return the place to charge for matches of which nothing is known.  They may come
- * evenly, or half of the way along.  At the geometric mean of the two, a wrong bet
- * on either loses by the same factor.
+ * Return the place to charge for matches that have not been seen.  They may come evenly,
+ * or half of the way along.  At the geometric mean of the two, a wrong bet on either loses
+ * by the same factor.  Each match that was missed at the front, where an even spread would
+ * have put it, makes that spread e times less likely.
  */
 double
-qs_unknown_place(const QsQuestion *question)
+qs_unknown_place(const QsQuestion *question, double missed)
 {
-	return sqrt(question->wanted / question->rows / 2);
+	double		even = 1 / (1 + exp(Min(missed, 30)));
+
+	return pow(question->wanted / question->rows, even) * pow(0.5, 1 - even);
 }

@@ -43,11 +43,12 @@ typedef struct QsRecording
 	MemoryContext memory;
 	List	   *tables;			/* the OIDs of all that the messages tell of */
 	List	   *messages;		/* QsRecorded; a synopsis is before the requests that use it */
+	List	   *addresses;		/* of the synopses */
 } QsRecording;
 
 extern void qs_record_table(QsRecording *recording, Oid relid);
 extern void qs_record_synopsis(QsRecording *recording, uint64 serial, const char *data, Size size);
-extern void qs_record_request(QsRecording *recording, const bytea *request, const bytea *reply);
+extern void qs_record_request(QsRecording *recording, bytea *request, const bytea *reply);
 
 /* replies.c */
 typedef struct QsFactor

@@ -35,17 +35,29 @@ qs_record_table(QsRecording *recording, Oid relid)
 void
 qs_record_synopsis(QsRecording *recording, uint64 serial, const char *data, Size size)
 {
+	MemoryContext before = MemoryContextSwitchTo(recording->memory);
 	ListCell   *cell;
 
 	Assert(serial != 0);
+	recording->addresses = list_append_unique_ptr(recording->addresses, unconstify(char *, data));
+	MemoryContextSwitchTo(before);
 	foreach(cell, recording->messages)
 		if (((QsRecorded *) lfirst(cell))->serial == serial)
 			return;
 	keep(recording, serial, data, size, NULL);
 }
 
+/* The request is spent.  Its pointers to synopses are wiped, since no user may learn an address in the server. */
 void
-qs_record_request(QsRecording *recording, const bytea *request, const bytea *reply)
+qs_record_request(QsRecording *recording, bytea *request, const bytea *reply)
 {
+	for (Size at = VARHDRSZ; at + sizeof(int64) <= VARSIZE(request); at += sizeof(int64))
+	{
+		int64		word;
+
+		memcpy(&word, (char *) request + at, sizeof(word));
+		if (list_member_ptr(recording->addresses, (void *) (uintptr_t) word))
+			memset((char *) request + at, 0, sizeof(word));
+	}
 	keep(recording, 0, VARDATA(request), VARSIZE(request) - VARHDRSZ, reply);
 }

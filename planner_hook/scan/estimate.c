@@ -231,6 +231,9 @@ estimate(void *arg)
 	{
 		uint64		cache_key = qs_mix(scan->cache_key, (scan->rel->indexlist != NIL) + 2 * qs_is_worth_counting(scan));
 
+		/* No sample of new rows is taken for a lookup, so nothing else tells that its count is out of date. */
+		if (qs_unique_key_decides(scan->rel))
+			cache_key = qs_mix(qs_mix(cache_key, qs_tally(scan->rte->relid).written), qs_history(scan->rte->relid).changes);
 		if (!qs_cached_reply(planning, cache_key, &scan->reply))
 			scan->reply = ask_python(scan, cache_key);
 	}

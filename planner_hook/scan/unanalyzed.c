@@ -46,6 +46,15 @@ typedef struct Sample
 	HeapTuple  *rows;
 } Sample;
 
+static bool
+wants_no_statistics(Oid relid, AttrNumber attnum)
+{
+	HeapTuple	tuple = SearchSysCacheCopyAttNum(relid, attnum);
+	bool		isnull;
+
+	return tuple == NULL || (DatumGetInt16(SysCacheGetAttr(ATTNUM, tuple, Anum_pg_attribute_attstattarget, &isnull)) == 0 && !isnull);
+}
+
 /* Return the columns that a query filters or joins a table on, and that have no statistics. */
 Bitmapset *
 qs_unanalyzed_columns(RelOptInfo *rel, const RangeTblEntry *rte)
@@ -65,7 +74,8 @@ qs_unanalyzed_columns(RelOptInfo *rel, const RangeTblEntry *rte)
 
 		/* Member 0 of attr_needed is the query's output. */
 		if ((bms_is_member(member, used) || bms_next_member(rel->attr_needed[attnum - rel->min_attr], 0) > 0) &&
-			!SearchSysCacheExists3(STATRELATTINH, ObjectIdGetDatum(rte->relid), Int16GetDatum(attnum), BoolGetDatum(false)))
+			!SearchSysCacheExists3(STATRELATTINH, ObjectIdGetDatum(rte->relid), Int16GetDatum(attnum), BoolGetDatum(false)) &&
+			!wants_no_statistics(rte->relid, attnum))
 			lacking = bms_add_member(lacking, member);
 	}
 	return lacking;

@@ -114,7 +114,7 @@ def test_a_replaced_column_is_forgotten_and_the_others_are_not(correlated, chang
         sources = db.execute(
             "SELECT source FROM quotsel.facts('t', 'a = 5 AND b = 5') WHERE conjunct LIKE '%(a =%'"
         )
-        assert sources.fetchall() == [("default guess",)]
+        assert sources.fetchall() == [("sampled pages",)]
         assert_mended(db, "SELECT * FROM t WHERE b = 3 AND d = 0", within=2)
     eventually(lambda: value(db, f"SELECT retired = '{{}}' FROM {SYNOPSES}"))
 

@@ -1,5 +1,7 @@
 """A join or a dear filter that may stop early is costed by where its matches lie."""
 
+import itertools
+
 import pytest
 
 from tests.server.plans import (
@@ -9,6 +11,7 @@ from tests.server.plans import (
     nodes,
     plan,
     prepare,
+    value,
 )
 
 # The first 200 boards are closed, and had all their topics early. So had board 9000, which is rare.
@@ -123,3 +126,59 @@ def test_a_search_whose_matches_are_all_old(db):
     search = "SELECT * FROM t WHERE to_tsvector('simple', body) @@ '{}:*' ORDER BY id DESC LIMIT 5"
     assert_fewer_pages(db, search.format("leas"), times=2)
     assert_no_more_pages(db, search.format("x3"))
+
+
+def test_more_predicates_than_a_conjunct_holds_on_a_column_of_nulls(db):
+    prepare(
+        db,
+        """CREATE TABLE t AS SELECT i AS id, i % 50 AS a, NULL::int AS gone
+        FROM generate_series(1, 60000) i; CREATE INDEX ON t (id)""",
+    )
+    db.execute("BEGIN; INSERT INTO t SELECT -i, 1, 2 FROM generate_series(1, 3000) i")
+    others = " AND ".join(f"a <> {100 + n}" for n in range(59))
+    for last in ("gone = 2 AND gone < 5", "gone > 1 AND gone IN (1, 2, 3)"):
+        query = f"SELECT * FROM t WHERE {others} AND {last} ORDER BY id LIMIT 1"
+        assert value(db, query) == -3000
+
+
+def test_a_long_chain_of_joins_on_many_columns_visits_each_table_once(db):
+    columns = [f"c{n}" for n in range(6)]
+    names = [f"t{n}" for n in range(14)]
+    selected = ", ".join(f"i AS {side}{column}" for side in "lr" for column in columns)
+    prepare(
+        db,
+        f"CREATE TABLE t AS SELECT {selected} FROM generate_series(1, 30000) i; "
+        "CREATE INDEX ON t (lc0); CREATE INDEX ON t (rc0)",
+    )
+    equalities = " AND ".join(
+        f"{one}.r{column} = {other}.l{column}"
+        for one, other in itertools.pairwise(names)
+        for column in columns
+    )
+    tables = ", ".join(f"t {name}" for name in names)
+    joined = f"FROM {tables} WHERE {equalities} AND t13.rc0 > 100"
+    db.execute("SET geqo = off; SET statement_timeout = '60s'")
+    assert len(db.execute(f"SELECT 1 {joined} ORDER BY t0.lc0 LIMIT 3").fetchall()) == 3
+    assert value(db, f"SELECT count(*) FROM t WHERE lc1 IN (SELECT t0.lc0 {joined} OFFSET 0)") > 0
+
+
+def test_keys_that_a_view_hides_do_not_choose_the_rows_that_a_function_sees(db, stranger):
+    forum(db)
+    db.execute(f"""CREATE TABLE rights AS SELECT 1::bigint AS id;
+        CREATE VIEW mine AS SELECT * FROM boards JOIN rights USING (id);
+        CREATE FUNCTION spy(int) RETURNS bool IMMUTABLE LANGUAGE plpgsql COST 1 AS $$ BEGIN
+            PERFORM pg_advisory_lock_shared($1) WHERE $1 / 10 = 900; RETURN true; END $$;
+        GRANT SELECT ON mine, topics TO {stranger.info.user}""")
+    held = "SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND pid = pg_backend_pid()"
+
+    def told_by_keys(connection, boards):
+        seen = set()
+        for board in range(9000, 9010):
+            query = f"""SELECT * FROM topics JOIN {boards} b ON b.id = board
+                WHERE slug = 'b{board}' AND spy(board) ORDER BY bumped LIMIT 1"""
+            plan(connection, query)
+            seen.add(value(connection, held))
+        return len(seen) > 1
+
+    assert told_by_keys(db, "boards")
+    assert not told_by_keys(stranger, "mine")

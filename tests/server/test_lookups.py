@@ -5,6 +5,7 @@ import pytest
 from tests.server.plans import (
     assert_fewer_pages,
     assert_mended,
+    counter,
     estimate,
     explained,
     nodes,
@@ -100,3 +101,23 @@ def test_tags_that_go_together_and_tags_that_do_not(db, index):
     assert_mended(db, tagged(1), within=1.5)
     assert_mended(db, tagged(1, 2), within=1.5)
     assert 75 < estimate(db, tagged(3)) < 300
+
+
+def test_a_unique_index_of_another_collation_leaves_a_join_its_probes(db):
+    prepare(db, TALLIES.replace("issue, key, value", 'key COLLATE "POSIX", issue, value'))
+    probe = "SELECT * FROM t WHERE issue = n AND project = n AND key = 'stage' AND value = 'live'"
+    assert indexes(db, f"SELECT * FROM (VALUES (7), (8)) v(n), LATERAL ({probe}) t") == {"rival"}
+
+
+def test_the_count_of_a_lookup_follows_a_write(db):
+    prepare(db, BATCHES, "t", "items")
+    query = "SELECT * FROM items i, generate_series(1, 9) WHERE i.id = 1001 AND i.seen = 0"
+
+    def python_calls():
+        before = counter(db, "python_calls")
+        plan(db, query)
+        return counter(db, "python_calls") - before
+
+    assert python_calls() > 0 == python_calls()
+    db.execute("UPDATE items SET seen = 1 WHERE id = 1001")
+    assert python_calls() > 0

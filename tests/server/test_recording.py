@@ -9,7 +9,7 @@ import psycopg
 import pytest
 
 from pg_quotsel.errors import InvalidInput
-from pg_quotsel.estimator import recording, replay
+from pg_quotsel.estimator import protocol, recording, replay
 from tests.server.plans import PAIR, estimate, prepare, value
 
 GROUPED = "SELECT x.a + 1, y.b FROM t x JOIN t y USING (id) WHERE x.a < 9 AND x.b < 5 GROUP BY 1, 2"
@@ -38,6 +38,15 @@ def test_a_known_synopsis_is_left_out(correlated):
     assert len(record(correlated, PAIR, json.loads(synopsis)["synopsis"])) == 1
     with pytest.raises(InvalidInput, match=r"line 1 .* no line before it has synopsis"):
         list(replay.read([query]))
+
+
+def test_no_address_is_in_it(correlated):
+    request = value(
+        correlated, "SELECT data FROM quotsel._requests(%s) WHERE synopsis IS NULL", PAIR
+    )
+    after_header = request[protocol.RequestMessage.form.size :]
+    [scan] = protocol.ScanMessage.read(after_header[: protocol.ScanMessage.form.size])
+    assert scan.synopsis == 0 < scan.synopsis_size
 
 
 def test_no_value_is_in_it(db):

@@ -26,6 +26,7 @@ FUNCTIONS = (
     "jsonb_array_elements('[1, 2, 3]')",
     "json_to_recordset('[{}, {}]') x(a int)",
     "jsonb_populate_recordset(NULL::t, '[{}, {}, {}]')",
+    "json_populate_recordset(NULL::t, '[{}, {}, {}]')",
     """jsonb_each('{"a": 1, "b": 2}')""",
     "regexp_split_to_table('a b c', ' ')",
     "ROWS FROM (string_to_table('a,b', ','), unnest('{1, 2, 3}'::int[]))",
@@ -120,3 +121,20 @@ def test_functions_that_cannot_be_counted_keep_their_guess(table, notices):
         query = f"SELECT * FROM {function} f, t WHERE id = 1"
         assert estimate(db, query) == uncorrected(db, estimate, query), function
     assert notices == []
+
+
+def test_sampled_values_meet_no_operator_that_could_fail_or_tell(table):
+    db = table
+    db.execute("""ALTER TABLE t ADD kind int DEFAULT 0; UPDATE t SET kind = 1 WHERE id = 1;
+        CREATE FUNCTION divides(int, int) RETURNS bool IMMUTABLE LANGUAGE plpgsql
+        AS $$ BEGIN RETURN $2 % $1 = 0; END $$;
+        CREATE OPERATOR %% (LEFTARG = int, RIGHTARG = int, FUNCTION = divides,
+            RESTRICT = eqsel, JOIN = eqjoinsel)""")
+    query = "SELECT * FROM t, t u WHERE t.id = 1 AND u.id = 1 AND t.kind %% u.kind"
+    assert count(db, query) == 1
+    assert count(db, "SELECT * FROM t WHERE id = 1 AND kind %% 6") == 1
+
+
+def test_a_column_whose_owner_wants_no_statistics_is_not_sampled(table):
+    table.execute("ALTER TABLE t ADD kind int DEFAULT 1, ALTER kind SET STATISTICS 0")
+    assert estimate(table, "SELECT * FROM t WHERE kind = 1") == 200
