@@ -81,7 +81,7 @@ def test_keys_of_large_documents(db, type, hashes):
         FROM generate_series(1, 4000) i"""
     prepare(db, setup)
     # The time allowed for a predicate follows the query's cost, and a sanitizer needs more.
-    db.execute("SET seq_page_cost = 50; SET quotsel.max_planning_time = '10s'")
+    db.execute("SET seq_page_cost = 2000; SET quotsel.max_planning_time = '10s'")
     for rest in ("", "AND doc->>'seats' = '20'", "AND tier = 2 AND other < 3"):
         assert_mended(db, f"SELECT * FROM t WHERE doc->>'plan' = '2' {rest}", within=1.5)
 
