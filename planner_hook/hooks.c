@@ -30,7 +30,10 @@ on_rel_pathlist(PlannerInfo *root, RelOptInfo *rel, Index rti, RangeTblEntry *rt
 	/* This is the first moment at which the tables' indexes and clauses are known. */
 	if (planning != NULL && planning->skips_cheap && planning->levels == NIL && planning->cheap_root != root &&
 		qs_is_too_cheap(root, planning->cheap_root))
+	{
 		planning->cheap_root = root;
+		qs_lift_switches(planning);
+	}
 	if (planning != NULL && planning->cheap_root != root)
 	{
 		QsLevel    *level = qs_level_of(root);
@@ -42,6 +45,7 @@ on_rel_pathlist(PlannerInfo *root, RelOptInfo *rel, Index rti, RangeTblEntry *rt
 			qs_correct_paths(qs_scan_of(level, rti), first);
 		qs_prefer_unique_key(planning, root, rel);
 		qs_price_probes(level, rel);
+		qs_forbid_early_stop(planning, rel);
 	}
 	else if (planning != NULL)
 		qs_prefer_unique_key(planning, root, rel);
@@ -57,10 +61,16 @@ on_join_pathlist(PlannerInfo *root, RelOptInfo *joinrel, RelOptInfo *outer, RelO
 {
 	QsLevel    *level = qs_level_of(root);
 
+	/* A search of more join orders may take longer than its trial is allowed. */
+	if (level != NULL && level->planning->give_up_at > 0 && qs_milliseconds() > level->planning->give_up_at)
+		ereport(ERROR, (errcode(ERRCODE_PROGRAM_LIMIT_EXCEEDED), errmsg("a trial's planning took too long")));
 	if (level != NULL && qs_correct_join_paths(level, joinrel, outer, inner, jointype, extra))
 		return;
 	if (level != NULL)
+	{
 		qs_move_join_costs(level, joinrel);
+		qs_forbid_early_stop(level->planning, joinrel);
+	}
 	if (previous_join_pathlist)
 		previous_join_pathlist(root, joinrel, outer, inner, jointype, extra);
 }
@@ -145,10 +155,12 @@ choose_planning(Query *query, const char *text, QsPlanning *ordinary, QsLookup *
 			return NULL;
 		qs_look_closer(lookup, query, text);
 	}
-	if (lookup->planner == QS_POSTGRES)
+	if (lookup->planner == QS_POSTGRES && !lookup->is_learnt && !lookup->watching)
 		return NULL;
-	ordinary->learning = qs_feedback_wanted(query);
-	ordinary->skips_cheap = OidIsValid(lookup->choices) && !lookup->chosen && !ordinary->learning;
+	qs_plan_as_decided(ordinary, lookup);
+	ordinary->watching = lookup->watching;
+	ordinary->learning = !ordinary->passive && qs_feedback_wanted(query);
+	ordinary->skips_cheap &= !ordinary->learning;
 	return ordinary;
 }
 
@@ -157,9 +169,9 @@ choose_planning(Query *query, const char *text, QsPlanning *ordinary, QsLookup *
  * plans its own text.  In a client's own text, a parameter needs a dollar sign.
  */
 static bool
-may_be_cached(const QsPlanning *planning, const char *text, int options, ParamListInfo parameters)
+may_be_cached(const char *text, int options, ParamListInfo parameters)
 {
-	return parameters == NULL && qs_enabled && !planning->passive && plan_cache_mode == PLAN_CACHE_MODE_AUTO &&
+	return parameters == NULL && qs_enabled && plan_cache_mode == PLAN_CACHE_MODE_AUTO &&
 		!(options & CURSOR_OPT_GENERIC_PLAN) && (ActivePortal == NULL || ActivePortal->sourceText != text) &&
 		(text == NULL || text != debug_query_string || strchr(text, '$') != NULL);
 }
@@ -169,35 +181,45 @@ on_planner(Query *query, const char *text, int options, ParamListInfo parameters
 {
 	QsPlanning *outer = qs_current_planning;
 	QsPlanning	ordinary = {0};
-	QsLookup	lookup = {0};
-	QsPlanning *planning;
+	QsLookup	lookup = {.parameters = parameters};
+	QsPlanning *volatile planning;
 	Query	   *unplanned;
+	bool		was_switched;
 	PlannedStmt *volatile statement = NULL;
 
 	if (depth == 0)
 		qs_tables_begin_round();
 	qs_reconsider_generic_plans();
 	planning = choose_planning(query, text, &ordinary, &lookup);
-	unplanned = planning != NULL && may_be_cached(planning, text, options, parameters) &&
+	unplanned = ((planning != NULL && !planning->passive) || lookup.has_lesson) && may_be_cached(text, options, parameters) &&
 		qs_is_generic(query) ? copyObject(query) : NULL;
 
 	/* Within a statement its answers are still reused, as they would be if it were new. */
 	if (depth == 0 && !qs_cache_answers)
 		qs_forget_replies();
 	depth++;
+	was_switched = qs_lift_switches(outer);
 	qs_current_planning = planning;
 
 	PG_TRY();
 	{
+		if (planning != NULL && planning->switches != 0)
+			qs_set_switches(planning);
 		statement = (previous_planner ? previous_planner : standard_planner)
 			(query, text, options, parameters);
 		if (planning != NULL)
+		{
+			qs_lift_switches(planning);
 			qs_limit_jit(planning, statement);
-		if (planning != NULL && planning->single_use && parameters == NULL)
+
+			/* Counts belong to the role whose calls saw them. */
+			statement->dependsOnRole |= planning->counts.key != 0;
+		}
+		if (((planning != NULL && planning->single_use) || lookup.has_settings) && parameters == NULL)
 			qs_use_plan_once(statement);
 		if (planning != NULL && planning->learning)
-			qs_watch_plan(planning, statement);
-		if (unplanned != NULL && lookup.needs_custom)
+			qs_plan_feedback(planning, statement);
+		if (unplanned != NULL && (lookup.needs_custom || lookup.has_lesson))
 			qs_set_plan_aside(statement);
 		else if (unplanned != NULL)
 			qs_judge_generic_plan(planning, statement, unplanned, text, options);
@@ -209,6 +231,9 @@ on_planner(Query *query, const char *text, int options, ParamListInfo parameters
 	}
 	PG_FINALLY();
 	{
+		qs_lift_switches(planning);
+		if (was_switched)
+			qs_set_switches(outer);
 		if (statement == NULL)
 			qs_planning_failed(&lookup, text);
 		if (--depth == 0)

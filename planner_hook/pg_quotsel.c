@@ -31,7 +31,7 @@ request_shared_memory(void)
 		previous_shmem_request();
 
 	RequestAddinShmemSpace(qs_counters_size() + qs_mailboxes_size() + qs_budgets_size() + qs_tallies_size() +
-						   qs_ledger_size() + qs_choices_size());
+						   qs_counts_size() + qs_ledger_size() + qs_choices_size());
 	RequestNamedLWLockTranche("pg_quotsel", QS_NUM_LOCKS);
 }
 
@@ -48,6 +48,7 @@ attach_shared_memory(void)
 	qs_mailboxes_attach();
 	qs_budgets_attach();
 	qs_tallies_attach();
+	qs_counts_attach();
 	qs_shared_attach();
 	qs_choices_attach();
 	is_new = qs_ledger_attach();

@@ -11,6 +11,7 @@ HOOK = Path(__file__).parent.parent / "planner_hook"
 HEADERS = {
     "base/protocol.h": "pg_quotsel.estimator.protocol",
     "guard/messages.h": "pg_quotsel.guard.messages",
+    "lessons/messages.h": "pg_quotsel.guard.learning.messages",
 }
 _C_TYPES = {"int": "int64", "float": "double", "bytes": "char"}
 

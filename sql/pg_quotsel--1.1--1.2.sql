@@ -210,11 +210,17 @@ RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'qs_reset_statements';
 COMMENT ON FUNCTION reset_statements IS
     'Forgets the timings and the verdict of one statement, or of all in this database. Choices stay.';
 
+CREATE FUNCTION unlearn(queryid bigint)
+RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'qs_unlearn';
+COMMENT ON FUNCTION unlearn IS
+    'Drops what was learnt from a statement''s calls, and learns no more until reset_statements().';
+
 CREATE FUNCTION _statements()
 RETURNS TABLE (
     queryid bigint, role regrole, query text, planner text, reason text,
     quotsel_calls bigint, quotsel_ms float8, postgres_calls bigint, postgres_ms float8,
-    cancelled bigint, trials bigint, trial_ms float8, saved_ms float8, decided_at timestamptz
+    cancelled bigint, trials bigint, trial_ms float8, saved_ms float8, decided_at timestamptz,
+    learnt text, learnt_calls bigint, before_ms float8, after_ms float8
 ) LANGUAGE c AS 'MODULE_PATHNAME', 'qs_statements';
 COMMENT ON FUNCTION _statements IS
     'The guard''s ledger, with a row for each statement and role.';
@@ -227,7 +233,8 @@ SELECT queryid, query, coalesce(quotsel_calls + postgres_calls, 0) AS calls,
     saved_ms, coalesce(quotsel_calls, 0) AS quotsel_calls, coalesce(quotsel_ms, 0) AS quotsel_ms,
     coalesce(postgres_calls, 0) AS postgres_calls, coalesce(postgres_ms, 0) AS postgres_ms,
     coalesce(cancelled, 0) AS cancelled, coalesce(trials, 0) AS trials, coalesce(trial_ms, 0) AS trial_ms,
-    coalesce(c.planner, 'auto') AS choice, coalesce(chosen_at, decided_at) AS decided_at, roles
+    coalesce(c.planner, 'auto') AS choice, coalesce(chosen_at, decided_at) AS decided_at, roles,
+    CASE WHEN c.planner IS NULL THEN learnt END AS learnt, coalesce(learnt_calls, 0) AS learnt_calls, before_ms, after_ms
 FROM (
     SELECT queryid, min(query) AS query, array_agg(role ORDER BY role) AS roles,
         CASE count(DISTINCT planner) WHEN 1 THEN min(planner) ELSE 'both' END AS planner,
@@ -237,7 +244,8 @@ FROM (
         sum(quotsel_calls)::bigint AS quotsel_calls, sum(quotsel_ms) AS quotsel_ms,
         sum(postgres_calls)::bigint AS postgres_calls, sum(postgres_ms) AS postgres_ms,
         sum(cancelled)::bigint AS cancelled, sum(trials)::bigint AS trials, sum(trial_ms) AS trial_ms,
-        max(decided_at) AS decided_at
+        max(decided_at) AS decided_at, string_agg(DISTINCT learnt, '; ') AS learnt,
+        sum(learnt_calls)::bigint AS learnt_calls, avg(before_ms) AS before_ms, avg(after_ms) AS after_ms
     FROM _statements() WITH ORDINALITY
     GROUP BY queryid, CASE WHEN queryid IS NULL THEN ordinality END
 ) AS s FULL JOIN _choices c USING (queryid)
@@ -302,7 +310,7 @@ BEGIN
     LOOP
         EXECUTE 'REVOKE ALL ON TABLE _unlogged_synopses, _postponed, _choices, statements FROM ' || grantee;
         EXECUTE 'REVOKE ALL ON FUNCTION _mark, _may_log, _erase_unlogged, _give_way, _built, _review,
-            _repair, set_statement, reset_statements FROM ' || grantee;
+            _repair, set_statement, reset_statements, unlearn FROM ' || grantee;
     END LOOP;
 
     -- A new function must not open what a DBA has closed.

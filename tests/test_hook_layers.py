@@ -5,8 +5,8 @@ import re
 from pathlib import Path
 
 HOOK = Path(__file__).parent.parent / "planner_hook"
-FOLDERS = """inspect upkeep guard query paths positions join derived model scan clauses store python
-    base"""
+FOLDERS = """inspect upkeep guard lessons query paths positions join derived model scan clauses
+    store python base"""
 LAYERS = ["", *FOLDERS.split()]
 # PostgreSQL's style starts a definition's line with a function's name, or with a variable's type.
 DEFINITION = re.compile(r"^(?:(qs_\w+)\(|(?!static|extern)\w+[ \t*]+(qs_\w+)(?: =|;))", re.M)

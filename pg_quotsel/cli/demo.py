@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import statistics
 from pathlib import Path
 
 import psycopg
@@ -10,7 +11,7 @@ from rich.console import Console
 from pg_quotsel.cli.options import add_pg_config, within
 from pg_quotsel.deploy.cluster import Settings
 from pg_quotsel.deploy.sandbox import Sandbox
-from pg_quotsel.experiment import showcase
+from pg_quotsel.experiment import repetition, showcase
 from pg_quotsel.experiment.measure.arms import POSTGRES, QUOTSEL
 from pg_quotsel.experiment.measure.runner import Design
 from pg_quotsel.experiment.report import wording
@@ -72,6 +73,9 @@ def run(arguments: argparse.Namespace) -> int:
                     _show_repair(console, connection)
             _show_new_plan(console, analysis)
             _show_kinds(console, analysis)
+            if not analysis.results.stopped:
+                with box.connect() as connection:
+                    _show_repetitions(console, connection)
 
         workload = Workload(queries, [_CHOICE])
         results = run_and_report(
@@ -127,6 +131,21 @@ def _show_repair(console: Console, connection: psycopg.Connection) -> None:
     say(
         console, f"\n{'PDHGMp' if algorithm == PDHGMP else algorithm} repaired them while planning."
     )
+
+
+def _show_repetitions(console: Console, connection: psycopg.Connection) -> None:
+    for title, statement in (
+        ("A statement that gets faster by itself", repetition.LEARNER),
+        ("A statement that the guard hands back", repetition.HANDED_BACK),
+    ):
+        times, planner, reason, learnt = repetition.repeat(connection, statement)
+        say(console, f"\n{title}", "bold")
+        say(console, statement)
+        spans = {"2 to 5": times[1:5], f"the last 10 of {len(times)}": times[-10:]}
+        rows = ([calls, duration(statistics.median(span))] for calls, span in spans.items())
+        print_table(console, ["calls", "median"], rows)
+        outcome = f"It has learnt, {learnt}" if learnt else f"Its planner is {planner}: {reason}"
+        say(console, f"{outcome}.")
 
 
 def _show_new_plan(console: Console, analysis: Analysis) -> None:

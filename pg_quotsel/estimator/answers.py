@@ -29,6 +29,7 @@ SOURCE_NAMES = (
     *("dependencies", "ndistinct", "fetched rows", "count of a part", "learnt", "declared"),
     *("histogram", "sample", "recent rows", "newer statistics", "distinct values"),
     *("sampled pages", "subquery", "index lookup", "index probes"),
+    *("estimate", "watched call", "call with other values"),
 )
 # By `Solvers.used`, and last for a scan that needed neither.
 _ALGORITHM_NAMES = [

@@ -6,8 +6,7 @@ import numpy as np
 
 from pg_quotsel.estimator.context import Context
 from pg_quotsel.estimator.factors import Factor, selectivities, subset_within, union_of
-from pg_quotsel.estimator.facts import Fact
-from pg_quotsel.estimator.protocol import SOURCE_DECLARED, SOURCE_INDEX, SOURCE_LEARNT
+from pg_quotsel.estimator.facts import Fact, is_count
 from pg_quotsel.estimator.repair import conjuncts_over, contradiction, disputed, outranks, repair
 from pg_quotsel.estimator.tuning import tuning
 from pg_quotsel.native.primitives import Floats, Integers
@@ -165,7 +164,7 @@ def update(context: Context, estimate: Estimate, new_facts: list[Fact]) -> None:
     problem = Problem(masks, np.array(chosen), first_new, _atoms(before, len(masks)))
     ratios = solve(context, estimate, problem)
     for number in _leaders(facts, problem):
-        if facts[number].source in (SOURCE_DECLARED, SOURCE_LEARNT, SOURCE_INDEX):
+        if is_count(facts[number].source):
             _round_to(ratios, subset_within(masks, facts[number].conjunct), facts[number].repaired)
     for subset in range(len(ratios)):
         ratios[subset] /= before[subset]

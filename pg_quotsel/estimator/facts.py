@@ -71,7 +71,7 @@ def catalog_belief(source: int) -> tuple[float, float]:
         return tuning.distinct_trust, tuning.pair_fit
     if source in (protocol.SOURCE_ROUGH, protocol.SOURCE_PAGES, protocol.SOURCE_SUBQUERY):
         return tuning.rough_trust, tuning.rough_fit
-    if source == protocol.SOURCE_DEPENDENCIES:
+    if source in (protocol.SOURCE_DEPENDENCIES, protocol.SOURCE_PLANNED):
         return tuning.dependencies_trust, tuning.rough_fit
     if source == protocol.SOURCE_NDISTINCT:
         return tuning.ndistinct_trust, tuning.guess_fit
@@ -88,6 +88,16 @@ def aged(rows: float, lag: float) -> float:
     return 1 / (1 / rows + lag * lag)
 
 
+def is_count(source: int) -> bool:
+    """Were the rows of the very conjunct counted, or declared?"""
+    is_watched = source in (protocol.SOURCE_WATCHED, protocol.SOURCE_OTHER_VALUES)
+    return is_watched or source in (
+        protocol.SOURCE_DECLARED,
+        protocol.SOURCE_LEARNT,
+        protocol.SOURCE_INDEX,
+    )
+
+
 def stored_trust(source: int, age: float, lag: float) -> float:
     """A declared count outranks all others. Even a moment's age ranks one below a later one.
 
@@ -96,4 +106,6 @@ def stored_trust(source: int, age: float, lag: float) -> float:
     """
     if source == protocol.SOURCE_DECLARED:
         return tuning.declared_weight
+    if source == protocol.SOURCE_OTHER_VALUES:
+        return tuning.other_values_weight * (1.01 - age)
     return tuning.count_weight * (1.01 - age) / (1 + lag / tuning.even_lag)

@@ -16,7 +16,7 @@ Recordings store the fields by name and the enumerations by number. So add to bo
 from pg_quotsel.kernels.record import Annotated, Record
 
 # The hook stays loaded while a new package is installed. This tells if the two differ.
-PROTOCOL = 7
+PROTOCOL = 8
 MAX_BITS = 60
 
 # A predicate's `passes` has a byte for each value in its column's dictionary, and then for NULL.
@@ -59,6 +59,10 @@ SOURCE_INDEX: Source = 18  # the rows that an index found just now
 # In a join, `conjunct` is another table's bit, and `selectivity` the rows of that table which an
 # index found for each of `counted` rows of this one. `unlisted` is 0 if those are all that pass.
 SOURCE_PROBED: Source = 19
+# Of any relation as a whole: its estimate so far, and the counts of its statement's watched calls.
+SOURCE_PLANNED: Source = 20
+SOURCE_WATCHED: Source = 21
+SOURCE_OTHER_VALUES: Source = 22
 
 Algorithm = int
 ALGORITHM_AUTO: Algorithm = 0

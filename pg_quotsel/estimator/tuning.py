@@ -29,6 +29,7 @@ class Tuning(Record):
     # Counts, in the repair. A learnt one's weight falls to nothing over its lifetime.
     declared_weight: float = 1000.0
     count_weight: float = 100.0
+    other_values_weight: float = 20.0  # of a call that had other values, which can only hint
     # Once this share of the rows is rewritten, statistics taken since are as good as a learnt
     # count. Lower follows changes sooner, and forgets what only the count knew.
     even_lag: float = 0.1

@@ -1,12 +1,14 @@
 """What the hook records, and what it is told. planner_hook/guard/messages.h is made from this.
 
-A review's request is `Calls`, the last `Verdict` and the new `Comparison`s. Its reply is a
-`Verdict`. Times are milliseconds. The ledger's file stores these records as they are.
+A review's request is `Calls`, the last `Verdict`, the learner's `Watch` and `Course`, and the new
+`Comparison`s. Its reply is a `Verdict` and a `Course`. Times are milliseconds. The ledger's file
+stores these records as they are.
 """
 
 from pg_quotsel.kernels.record import Annotated, Record
 
 RECENT_CALLS = 16
+RECENT_LEARNT_CALLS = 8
 MAX_COMPARISONS = 4
 MEMORY_BYTES = 384
 REASON_BYTES = 192
@@ -27,8 +29,17 @@ NOT_READ_ONLY: Outcome = 4
 SERIALIZABLE: Outcome = 5
 NO_SOURCE: Outcome = 6
 
-# After those by planner come the totals of the calls that were too cheap to estimate.
+Purpose = int
+PLANNERS: Purpose = 0  # to compare the two
+CANDIDATE: Purpose = 1  # to try a lesson
+RETEST: Purpose = 2  # to try doing without it
+
+# After those by planner come the totals of the calls that were too cheap to estimate, and of those
+# that a lesson planned. The verdict goes by neither.
 CHEAP_CALLS = 2
+LEARNT_CALLS = 3
+# With so many `failures` a lesson is no longer used, even before its review.
+MOST_FAILURES = 2
 
 
 class Totals(Record):
@@ -42,7 +53,7 @@ class Totals(Record):
 class Calls(Record):
     """All that is recorded of a statement's calls."""
 
-    totals: Annotated[list[Totals], 3]
+    totals: Annotated[list[Totals], 4]
     trials: int
     trial_ms: float  # with the reviews'
     slow_ms: float  # of the calls that ran for the verdict's `slow_from_ms` or more
@@ -52,6 +63,8 @@ class Calls(Record):
     recent_planner: int
     nrecent: int  # the calls since that one took over
     recent_ms: Annotated[list[float], RECENT_CALLS]  # a ring of their times
+    learnt_ms: Annotated[list[float], RECENT_LEARNT_CALLS]  # likewise of the learnt calls
+    failures: int  # of the present lesson: 1 for each cancel in a row, and 2 for an error
 
     @property
     def count(self) -> int:
@@ -63,13 +76,18 @@ class Calls(Record):
         return self.totals[QUOTSEL].ms + self.totals[POSTGRES].ms
 
     @property
+    def spent(self) -> float:
+        """Likewise with the learnt calls, for the learner."""
+        return self.clock + self.totals[LEARNT_CALLS].ms
+
+    @property
     def credit(self) -> float:
         """What its trials have yet to spend of their share. It is negative after borrowing."""
-        return TRIAL_SHARE * self.clock - self.trial_ms
+        return TRIAL_SHARE * self.spent - self.trial_ms
 
 
 class Comparison(Record):
-    """One trial. The rival is the planner that did not plan the call."""
+    """One trial. The rival is the planner that did not plan the call, or another lesson."""
 
     planner: int  # the call's
     outcome: int
@@ -84,6 +102,15 @@ class Comparison(Record):
     replay_finished: int
     cost_ms: float  # of the whole trial
     price_ms: float  # of all but its runs
+    purpose: int
+    # The rest are for the learner.
+    was_learnt: int  # did a lesson plan the call?
+    switches: int  # the rival's lesson
+    counts: int
+    values: int  # the hash of the call's
+    shape: int  # of the rival's plan, and of the call's
+    own_shape: int
+    is_plain_read: int  # was the call's time all its plan's, so that it needs no replay?
 
     @property
     def call_ms(self) -> float:

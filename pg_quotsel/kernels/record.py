@@ -42,22 +42,22 @@ _FORMATS = {"float": "d", "int": "q", "lanes": "64s"}
 
 
 class Array:
-    """A field of `length` floats, records or bytes."""
+    """A field of `length` numbers, records or bytes."""
 
     __name__ = "array"
 
     def __init__(self, element: "Any", length: int) -> None:
         self.element, self.length = element, length
-        self.size: int = length * ({float: 8, bytes: 1}.get(element) or element.form.size)
+        self.size: int = length * ({float: 8, int: 8, bytes: 1}.get(element) or element.form.size)
 
     def pack(self, value: "Any") -> bytes:
-        if self.element is float:
-            return pack(f"={len(value)}d", *value)
+        if self.element in (float, int):
+            return pack(f"={len(value)}{_FORMATS[self.element.__name__]}", *value)
         return bytes(value) if self.element is bytes else b"".join(map(bytes, value))
 
     def unpack(self, data: bytes) -> "Any":
-        if self.element is float:
-            return list(unpack(f"={self.length}d", data))
+        if self.element in (float, int):
+            return list(unpack(f"={self.length}{_FORMATS[self.element.__name__]}", data))
         return data if self.element is bytes else self.element.read(data, 0, self.length)
 
 

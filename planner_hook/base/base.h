@@ -21,7 +21,7 @@
 /* The locks of our tranche. */
 enum
 {
-	QS_MAILBOX_LOCK, QS_BUDGET_LOCK, QS_TALLY_LOCK, QS_SHARED_LOCK, QS_LEDGER_LOCK, QS_NUM_LOCKS
+	QS_MAILBOX_LOCK, QS_BUDGET_LOCK, QS_TALLY_LOCK, QS_SHARED_LOCK, QS_LEDGER_LOCK, QS_COUNTS_LOCK, QS_NUM_LOCKS
 };
 
 #define QS_BIT(i) (UINT64CONST(1) << (i))
@@ -29,6 +29,7 @@ enum
 /* settings.c */
 extern bool qs_enabled;
 extern bool qs_guard;
+extern bool qs_auto_learn;
 extern bool qs_joins;
 extern bool qs_startup_costs;
 extern bool qs_keep_custom_plans;
@@ -165,6 +166,27 @@ extern void qs_reconsider_generic_plans(void);
 
 /* planning.c */
 
+/* Which counts of watched calls concern a planning. */
+typedef struct QsCounts
+{
+	uint64		key;			/* of its statement and role; 0 if none do */
+	uint32		values;			/* the hash of its call's */
+	int64		watches;		/* those of so many calls are used */
+	bool		is_unlike;		/* has an estimate shown that counts for other values do not apply? */
+} QsCounts;
+
+#define qs_uses_counts(planning) ((planning)->counts.watches > 0 && !(planning)->passive && qs_enabled)
+
+#define QS_MAX_SWITCHED 8
+
+/* The planner's settings that a lesson may change: see lessons/switches.c. */
+typedef struct QsSettings
+{
+	bool		flags[QS_MAX_SWITCHED];
+	int			limits[QS_MAX_SWITCHED];
+	double		random_page_cost;
+} QsSettings;
+
 /* One call of the planner. */
 typedef struct QsPlanning
 {
@@ -175,6 +197,12 @@ typedef struct QsPlanning
 	bool		tracing;		/* keep every relation and the facts behind it */
 	struct QsRecording *recording;	/* where to keep its requests to Python, or NULL */
 	bool		learning;		/* the statement's row counts will be kept */
+	bool		watching;		/* likewise for this statement alone: see lessons/ */
+	QsCounts	counts;
+	int			switches;		/* a lesson's */
+	bool		is_switched;	/* are they set?  Then these are the user's: */
+	QsSettings	unswitched;
+	double		give_up_at;		/* for a trial: by qs_milliseconds(), or 0 */
 	Oid			learner;		/* who called quotsel.learn(), if anyone */
 	bool		cut_short;		/* did an estimate run out of time? */
 	bool		raised_rows;	/* is any estimate far above PostgreSQL's? */
@@ -214,6 +242,8 @@ typedef struct QsLevel
 
 	bool		has_enabled_table;	/* does it, or a subquery of it, read an enabled table? */
 	bool		has_sampled_pages;	/* see scan/unanalyzed.c */
+	uint64		label;			/* scan/watched_facts.c's, like the next */
+	List	   *watched;
 	List	   *walks;			/* paths/join_startup.c's */
 	List	   *outputs;		/* QsOutput */
 	List	   *statistics;		/* derived/statistics.c's, a List for each relation */
@@ -243,6 +273,9 @@ extern void qs_charge_time(QsPlanning *planning, instr_time since);
 extern void qs_refund_time(QsPlanning *planning, instr_time since);
 
 /* nodes.c */
+/* Of two numbers of rows, the larger over the smaller.  Less than one row counts as one. */
+#define qs_quotient(one, other) (Max(Max(one, other), 1) / Max(Min(one, other), 1))
+
 extern uint64 qs_mix(uint64 state, uint64 value);
 extern Node *qs_strip_relabel(Node *node);
 extern Node *qs_bare(Node *node);

@@ -19,6 +19,7 @@
 #include "nodes/queryjumble.h"
 #include "varatt.h"
 #define qs_jumble(query, text) JumbleQuery(query)
+#define qs_all_settings(count) get_guc_variables(count)
 #define qs_permissions(plan) ((plan)->permInfos)
 #define QsPermission RTEPermissionInfo
 #define qs_counted_table(status) ((status)->id)
@@ -41,6 +42,7 @@
 #define qs_parse_name(name) stringToQualifiedNameList(name, NULL)
 #else
 #include "utils/queryjumble.h"
+#define qs_all_settings(count) (*(count) = GetNumConfigOptions(), get_guc_variables())
 #define qs_jumble(query, text) JumbleQuery(query, text)
 #define qs_permissions(plan) ((plan)->rtable)
 #define QsPermission RangeTblEntry

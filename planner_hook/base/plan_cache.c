@@ -158,13 +158,14 @@ qs_saved_statements(void)
 /*
  * Make a generic plan lose against any custom plan.  This assumes that the cache
  * reads only the top node's total cost, and that nothing else does once planning
- * is over.  plan_cache_mode overrules the comparison, and so us.
+ * is over.  A custom plan may have disable_cost itself.  plan_cache_mode overrules
+ * the comparison, and so us.
  */
 void
 qs_set_plan_aside(PlannedStmt *generic)
 {
 	(void) qs_saved_statements();
-	generic->planTree->total_cost += disable_cost;
+	generic->planTree->total_cost += disable_cost * disable_cost;
 }
 
 /*

@@ -7,7 +7,7 @@
 #ifndef QS_BASE_PROTOCOL_H
 #define QS_BASE_PROTOCOL_H
 
-#define QS_PROTOCOL 7
+#define QS_PROTOCOL 8
 #define QS_MAX_BITS 60
 #define QS_PASSES 255
 #define QS_MAX_IN_GAP 127
@@ -47,6 +47,9 @@ typedef enum QsSource
 	QS_SOURCE_SUBQUERY = 17,
 	QS_SOURCE_INDEX = 18,
 	QS_SOURCE_PROBED = 19,
+	QS_SOURCE_PLANNED = 20,
+	QS_SOURCE_WATCHED = 21,
+	QS_SOURCE_OTHER_VALUES = 22,
 } QsSource;
 
 typedef enum QsAlgorithm

@@ -17,6 +17,7 @@
 
 bool		qs_enabled = true;
 bool		qs_guard = true;
+bool		qs_auto_learn = true;
 bool		qs_joins = true;
 bool		qs_startup_costs = true;
 bool		qs_keep_custom_plans = true;
@@ -90,7 +91,7 @@ qs_switches_tag(void)
 {
 	return 0x71730000 | (!qs_enabled ? 0 :
 						 1 | qs_joins << 1 | qs_startup_costs << 2 | qs_keep_custom_plans << 3 | qs_allow_leakproof << 4 |
-						 qs_guard << 5 | qs_sample_unanalyzed << 6);
+						 qs_guard << 5 | qs_sample_unanalyzed << 6 | qs_auto_learn << 7);
 }
 
 /* Drop the plans that were made under other values.  Call this only between two statements of the client's. */
@@ -128,6 +129,7 @@ assign_switch(bool *variable, bool on)
 
 SWITCH_HOOK(qs_enabled)
 SWITCH_HOOK(qs_guard)
+SWITCH_HOOK(qs_auto_learn)
 SWITCH_HOOK(qs_joins)
 SWITCH_HOOK(qs_startup_costs)
 SWITCH_HOOK(qs_keep_custom_plans)
@@ -161,6 +163,10 @@ qs_define_settings(void)
 							 "Times each statement, and leaves it to PostgreSQL where that is faster.",
 							 NULL, &qs_guard, qs_guard,
 							 PGC_USERSET, GUC_EXPLAIN, NULL, assign_qs_guard, NULL);
+	DefineCustomBoolVariable("quotsel.auto_learn",
+							 "Watches slow statements, tries other plans for them, and keeps what is faster.",
+							 "It needs quotsel.guard.", &qs_auto_learn, qs_auto_learn,
+							 PGC_USERSET, GUC_EXPLAIN, NULL, assign_qs_auto_learn, NULL);
 	DefineCustomIntVariable("quotsel.max_statements",
 							"Sets the most statements that the guard keeps track of.",
 							NULL, &qs_max_statements, qs_max_statements, 100, 200000,

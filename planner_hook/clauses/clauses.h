@@ -49,6 +49,7 @@ typedef struct QsScan
 	QsTable    *table;			/* NULL unless it is enabled */
 	double		tuples;
 	double		postgres_rows;
+	double		unwatched_rows; /* before counts changed its rows; or 0 */
 
 	HeapTuple  *sampled_statistics; /* by attnum, or NULL: see scan/unanalyzed.c */
 

@@ -111,6 +111,10 @@ set_rows(QsLevel *level, QsOutput *output, double rows, const char *method)
 		if (IsA(path, SubqueryScanPath) && rel->baserestrictinfo == NIL && path->path.param_info == NULL)
 			path->subpath->rows = path->path.rows;
 	}
+	foreach(cell, rel->pathlist)
+		if (((Path *) lfirst(cell))->pathtype == T_FunctionScan)
+			((Path *) lfirst(cell))->total_cost = Max(((Path *) lfirst(cell))->startup_cost,
+													  ((Path *) lfirst(cell))->total_cost + change * cpu_tuple_cost);
 	output->method = method;
 	qs_count(QS_CORRECTED, 1);
 
@@ -135,7 +139,6 @@ correct_set_functions(QsLevel *level, QsOutput *output)
 	PlannerInfo *subroot = qs_subroot(level->root, rel);
 	Query	   *query = subroot != NULL ? subroot->parse : NULL;
 	double		ratio = 1;
-	ListCell   *cell;
 
 	if (rel->rtekind == RTE_FUNCTION)
 		ratio = qs_set_functions_ratio(level->root, level->root->simple_rte_array[rel->relid]->functions);
@@ -146,9 +149,6 @@ correct_set_functions(QsLevel *level, QsOutput *output)
 		return;
 	rel->tuples = clamp_row_est(rel->tuples * ratio);
 	set_rows(level, output, rel->rows * ratio, "its arguments");
-	foreach(cell, rel->pathlist)
-		if (((Path *) lfirst(cell))->pathtype == T_FunctionScan)
-			cost_functionscan(lfirst(cell), level->root, rel, ((Path *) lfirst(cell))->param_info);
 }
 
 static void
@@ -189,6 +189,7 @@ qs_correct_outputs(QsLevel *level)
 	{
 		RelOptInfo *rel = root->simple_rel_array[rti];
 		QsOutput   *output;
+		double		rows;
 
 		if (rel == NULL || !IS_SIMPLE_REL(rel) || root->simple_rte_array[rti]->inh || IS_DUMMY_REL(rel) ||
 			!(rel->rtekind == RTE_FUNCTION ? qs_statement_reads_enabled_table(level) :
@@ -201,6 +202,8 @@ qs_correct_outputs(QsLevel *level)
 		{
 			level->has_enabled_table |= qs_reads_enabled_table(root, rel);
 			correct_output(level, output);
+			if (rel->reloptkind == RELOPT_BASEREL && (rows = qs_watched_rows(level, rel->relids, rel->rows)) >= 0 && rows != rel->rows)
+				set_rows(level, output, rows, QS_WATCHED_METHOD);
 		}
 	}
 }

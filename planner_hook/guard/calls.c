@@ -19,6 +19,8 @@
 /* Reading the CPU's clock is a system call, so calls share one reading for this long. */
 #define CPU_READING_MS 1
 
+#define REVIEW_CHEAP_EVERY 128
+
 static ExecutorStart_hook_type previous_start;
 static ExecutorRun_hook_type previous_run;
 
@@ -41,12 +43,66 @@ qs_note_planning(uint64 queryid, double milliseconds)
 static void
 add_to_totals(QsStatement *statement, const QsCall *call, bool cancelled)
 {
-	QsTotals   *totals = &statement->calls.totals[call->marks.is_cheap ? QS_CHEAP_CALLS : call->marks.planner];
+	QsTotals   *totals = &statement->calls.totals[call->marks.is_cheap ? QS_CHEAP_CALLS :
+												  call->marks.is_learnt ? QS_LEARNT_CALLS : call->marks.planner];
 
 	statement->used_at = GetCurrentStatementStartTimestamp();
 	totals->calls++;
 	totals->cancelled += cancelled;
 	totals->ms += call->planning_ms + call->run_ms;
+}
+
+/* Was it cancelled at work?  A quarter allows for a busy machine, and for a plan that reads from disk. */
+static bool
+was_overrun(const QsCall *call, bool cancelled)
+{
+	return cancelled && call->cpu_ms >= call->run_ms / 4;
+}
+
+static pg_attribute_hot void
+add_for_verdict(QsStatement *statement, const QsCall *call, bool cancelled)
+{
+	QsCalls    *record = &statement->calls;
+	double		milliseconds = call->planning_ms + call->run_ms;
+
+	record->waited_ms += call->run_ms - call->cpu_ms;
+	if (call->run_ms >= statement->verdict.slow_from_ms)
+		record->slow_ms += milliseconds;
+	if (record->recent_planner != call->marks.planner)
+		record->nrecent = record->overruns = 0;
+	record->recent_planner = call->marks.planner;
+	record->recent_ms[record->nrecent++ % QS_RECENT_CALLS] = milliseconds;
+
+	if (was_overrun(call, cancelled))
+	{
+		record->overruns++;
+		record->overrun_ms = milliseconds;
+	}
+	else
+		record->overruns = 0;
+}
+
+static void
+add_for_lesson(QsCalls *record, const QsCall *call, bool cancelled)
+{
+	record->learnt_ms[(record->totals[QS_LEARNT_CALLS].calls - 1) % QS_RECENT_LEARNT_CALLS] = call->planning_ms + call->run_ms;
+	if (record->failures < QS_MOST_FAILURES)
+		record->failures = was_overrun(call, cancelled) ? record->failures + 1 : 0;
+}
+
+/* Another plan might not have run out of some resource, or met the row that raised an error. */
+static void
+record_error(const QsCall *call, int code)
+{
+	int			category = ERRCODE_TO_CATEGORY(code);
+
+	if (!call->marks.is_learnt ||
+		(category != ERRCODE_INSUFFICIENT_RESOURCES && category != ERRCODE_PROGRAM_LIMIT_EXCEEDED && category != ERRCODE_DATA_EXCEPTION) ||
+		!qs_lock_entry(call->entries.deciding, &call->entries.deciding_key))
+		return;
+	call->entries.deciding->statement.calls.failures = QS_MOST_FAILURES;
+	call->entries.deciding->needs_review = true;
+	qs_unlock_entry(call->entries.deciding);
 }
 
 /* Add a call to the ledger, and return whether more may be due.  This is safe while an error is handled. */
@@ -55,10 +111,11 @@ qs_record_call(QsCall *call, bool cancelled, bool finished)
 {
 	QsEntry    *entry = call->entries.deciding;
 	QsCalls    *record = &entry->statement.calls;
-	double		milliseconds = call->planning_ms + call->run_ms;
 	bool		is_due;
 
 	call->recorded = true;
+	if (call->watcher != NULL)
+		qs_record_watch(call, cancelled);
 	if (call->entries.own != entry && qs_lock_entry(call->entries.own, &call->entries.own_key))
 	{
 		add_to_totals(&call->entries.own->statement, call, cancelled);
@@ -71,30 +128,21 @@ qs_record_call(QsCall *call, bool cancelled, bool finished)
 	/* Its plan was PostgreSQL's at no cost, so there is nothing to compare. */
 	if (call->marks.is_cheap)
 	{
+		/* But a lesson that is no longer needed keeps a prepared statement from going generic. */
+		entry->needs_review |= record->totals[QS_CHEAP_CALLS].calls % REVIEW_CHEAP_EVERY == 0 && entry->statement.course.is_kept;
 		qs_unlock_entry(entry);
 		return false;
 	}
 	entry->last_member = call->marks.queryid;
-	record->waited_ms += call->run_ms - call->cpu_ms;
 	entry->stops_early = !finished && !cancelled;
-	if (call->run_ms >= entry->statement.verdict.slow_from_ms)
-		record->slow_ms += milliseconds;
-	if (record->recent_planner != call->marks.planner)
-		record->nrecent = record->overruns = 0;
-	record->recent_planner = call->marks.planner;
-	record->recent_ms[record->nrecent++ % QS_RECENT_CALLS] = milliseconds;
-
-	/* A quarter allows for a busy machine, and for a plan that reads from disk. */
-	if (cancelled && call->cpu_ms >= call->run_ms / 4)
-	{
-		record->overruns++;
-		record->overrun_ms = milliseconds;
-	}
+	if (call->marks.is_learnt)
+		add_for_lesson(record, call, cancelled);
 	else
-		record->overruns = 0;
+		add_for_verdict(&entry->statement, call, cancelled);
 	if (call->compared)
 		qs_add_comparison(entry, call, cancelled);
-	entry->needs_review |= !call->chosen && (cancelled || qs_total_ms(record) >= entry->statement.verdict.review_at_ms);
+	entry->needs_review |= !call->chosen &&
+		(cancelled || qs_total_ms(record) >= entry->statement.verdict.review_at_ms || qs_is_course_due(&entry->statement));
 	is_due = qs_is_due(entry, call);
 	qs_unlock_entry(entry);
 	return is_due;
@@ -107,6 +155,7 @@ end_call(void *arg)
 	QsCall	   *call = arg;
 
 	dlist_delete(&call->link);
+	call->watcher = NULL;
 	if (call->running)
 		call->run_ms += qs_milliseconds() - call->running_since;
 	if (call->started && !call->recorded)
@@ -121,17 +170,35 @@ is_explained(const QueryDesc *query)
 		query->dest->mydest != DestSPI && query->dest->mydest != DestSQLFunction;
 }
 
+/* A cached plan may be another role's, or have been made just as the verdict changed, or before it was to be watched. */
+static pg_attribute_hot bool
+is_out_of_date(QsPlanMarks marks, const QsStatement *statement, int choice)
+{
+	if (choice != QS_NO_CHOICE)
+		return (int) marks.planner != choice || marks.is_learnt;
+	return marks.planner != statement->verdict.planner || (marks.is_learnt && !qs_has_lesson(statement)) ||
+		(!marks.is_watchable && !marks.is_cheap && qs_is_watch_due(statement));
+}
+
+static bool
+is_to_be_watched(QsPlanMarks marks, int flags)
+{
+	QsEntries	entries = {.own_key = {MyDatabaseId, GetUserId(), marks.queryid}};
+
+	/* A cursor that can go backward returns rows twice. */
+	qs_find_entries(&entries);
+	return !marks.is_cheap && !(flags & EXEC_FLAG_BACKWARD) && entries.deciding != NULL && qs_is_watch_due(&entries.deciding->statement);
+}
+
 static pg_attribute_hot void
-begin_call(QueryDesc *query, QsPlanMarks marks, double planning_ms, double started_at)
+begin_call(QueryDesc *query, QsPlanMarks marks, double planning_ms, double started_at, bool is_watched)
 {
 	QsEntries	entries = {.own_key = {MyDatabaseId, GetUserId(), marks.queryid}};
 	int			choice = OidIsValid(qs_choices_table(started_at)) ? qs_choice_of(marks.queryid) : QS_NO_CHOICE;
 	QsCall	   *call;
 
-	/* A plan is out of date if it was cached for another role, or made just as the verdict changed. */
 	qs_find_entries(&entries);
-	if (planning_ms == 0 &&
-		(entries.deciding == NULL || (int) marks.planner != (choice != QS_NO_CHOICE ? choice : entries.deciding->statement.verdict.planner)))
+	if (planning_ms == 0 && (entries.deciding == NULL || is_out_of_date(marks, &entries.deciding->statement, choice)))
 		qs_drop_plans(qs_query_tag(marks.queryid));
 	if (entries.deciding == NULL)
 		return;
@@ -142,6 +209,7 @@ begin_call(QueryDesc *query, QsPlanMarks marks, double planning_ms, double start
 	call->marks = marks;
 	call->chosen = choice != QS_NO_CHOICE;
 	call->planning_ms = planning_ms;
+	call->watcher = is_watched ? qs_begin_watch(query) : NULL;
 
 	/* SPI runs a plan straight after starting it, which saves a function's statement two readings of the clock. */
 	if (query->dest->mydest == DestSPI)
@@ -160,6 +228,7 @@ on_executor_start(QueryDesc *query, int flags)
 	bool		is_followed = qs_read_marks(query->plannedstmt, &marks);
 	double		planning_ms = 0;
 	double		started_at = 0;
+	bool		is_watched;
 
 	if (is_followed)
 	{
@@ -167,11 +236,14 @@ on_executor_start(QueryDesc *query, int flags)
 		planned_queryid = 0;
 		started_at = qs_milliseconds();
 	}
+	is_followed = is_followed && qs_enabled && qs_guard && !(flags & EXEC_FLAG_EXPLAIN_ONLY) && !is_explained(query) &&
+		!qs_is_trying() && !qs_is_confining() && !IsParallelWorker();
+	if ((is_watched = is_followed && marks.is_watchable && is_to_be_watched(marks, flags)))
+		query->instrument_options |= INSTRUMENT_ROWS;
 	qs_drop_if_single_use(query->plannedstmt);
 	(previous_start ? previous_start : standard_ExecutorStart) (query, flags);
-	if (is_followed && qs_enabled && qs_guard && !(flags & EXEC_FLAG_EXPLAIN_ONLY) && !is_explained(query) &&
-		!qs_is_trying() && !qs_is_confining() && !IsParallelWorker())
-		begin_call(query, marks, planning_ms, started_at);
+	if (is_followed)
+		begin_call(query, marks, planning_ms, started_at, is_watched);
 }
 
 static QsCall *
@@ -262,12 +334,20 @@ on_executor_run(QueryDesc *query, ScanDirection direction, uint64 count QS_ONCE(
 		stop_clocks(call);
 		if (geterrcode() == ERRCODE_QUERY_CANCELED)
 			qs_record_call(call, true, false);
+		else
+			record_error(call, geterrcode());
 		call->recorded = true;
 		PG_RE_THROW();
 	}
 	PG_END_TRY();
 	stop_clocks(call);
 
+	/* A call that is likely to be left unfinished offers no later chance to be watched. */
+	if (call->watcher != NULL && call->entries.deciding->stops_early)
+	{
+		qs_record_watch(call, false);
+		call->watcher = NULL;
+	}
 	if (is_over(query, direction, count) && qs_record_call(call, false, true))
 		qs_finish_call(call, query->estate->es_processed == count ? count : 0);
 }

@@ -12,7 +12,7 @@
 #include "utils/plancache.h"
 
 #include "guard/messages.h"
-#include "query/query.h"
+#include "lessons/lessons.h"
 
 /* ledger.c */
 #define QS_TEXT_BYTES 2048
@@ -32,8 +32,13 @@ typedef struct QsStatement
 	TimestampTz used_at;
 	TimestampTz decided_at;		/* when its planner last changed, or 0 */
 	uint64		digest;			/* of its tables, as of its last trial; 0 before that */
+	uint64		learnt_digest;	/* likewise as of the last trial of a learnt call */
+	uint64		counts_key;		/* random, and part of the keys of its counts */
+	int64		is_unlearnt;	/* by quotsel.unlearn() */
 	QsCalls		calls;
-	QsVerdict	verdict;
+	QsVerdict	verdict;		/* a review's request is all from calls on */
+	QsWatch		watch;
+	QsCourse	course;
 } QsStatement;
 
 typedef struct QsEntry
@@ -71,6 +76,8 @@ extern uint32 qs_facts_generation(void);
 #define qs_unlock_entry(entry) SpinLockRelease(&(entry)->mutex)
 #define qs_total_ms(record) ((record)->totals[QS_QUOTSEL].ms + (record)->totals[QS_POSTGRES].ms)
 #define qs_total_calls(record) ((record)->totals[QS_QUOTSEL].calls + (record)->totals[QS_POSTGRES].calls)
+#define qs_spent_ms(record) (qs_total_ms(record) + (record)->totals[QS_LEARNT_CALLS].ms)
+#define qs_lesson_of_planner(planner) ((QsLesson) {(planner) == QS_QUOTSEL ? QS_ESTIMATES : 0})
 #define qs_other_planner(planner) ((planner) == QS_QUOTSEL ? QS_POSTGRES : QS_QUOTSEL)
 
 /* families.c */
@@ -96,6 +103,8 @@ typedef struct QsPlanMarks
 	uint64		queryid;
 	QsPlanner	planner;
 	bool		is_cheap;		/* so that it is PostgreSQL's plan, whoever the planner is */
+	bool		is_learnt;
+	bool		is_watchable;
 	int			cursor_options;
 } QsPlanMarks;
 
@@ -150,6 +159,7 @@ typedef struct QsCall
 	bool		recorded;
 	bool		compared;		/* by a trial before it ran, whose result waits here: */
 	QsComparison comparison;
+	QsWatcher  *watcher;		/* NULL unless it is watched */
 	double		planning_ms;
 	double		run_ms;
 	double		cpu_ms;
@@ -163,8 +173,13 @@ typedef struct QsAllowance
 {
 	double		rival_ms;		/* until the other plan is cut off, planning included */
 	double		total_ms;		/* until all is over */
-	double		call_ms;		/* the other plan must beat this, for the call's own to be run again */
+	double		call_ms;		/* the other plan must beat this, for the call's own to be run again; or -1 */
 	uint64		rows;			/* to fetch; 0 for all */
+	QsPurpose	purpose;
+	QsLesson	own;
+	QsLesson	rival;
+	uint64		counts_key;
+	const int64 *beaten;		/* the shapes of plans that are not worth a run; or NULL */
 } QsAllowance;
 
 extern bool qs_is_trying(void);
@@ -203,13 +218,33 @@ typedef struct QsLookup
 	Oid			choices;		/* their table; invalid if the guard keeps out */
 	JumbleState *constants;
 	double		started_at;
+	ParamListInfo parameters;	/* the caller sets this */
+	bool		has_lesson;		/* does the statement? */
+	bool		is_learnt;		/* is it for this call? */
+	bool		watching;
+	bool		has_settings;	/* among its values */
+	QsLesson	lesson;
+	QsCounts	counts;
 } QsLookup;
 
 extern bool qs_look_up(QsLookup *lookup, Query *query, const char *text);
 extern void qs_look_closer(QsLookup *lookup, Query *query, const char *text);
-extern void qs_follow_plan(QsLookup *lookup, const QsPlanning *planning, PlannedStmt *plan, const char *text, int options,
+extern void qs_follow_plan(QsLookup *lookup, QsPlanning *planning, PlannedStmt *plan, const char *text, int options,
 						   bool is_generic);
 extern void qs_planning_failed(QsLookup *lookup, const char *text);
-extern char *qs_explain_verdict(QsLookup *lookup, uint64 queryid);
+extern char *qs_explain_verdict(QsLookup *lookup, Query *query);
+
+/* course.c */
+#define qs_has_lesson(statement) ((statement)->course.is_kept && (statement)->calls.failures < QS_MOST_FAILURES)
+
+extern QsCourse qs_first_course(void);
+extern QsCourse qs_ended_course(void);
+extern bool qs_is_watch_due(const QsStatement *statement);
+extern bool qs_is_course_due(const QsStatement *statement);
+extern void qs_consult_course(QsLookup *lookup, Query *query);
+extern void qs_plan_as_decided(QsPlanning *planning, const QsLookup *lookup);
+extern void qs_record_watch(QsCall *call, bool cancelled);
+extern double qs_after_ms(const QsStatement *statement);
+extern void qs_end_course(QsStatementKey own_key);
 
 #endif							/* QS_GUARD_H */

@@ -135,7 +135,7 @@ static double
 worth(const QsStatement *statement)
 {
 	return (double) statement->used_at / USECS_PER_SEC +
-		SECONDS_PER_DOUBLING * log2(1 + statement->calls.totals[QS_CHEAP_CALLS].calls + qs_total_calls(&statement->calls) + qs_total_ms(&statement->calls));
+		SECONDS_PER_DOUBLING * log2(1 + statement->calls.totals[QS_CHEAP_CALLS].calls + qs_total_calls(&statement->calls) + qs_spent_ms(&statement->calls));
 }
 
 /* Return a free place, or else that of the statement which is worth least.  Hold the lock. */

@@ -2,10 +2,10 @@
  * ledger_file.c
  *	  Keeping the ledger through a clean restart.
  *
- * The file has a header, then for each statement a QsStatement, the length of
- * its text and that text, and last a CRC-32C of all that.  Numbers are in the
- * machine's byte order.  It is removed once read, so that after a crash, and in
- * a base backup, there are no old timings.
+ * The file has a header and its QsCounts, then for each statement a QsStatement,
+ * the length of its text and that text, and last a CRC-32C of all that.  Numbers
+ * are in the machine's byte order.  It is removed once read, so that after a crash,
+ * and in a base backup, there are no old timings.
  */
 #include "postgres.h"
 
@@ -28,11 +28,12 @@ typedef struct Header
 {
 	char		magic[4];
 	uint32		version;
+	uint64		ncounts;
 } Header;
 
 static const Header current_header = {{'Q', 'L', 'E', 'D'}, 1};
 
-StaticAssertDecl(sizeof(QsStatement) == 1024, "a change of QsStatement needs a new version of the ledger's file");
+StaticAssertDecl(sizeof(QsStatement) == 1904 && sizeof(QsCount) == 40, "a change of these needs a new version of the ledger's file");
 
 typedef struct Writer
 {
@@ -69,10 +70,16 @@ save_ledger(int exit_code, Datum arg)
 		return;
 	if ((writer.file = AllocateFile(TEMPORARY_PATH, PG_BINARY_W)) != NULL)
 	{
+		Header		header = current_header;
 		pg_crc32c	checksum;
 
+		for (int i = 0; i < QS_MAX_COUNTS; i++)
+			header.ncounts += qs_all_counts()[i].key != 0;
 		INIT_CRC32C(writer.checksum);
-		put(&writer, &current_header, sizeof(Header));
+		put(&writer, &header, sizeof(Header));
+		for (int i = 0; i < QS_MAX_COUNTS; i++)
+			if (qs_all_counts()[i].key != 0)
+				put(&writer, &qs_all_counts()[i], sizeof(QsCount));
 		qs_visit_entries(put_statement, &writer);
 		checksum = writer.checksum;
 		put(&writer, &checksum, sizeof(checksum));
@@ -96,7 +103,7 @@ find_fault(const char *data, size_t size)
 
 	if (size < sizeof(Header) + sizeof(checksum) || memcmp(data, current_header.magic, sizeof(current_header.magic)) != 0)
 		return "it is not a ledger";
-	if (memcmp(data, &current_header, sizeof(Header)) != 0)
+	if (memcmp(data, &current_header, offsetof(Header, ncounts)) != 0)
 		return "its version is unknown";
 	INIT_CRC32C(checksum);
 	COMP_CRC32C(checksum, data, size - sizeof(checksum));
@@ -104,11 +111,20 @@ find_fault(const char *data, size_t size)
 }
 
 static void
-add_statements(const char *next, const char *end)
+add_contents(const char *next, const char *end)
 {
+	Header		header;
+	QsCount		count;
 	QsStatement statement;
 	uint32		length;
 
+	memcpy(&header, next, sizeof(Header));
+	for (next += sizeof(Header); header.ncounts > 0 && (size_t) (end - next) >= sizeof(count); header.ncounts--)
+	{
+		memcpy(&count, next, sizeof(count));
+		qs_store_count(count);
+		next += sizeof(count);
+	}
 	while ((size_t) (end - next) >= sizeof(statement) + sizeof(length))
 	{
 		char		text[QS_TEXT_BYTES] = "";
@@ -139,7 +155,7 @@ qs_load_ledger(void)
 		(data = palloc_extended(about.st_size, MCXT_ALLOC_NO_OOM)) != NULL &&
 		fread(data, 1, about.st_size, file) == (size_t) about.st_size &&
 		(fault = find_fault(data, about.st_size)) == NULL)
-		add_statements(data + sizeof(Header), data + about.st_size - sizeof(pg_crc32c));
+		add_contents(data, data + about.st_size - sizeof(pg_crc32c));
 	else
 		ereport(LOG, (errmsg("pg_quotsel ignores file \"%s\": %s", PATH, fault)));
 

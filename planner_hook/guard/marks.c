@@ -14,12 +14,13 @@
 #define HIGH_ID (-0x7175)
 #define LOW_ID (-0x7176)
 
-#define OPTIONS_SHIFT 2
+#define OPTIONS_SHIFT 4
 
 pg_attribute_hot void
 qs_mark_plan(PlannedStmt *plan, QsPlanMarks marks)
 {
-	qs_add_plan_item(plan, FLAGS_ID, marks.planner | marks.is_cheap << 1 | marks.cursor_options << OPTIONS_SHIFT);
+	qs_add_plan_item(plan, FLAGS_ID, marks.planner | marks.is_cheap << 1 | marks.is_learnt << 2 | marks.is_watchable << 3 |
+					 marks.cursor_options << OPTIONS_SHIFT);
 	if (marks.queryid == (uint64) plan->queryId)
 		return;
 	qs_add_plan_item(plan, HIGH_ID, marks.queryid >> 32);
@@ -38,7 +39,8 @@ qs_read_marks(const PlannedStmt *plan, QsPlanMarks *marks)
 		PlanInvalItem *item = lfirst(cell);
 
 		if (item->cacheId == FLAGS_ID)
-			*marks = (QsPlanMarks) {plan->queryId, item->hashValue & 1, item->hashValue >> 1 & 1, item->hashValue >> OPTIONS_SHIFT};
+			*marks = (QsPlanMarks) {plan->queryId, item->hashValue & 1, item->hashValue >> 1 & 1, item->hashValue >> 2 & 1,
+			item->hashValue >> 3 & 1, item->hashValue >> OPTIONS_SHIFT};
 		else if (item->cacheId == HIGH_ID)
 			marks->queryid = (uint64) item->hashValue << 32;
 		else if (item->cacheId == LOW_ID)

@@ -8,11 +8,14 @@
 #define QS_GUARD_MESSAGES_H
 
 #define QS_RECENT_CALLS 16
+#define QS_RECENT_LEARNT_CALLS 8
 #define QS_MAX_COMPARISONS 4
 #define QS_MEMORY_BYTES 384
 #define QS_REASON_BYTES 192
 #define QS_TRIAL_SHARE 0.048
 #define QS_CHEAP_CALLS 2
+#define QS_LEARNT_CALLS 3
+#define QS_MOST_FAILURES 2
 
 typedef enum QsPlanner
 {
@@ -31,6 +34,13 @@ typedef enum QsOutcome
 	QS_NO_SOURCE = 6,
 } QsOutcome;
 
+typedef enum QsPurpose
+{
+	QS_PLANNERS = 0,
+	QS_CANDIDATE = 1,
+	QS_RETEST = 2,
+} QsPurpose;
+
 typedef struct QsTotals
 {
 	int64		calls;
@@ -40,7 +50,7 @@ typedef struct QsTotals
 
 typedef struct QsCalls
 {
-	QsTotals	totals[3];
+	QsTotals	totals[4];
 	int64		trials;
 	double		trial_ms;
 	double		slow_ms;
@@ -50,6 +60,8 @@ typedef struct QsCalls
 	int64		recent_planner;
 	int64		nrecent;
 	double		recent_ms[16];
+	double		learnt_ms[8];
+	int64		failures;
 } QsCalls;
 
 typedef struct QsComparison
@@ -67,6 +79,14 @@ typedef struct QsComparison
 	int64		replay_finished;
 	double		cost_ms;
 	double		price_ms;
+	int64		purpose;
+	int64		was_learnt;
+	int64		switches;
+	int64		counts;
+	int64		values;
+	int64		shape;
+	int64		own_shape;
+	int64		is_plain_read;
 } QsComparison;
 
 typedef struct QsVerdict

@@ -14,11 +14,14 @@
 /* A process that dies with a claim, or a worker that never comes, holds a statement up for this long. */
 #define PATIENCE_MS 10000
 
+#define REQUEST_BYTES (sizeof(QsStatement) - offsetof(QsStatement, calls))
+
 typedef struct Review
 {
 	QsEntry    *entry;
 	const QsStatementKey *key;
 	QsVerdict	verdict;
+	QsCourse	course;
 } Review;
 
 /* Become the one process that may try or review a statement, for about so long. */
@@ -87,7 +90,7 @@ ask_python(void *arg)
 {
 	Review	   *review = arg;
 	QsEntry    *entry = review->entry;
-	bytea	   *request = palloc(VARHDRSZ + sizeof(QsCalls) + sizeof(QsVerdict) + sizeof(entry->comparisons));
+	bytea	   *request = palloc(VARHDRSZ + REQUEST_BYTES + sizeof(entry->comparisons));
 	char	   *next = VARDATA(request);
 	int			ncomparisons;
 	bytea	   *reply;
@@ -96,18 +99,18 @@ ask_python(void *arg)
 		return;
 	ncomparisons = entry->ncomparisons;
 	entry->needs_review = false;
-	memcpy(next, &entry->statement.calls, sizeof(QsCalls));
-	memcpy(next += sizeof(QsCalls), &entry->statement.verdict, sizeof(QsVerdict));
-	memcpy(next += sizeof(QsVerdict), entry->comparisons, sizeof(entry->comparisons));
+	memcpy(next, (char *) &entry->statement + offsetof(QsStatement, calls), REQUEST_BYTES);
+	memcpy(next += REQUEST_BYTES, entry->comparisons, sizeof(entry->comparisons));
 	entry->ncomparisons = 0;
 	qs_unlock_entry(entry);
 
 	SET_VARSIZE(request, next + ncomparisons * sizeof(QsComparison) - (char *) request);
 	reply = qs_python_review(request);
-	if (reply == NULL || VARSIZE(reply) != VARHDRSZ + sizeof(QsVerdict))
+	if (reply == NULL || VARSIZE(reply) != VARHDRSZ + sizeof(QsVerdict) + sizeof(QsCourse))
 		elog(ERROR, "the guard's reply is malformed");
 	memcpy(&review->verdict, VARDATA(reply), sizeof(QsVerdict));
-	review->verdict.reason[QS_REASON_BYTES - 1] = '\0';
+	memcpy(&review->course, VARDATA(reply) + sizeof(QsVerdict), sizeof(QsCourse));
+	review->verdict.reason[QS_REASON_BYTES - 1] = review->course.summary[QS_SUMMARY_BYTES - 1] = '\0';
 	if (review->verdict.planner != QS_QUOTSEL && review->verdict.planner != QS_POSTGRES)
 		elog(ERROR, "the guard's reply is malformed");
 	pfree(request);
@@ -124,6 +127,8 @@ review_claimed(QsEntry *entry, const QsStatementKey *key)
 	TimestampTz now = GetCurrentTimestamp();
 	QsStatement *statement = &entry->statement;
 	QsPlanner	before;
+	bool		has_new_lesson;
+	bool		wants_watch;
 	bool		is_family;
 	uint64		queryid;
 
@@ -136,11 +141,20 @@ review_claimed(QsEntry *entry, const QsStatementKey *key)
 	{
 		/* The verdict stands, and is not looked at again until the statement has taken as long again. */
 		review.verdict = statement->verdict;
+		review.course = statement->course;
+		review.course.candidates[0].cutoff = review.course.candidates[1].cutoff = 0;
+		review.course.review_at_ms = review.course.retest_at_ms = 2 * qs_spent_ms(&statement->calls) + spent / QS_TRIAL_SHARE;
 		review.verdict.try_at_ms = review.verdict.try_changed_at_ms = review.verdict.review_at_ms =
 			2 * qs_total_ms(&statement->calls) + spent / QS_TRIAL_SHARE;
 	}
+	if (statement->is_unlearnt)
+		review.course = qs_ended_course();
+	has_new_lesson = strcmp(statement->course.summary, review.course.summary) != 0 || statement->course.counts != review.course.counts;
+	wants_watch = review.course.watch_until > statement->course.watch_until;
+	statement->calls.failures *= !has_new_lesson;
 	statement->verdict = review.verdict;
-	if (review.verdict.planner != before)
+	statement->course = review.course;
+	if (review.verdict.planner != before || has_new_lesson)
 		statement->decided_at = now;
 
 	/* The worker has its own budget. */
@@ -153,9 +167,16 @@ review_claimed(QsEntry *entry, const QsStatementKey *key)
 	entry->worker_asked_at = 0;
 	qs_unlock_entry(entry);
 
+	/* A prepared statement then gets custom plans, so that its counts are for known values. */
+	if (review.verdict.planner != before || has_new_lesson || wants_watch)
+		qs_drop_decided_plans(*key, is_family);
+	if (has_new_lesson)
+		ereport(LOG_SERVER_ONLY,
+				(errmsg("pg_quotsel plans the statement with queryid " INT64_FORMAT " %s%s", (int64) queryid,
+						review.course.is_kept ? "by what it has learnt " : "without what it had learnt", review.course.summary),
+				 errhidestmt(true), errhidecontext(true)));
 	if (review.verdict.planner == before)
 		return;
-	qs_drop_decided_plans(*key, is_family);
 	ereport(review.verdict.is_loss ? LOG_SERVER_ONLY : DEBUG1,
 			(errmsg("pg_quotsel %s the statement with queryid " INT64_FORMAT " %s PostgreSQL: %s",
 					before == QS_QUOTSEL ? "hands" : "takes", (int64) queryid,

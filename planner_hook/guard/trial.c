@@ -81,12 +81,22 @@ elapsed(const Trial *trial)
 	return qs_milliseconds() - trial->started_at;
 }
 
-static PlannedStmt *
-plan_by(Trial *trial, QsPlanner planner, Query *query, bool generic)
+static bool
+is_postgres(QsLesson lesson)
 {
-	QsPlanning	planning = {.absent = planner == QS_POSTGRES, .skips_cheap = true};
+	return lesson.switches == 0;
+}
+
+static PlannedStmt *
+plan_by(Trial *trial, QsLesson lesson, Query *query, bool generic)
+{
+	QsPlanning	planning = {.absent = is_postgres(lesson), .skips_cheap = true,
+	.counts = {trial->allowance.counts_key, trial->result->values}};
 
 	planning.parameters = generic ? NULL : trial->call->query->params;
+	qs_plan_by_lesson(&planning, lesson);
+	if (lesson.switches & ~trial->allowance.own.switches & QS_WIDE_JOINS)
+		planning.give_up_at = trial->started_at + trial->allowance.rival_ms;
 
 	/* With no queryid, pg_stat_statements does not count it. */
 	query = copyObject(query);
@@ -128,20 +138,22 @@ generic_threshold(const Trial *trial, const PlannedStmt *custom)
 static PlannedStmt *
 plan_rival(Trial *trial, bool *generic)
 {
-	QsPlanner	rival = qs_other_planner(trial->call->marks.planner);
+	QsLesson	rival = trial->allowance.rival;
 	PlannedStmt *plan;
 	double		start;
 	double		threshold;
 
 	/* A connection pays for this once, whichever statement needs it. */
-	if (rival == QS_QUOTSEL)
+	if (rival.switches & QS_ESTIMATES)
 		qs_python_start();
 	start = qs_milliseconds();
 	*generic = is_always_generic(trial);
+	if (trial->allowance.purpose != QS_PLANNERS)
+		trial->result->values = qs_hash_values(trial->query, *generic ? NULL : trial->call->query->params, NULL);
 	plan = plan_by(trial, rival, trial->query, *generic);
 	if (!*generic || trial->call->planning_ms > 0)
 		trial->result->rival_planning_ms = qs_milliseconds() - start;
-	if (!*generic && rival == QS_POSTGRES && (threshold = generic_threshold(trial, plan)) > 0)
+	if (!*generic && is_postgres(rival) && (threshold = generic_threshold(trial, plan)) > 0)
 	{
 		PlannedStmt *for_any_values = plan_by(trial, rival, trial->query, true);
 
@@ -285,6 +297,15 @@ without_write_privileges(PlannedStmt *plan)
 	return plan;
 }
 
+static bool
+was_beaten(const Trial *trial, int64 shape)
+{
+	for (int i = 0; trial->allowance.beaten != NULL && i < QS_BEATEN_PLANS; i++)
+		if (trial->allowance.beaten[i] == shape)
+			return true;
+	return false;
+}
+
 static void
 compare(Trial *trial)
 {
@@ -298,9 +319,11 @@ compare(Trial *trial)
 	result->outcome = QS_NO_SOURCE;
 	if ((trial->query = qs_query_again(trial->call->query, trial->call->marks.queryid, &trial->source)) == NULL)
 		return;
-	result->outcome = QS_RIVAL_FAILED;
+	result->outcome = trial->allowance.rival.switches & QS_WIDE_JOINS ? QS_RIVAL_CUT_OFF : QS_RIVAL_FAILED;
 	rival = plan_rival(trial, &generic);
-	if (qs_plan_shape(rival, NULL) == qs_plan_shape(own, NULL))
+	result->shape = qs_plan_shape(rival, NULL);
+	result->own_shape = qs_plan_shape(own, NULL);
+	if (result->shape == result->own_shape || was_beaten(trial, result->shape))
 	{
 		result->outcome = QS_SAME_PLAN;
 		return;
@@ -316,8 +339,8 @@ compare(Trial *trial)
 		/* A statement that writes gets no parallel plan, so neither may the SELECT that stands for it. */
 		if (!own->parallelModeNeeded && !rival->parallelModeNeeded)
 			trial->cursor_options &= ~CURSOR_OPT_PARALLEL_OK;
-		own = without_write_privileges(plan_by(trial, trial->call->marks.planner, reading, is_generic_call(trial)));
-		rival = without_write_privileges(plan_by(trial, qs_other_planner(trial->call->marks.planner), reading, generic));
+		own = without_write_privileges(plan_by(trial, trial->allowance.own, reading, is_generic_call(trial)));
+		rival = without_write_privileges(plan_by(trial, trial->allowance.rival, reading, generic));
 		if (qs_plan_shape(rival, NULL) == qs_plan_shape(own, NULL))
 			return;
 	}
@@ -348,7 +371,8 @@ qs_try_other_plan(QsCall *call, QsAllowance allowance, QsComparison *result)
 	MemoryContext memory = AllocSetContextCreate(CurrentMemoryContext, "pg_quotsel trial", ALLOCSET_DEFAULT_SIZES);
 	MemoryContext caller = MemoryContextSwitchTo(memory);
 
-	result->outcome = QS_RIVAL_FAILED;
+	*result = (QsComparison) {.outcome = QS_RIVAL_FAILED, .purpose = allowance.purpose, .switches = allowance.rival.switches,
+	.counts = allowance.rival.counts, .is_plain_read = allowance.call_ms < 0};
 	trying = true;
 	PG_TRY();
 	{

@@ -8,6 +8,7 @@
 #include "postgres.h"
 
 #include "access/xact.h"
+#include "common/pg_prng.h"
 #include "miscadmin.h"
 #include "tcop/pquery.h"
 
@@ -76,7 +77,8 @@ follow_verdict(QsLookup *lookup, Query *query, const char *text)
 							deciding->statement.calls.overruns > 0 ? deciding->statement.calls.overrun_ms / 2 : 0);
 	if ((deciding->needs_copy || query->queryId == 0) && text != NULL)
 		qs_keep_query(query, lookup->entries.own_key.queryid, text);
-	decide(lookup);
+	if (decide(lookup))
+		qs_consult_course(lookup, query);
 }
 
 /* Return whether a query is in the ledger.  *lookup must be zeroed.  What a rule adds has its statement's queryid. */
@@ -116,7 +118,8 @@ add_entries(void *arg)
 {
 	NewEntry   *new = arg;
 	QsEntries  *entries = &new->lookup->entries;
-	QsStatement statement = {entries->own_key, .used_at = GetCurrentStatementStartTimestamp(), .verdict = qs_first_verdict()};
+	QsStatement statement = {entries->own_key, .used_at = GetCurrentStatementStartTimestamp(), .verdict = qs_first_verdict(),
+	.course = qs_first_course(), .counts_key = pg_prng_uint64(&pg_global_prng_state) | 1};
 
 	/* Only the outer statement says where in a string of several it lies. */
 	const PlannedStmt *located = is_in_utility(new->text) && ActivePortal->stmts != NIL ? linitial(ActivePortal->stmts) : new->plan;
@@ -155,7 +158,7 @@ keep_entries(QsLookup *lookup, const PlannedStmt *plan, const char *text)
 
 /* Have the executor time a new plan, and the plan cache drop it when the verdict or a choice changes. */
 pg_attribute_hot void
-qs_follow_plan(QsLookup *lookup, const QsPlanning *planning, PlannedStmt *plan, const char *text, int options,
+qs_follow_plan(QsLookup *lookup, QsPlanning *planning, PlannedStmt *plan, const char *text, int options,
 			   bool is_generic)
 {
 	QsPlanMarks marks = {lookup->entries.own_key.queryid, lookup->planner, .cursor_options = options};
@@ -173,7 +176,11 @@ qs_follow_plan(QsLookup *lookup, const QsPlanning *planning, PlannedStmt *plan, 
 	/* With no level we have estimated nothing.  But a custom plan is not free if PostgreSQL would have used a generic one. */
 	marks.is_cheap = planning->skips_cheap && planning->levels == NIL && !planning->changed_paths &&
 		(is_generic || !deciding->keeps_custom);
+	marks.is_learnt = lookup->is_learnt && !marks.is_cheap;
+	marks.is_watchable = lookup->watching;
 	qs_mark_plan(plan, marks);
+	if (lookup->watching)
+		qs_plan_watch(planning, plan);
 	if (is_generic)
 	{
 		qs_tag_plan(plan, qs_query_tag(marks.queryid));
@@ -197,7 +204,8 @@ qs_follow_plan(QsLookup *lookup, const QsPlanning *planning, PlannedStmt *plan, 
 void
 qs_planning_failed(QsLookup *lookup, const char *text)
 {
-	QsCall		call = {.entries = lookup->entries, .marks.planner = lookup->planner, .chosen = lookup->chosen};
+	QsCall		call = {.entries = lookup->entries, .marks = {.planner = lookup->planner, .is_learnt = lookup->is_learnt},
+	.chosen = lookup->chosen};
 
 	if (lookup->entries.deciding == NULL || is_in_utility(text) || geterrcode() != ERRCODE_QUERY_CANCELED)
 		return;
@@ -207,23 +215,29 @@ qs_planning_failed(QsLookup *lookup, const char *text)
 
 /* Look a query up for quotsel.explain().  Return what the guard or a choice has decided, or NULL. */
 char *
-qs_explain_verdict(QsLookup *lookup, uint64 queryid)
+qs_explain_verdict(QsLookup *lookup, Query *query)
 {
 	const char *planner;
 	QsEntry    *deciding;
-	QsVerdict	verdict;
+	QsStatement statement;
 
-	if (queryid == 0 || !is_guarding())
+	if (query->queryId == 0 || !is_guarding())
 		return NULL;
-	find_entries(lookup, queryid);
+	find_entries(lookup, query->queryId);
 	if (!decide(lookup))
 		return NULL;
 	planner = lookup->planner == QS_POSTGRES ? "PostgreSQL" : "pg_quotsel";
 	if (lookup->chosen)
 		return psprintf("quotsel.set_statement() has made the choice that %s plans this statement", planner);
-	if ((deciding = lookup->entries.deciding) == NULL || !qs_lock_entry(deciding, &lookup->entries.deciding_key))
+	if ((deciding = lookup->entries.deciding) == NULL)
 		return NULL;
-	verdict = deciding->statement.verdict;
+	qs_consult_course(lookup, query);
+	if (!qs_lock_entry(deciding, &lookup->entries.deciding_key))
+		return NULL;
+	statement = deciding->statement;
 	qs_unlock_entry(deciding);
-	return verdict.usual_ms > 0 ? psprintf("the guard leaves this statement to %s: %s", planner, verdict.reason) : NULL;
+	if (lookup->is_learnt)
+		return psprintf("it is planned by what was learnt %s; a call took %.2f ms before%s", statement.course.summary, statement.course.before_ms,
+						qs_after_ms(&statement) > 0 ? psprintf(", and %.2f ms since", qs_after_ms(&statement)) : "");
+	return statement.verdict.usual_ms > 0 ? psprintf("the guard leaves this statement to %s: %s", planner, statement.verdict.reason) : NULL;
 }

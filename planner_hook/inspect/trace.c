@@ -29,6 +29,7 @@ typedef struct Row
 {
 	Datum		values[NUM_COLUMNS];
 	bool		nulls[NUM_COLUMNS];
+	QsWatched  *watched;
 } Row;
 
 typedef struct Output
@@ -59,7 +60,11 @@ begin_row(QsLevel *level, Relids relids, const char *stage)
 	List	   *aliases = qs_aliases(level, relids);
 	Row			row = {0};
 	int			rti = -1;
+	ListCell   *cell;
 
+	foreach(cell, level->watched)
+		if (stage == NULL && bms_equal(((QsWatched *) lfirst(cell))->relids, relids))
+			row.watched = lfirst(cell);
 	initStringInfo(&names);
 	while ((rti = bms_next_member(relids, rti)) >= 0)
 	{
@@ -274,6 +279,14 @@ joins_to_show(QsLevel *level, bool all, List *nodes)
 static void
 put_row(Output output, Row row)
 {
+	/* These counts are the caller's own, whatever else it may not see. */
+	if (row.watched != NULL)
+	{
+		set_value(&row, PREDICATES, qs_text_array(list_make1("(its rows)")));
+		set_text(&row, DETAILS, row.watched->reply->details);
+		set_text(&row, ALGORITHM, row.watched->reply->algorithm);
+		set_text(&row, NOTE, row.watched->note);
+	}
 	if (output.verdict != NULL && output.planning->passive)
 		set_text(&row, REASON, output.verdict);
 	else if (output.verdict != NULL)
@@ -297,6 +310,15 @@ has_more_than_scans(const QsPlanning *planning)
 	return false;
 }
 
+static QsPlanning
+as_decided(const QsLookup *lookup)
+{
+	QsPlanning	planning = {.tracing = true, .parameters = lookup->parameters};
+
+	qs_plan_as_decided(&planning, lookup);
+	return planning;
+}
+
 Datum
 qs_trace(PG_FUNCTION_ARGS)
 {
@@ -305,10 +327,9 @@ qs_trace(PG_FUNCTION_ARGS)
 	ParamListInfo nulls;
 	Query	   *query = qs_analyze_with_parameters(sql, &values, &nulls);
 	ParamListInfo known = plan_cache_mode != PLAN_CACHE_MODE_FORCE_GENERIC_PLAN ? values : NULL;
-	QsLookup	lookup = {0};
-	char	   *verdict = qs_explain_verdict(&lookup, query->queryId);
-	QsPlanning	ours = {.tracing = true, .parameters = known, .passive = lookup.planner == QS_POSTGRES,
-	.skips_cheap = OidIsValid(lookup.choices) && !lookup.chosen && lookup.planner == QS_QUOTSEL};
+	QsLookup	lookup = {.parameters = known};
+	char	   *verdict = qs_explain_verdict(&lookup, query);
+	QsPlanning	ours = as_decided(&lookup);
 	QsPlanning	theirs = {.tracing = true, .passive = true, .parameters = known};
 	QsPlanning	generic = {.tracing = true, .skips_cheap = ours.skips_cheap};
 	PlannedStmt *statement = qs_plan(&ours, copyObject(query), sql, CURSOR_OPT_PARALLEL_OK);
@@ -319,7 +340,7 @@ qs_trace(PG_FUNCTION_ARGS)
 	/* A level that was too cheap has left no record. */
 	if (ours.cheap_root != NULL)
 	{
-		ours = (QsPlanning) {.tracing = true, .parameters = known, .passive = qs_was_too_cheap(&ours)};
+		ours = (QsPlanning) {.tracing = true, .parameters = known, .passive = ours.passive || qs_was_too_cheap(&ours), .counts = ours.counts};
 		if (ours.passive)
 			result.verdict = qs_event_description(QS_TOO_CHEAP);
 		statement = qs_plan(&ours, copyObject(query), sql, CURSOR_OPT_PARALLEL_OK);

@@ -45,10 +45,10 @@ qs_prepare_joins(QsLevel *level)
 		if (qs_scan_of(level, rti) != NULL || qs_reads_enabled_table(root, root->simple_rel_array[rti]))
 			tables = lappend(tables, root->simple_rel_array[rti]);
 
-	level->corrects_joins = list_length(tables) >= 2 && qs_enabled && !planning->passive &&
+	level->corrects_joins = (list_length(tables) >= 2 || qs_uses_counts(planning)) && qs_enabled && !planning->passive &&
 		(qs_joins || qs_has_overrides());
 	level->join_outcome = qs_enabled && qs_joins ? QS_NOTHING_TO_ADD : QS_SWITCHED_OFF;
-	if (level->corrects_joins || planning->tracing || planning->learning)
+	if (level->corrects_joins || planning->tracing || planning->learning || planning->watching)
 		level->joins = hash_create("pg_quotsel joins", 32, &control,
 								   HASH_ELEM | HASH_FUNCTION | HASH_COMPARE | HASH_CONTEXT);
 	if (!level->corrects_joins)
@@ -187,6 +187,11 @@ size_join(QsLevel *level, QsJoin *join, RelOptInfo *joinrel, RelOptInfo *one, Re
 	{
 		join->known_rows = estimate;
 		join->method = "estimator";
+	}
+	if (join->known_rows < 0 && (estimate = qs_watched_rows(level, join->relids, join->rows)) >= 0)
+	{
+		join->known_rows = estimate;
+		join->method = estimate != join->rows || !join->corrected ? QS_WATCHED_METHOD : join->method;
 	}
 	if (join->known_rows >= 0)
 	{

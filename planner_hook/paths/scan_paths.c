@@ -176,6 +176,10 @@ qs_correct_paths(QsScan *scan, bool costed_too_early)
 		if (scan->least_cost == 0 && ((Path *) lfirst(cell))->param_info == NULL)
 			scan->least_cost = ((Path *) lfirst(cell))->total_cost;
 
+	foreach(cell, scan->rel->pathlist)
+		if (IsA(lfirst(cell), ForeignPath) && scan->outcome == QS_CORRECTED && ((Path *) lfirst(cell))->param_info == NULL)
+			((Path *) lfirst(cell))->rows = scan->rel->rows;
+
 	/* Only paths that have survived can have displaced others. */
 	foreach(cell, scan->rel->pathlist)
 		starts_late |= !scan->rte->inh && qs_is_supported(scan) && qs_late_share(scan, lfirst(cell)) > 0;
@@ -235,6 +239,8 @@ qs_begin_level(QsPlanning *planning, PlannerInfo *root, RelOptInfo *first)
 	level->planning = planning;
 	level->root = root;
 	planning->levels = lappend(planning->levels, level);
+	if (planning->counts.key != 0)
+		qs_label_level(level);
 	qs_correct_scans(level, qs_estimate_sublinks);
 	qs_correct_outputs(level);
 	qs_note_raised_inputs(level);

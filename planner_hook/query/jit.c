@@ -9,6 +9,7 @@
 #include "postgres.h"
 
 #include "jit/jit.h"
+#include "optimizer/cost.h"
 
 #include "query/query.h"
 
@@ -17,6 +18,9 @@ qs_limit_jit(const QsPlanning *planning, PlannedStmt *statement)
 {
 	Cost		cost;
 
+	/* Before version 18, a node that a lesson has switched off in vain has a cost that means nothing. */
+	if (planning->switches != 0 && statement->planTree->total_cost >= disable_cost)
+		statement->jitFlags = PGJIT_NONE;
 	if (statement->jitFlags == PGJIT_NONE || !planning->raised_rows)
 		return;
 	cost = statement->planTree->total_cost / Max(((QsLevel *) linitial(planning->levels))->root->glob->lastPlanNodeId, 1);

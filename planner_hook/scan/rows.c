@@ -151,7 +151,7 @@ static void
 find_scans(QsLevel *level)
 {
 	PlannerInfo *root = level->root;
-	bool		wants_all = level->planning->tracing || qs_has_overrides();
+	bool		wants_all = level->planning->tracing || qs_has_overrides() || qs_uses_counts(level->planning);
 
 	for (int rti = 1; rti < root->simple_rel_array_size; rti++)
 	{
@@ -267,6 +267,22 @@ apply_override(QsScan *scan)
 	impose_rows(scan, rows, method);
 }
 
+/* A foreign table's paths are its wrapper's, and paths/scan_paths.c gives them the rows. */
+static void
+apply_counts(QsScan *scan)
+{
+	double		rows = qs_watched_rows(scan->level, scan->rel->relids, scan->rel->rows);
+
+	if (rows < 0 || rows == scan->rel->rows)
+		return;
+	if (!scan->analyzed && qs_is_supported(scan))
+		qs_attempt(scan->level->planning, analyze, scan);
+	scan->unwatched_rows = scan->rel->rows;
+	scan->rel->tuples = Max(scan->rel->tuples, rows);
+	scan->tuples = Max(scan->tuples, rows);
+	impose_rows(scan, rows, QS_WATCHED_METHOD);
+}
+
 /* In a statement with subqueries, add_facts gets each analyzed scan before it is estimated. */
 void
 qs_correct_scans(QsLevel *level, QsScanWork add_facts)
@@ -305,6 +321,9 @@ qs_correct_scans(QsLevel *level, QsScanWork add_facts)
 		if (qs_has_overrides() && qs_enabled && !level->planning->passive &&
 			!IS_DUMMY_REL(scan->rel) && qs_is_supported(scan) && qs_top_scan(scan) == scan)
 			apply_override(scan);
+		if (scan->rel->reloptkind == RELOPT_BASEREL && !IS_DUMMY_REL(scan->rel) &&
+			(qs_is_supported(scan) || scan->rte->relkind == RELKIND_FOREIGN_TABLE))
+			apply_counts(scan);
 
 		/* A count is described once planning is over, which is too late for this. */
 		if (OidIsValid(level->planning->learner) && !scan->analyzed && scan->table != NULL)

@@ -50,6 +50,23 @@ extern bool qs_has_overrides(void);
 extern double qs_injected_rows(QsLevel *level, Relids relids, const char *stage);
 extern double qs_estimator_rows(QsLevel *level, Relids relids, double planner_rows);
 
+/* watched_facts.c */
+
+/* What counts did to a relation's rows, for quotsel.explain(). */
+typedef struct QsWatched
+{
+	Relids		relids;
+	QsReply    *reply;
+	char	   *note;
+} QsWatched;
+
+#define QS_WATCHED_METHOD "watched calls"
+
+extern void qs_label_level(QsLevel *level);
+extern uint64 qs_count_key(const QsLevel *level, Relids relids);
+extern double qs_nearest_rows(const QsCount *count, double estimate);
+extern double qs_watched_rows(QsLevel *level, Relids relids, double estimate);
+
 /* unanalyzed.c */
 extern Bitmapset *qs_unanalyzed_columns(RelOptInfo *rel, const RangeTblEntry *rte);
 extern bool qs_sample_pages(QsScan *scan);

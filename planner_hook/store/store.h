@@ -89,6 +89,29 @@ extern void qs_budgets_attach(void);
 extern double qs_spend_background_time(double seconds);
 extern bool qs_spend_wal(double bytes);
 
+/* counts.c */
+#define QS_MAX_COUNTS 32768
+#define QS_COUNTED_VALUES 4		/* for which one relation's counts are kept */
+
+/* The ledger's file stores this as it is. */
+typedef struct QsCount
+{
+	uint64		key;
+	TimestampTz seen_at;
+	uint32		values;			/* the hash of its call's */
+	int32		watch;			/* the number of the first that saw it */
+	float4		estimated;		/* as of then, and for a table without any count */
+	float4		least;			/* the bounds of its rows */
+	float4		most;
+	int32		unused;
+} QsCount;
+
+extern Size qs_counts_size(void);
+extern void qs_counts_attach(void);
+extern QsCount *qs_all_counts(void);
+extern int	qs_find_counts(uint64 key, QsCount found[QS_COUNTED_VALUES]);
+extern void qs_store_count(QsCount count);
+
 /* tally.c */
 typedef struct QsTally
 {

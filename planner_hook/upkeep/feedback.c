@@ -1,9 +1,6 @@
 /*
  * feedback.c
  *	  Counting the rows that a plan's scans and joins really return.
- *
- * A count is complete only if its node was run until it had no more rows.  We
- * watch for just that, so nothing depends on knowing which parents stop early.
  */
 #include "postgres.h"
 
@@ -19,7 +16,7 @@
 #include "upkeep/upkeep.h"
 
 #define MAX_TARGETS 128
-#define MAX_WATCHES 16
+#define MAX_WAITING 16
 
 /* Sampled counts this close to their estimates are not worth a write. */
 #define GOOD_ENOUGH 1.2
@@ -32,15 +29,13 @@
 
 typedef struct Target
 {
-	Instrumentation instrument; /* first, so that the node leads back here */
-	ExecProcNodeMtd run;
+	QsNodeCounter *counter;		/* NULL until the plan starts */
 	int			plan_node_id;
 	char	   *description;
 	double		estimated;
-	double		rows;			/* negative until the count is complete */
 } Target;
 
-typedef struct Watch
+typedef struct Feedback
 {
 	dlist_node	link;
 	MemoryContext memory;
@@ -49,13 +44,13 @@ typedef struct Watch
 	bool		sampled;		/* rather than asked for by quotsel.learn() */
 	QueryDesc  *query;			/* NULL until the plan starts */
 	List	   *targets;
-} Watch;
+} Feedback;
 
 static ExecutorStart_hook_type previous_start;
 static ExecutorEnd_hook_type previous_end;
 
-static dlist_head watches = DLIST_STATIC_INIT(watches);
-static int	nwatches = 0;
+static dlist_head feedbacks = DLIST_STATIC_INIT(feedbacks);
+static int	nfeedbacks = 0;
 static uint32 last_mark = 0;
 
 bool
@@ -66,10 +61,10 @@ qs_feedback_wanted(Query *query)
 }
 
 static void
-unlink_watch(void *arg)
+unlink_feedback(void *arg)
 {
-	dlist_delete(&((Watch *) arg)->link);
-	nwatches--;
+	dlist_delete(&((Feedback *) arg)->link);
+	nfeedbacks--;
 }
 
 /* Plans that are made and never run must not pile up in a long transaction. */
@@ -78,48 +73,48 @@ drop_oldest_waiting(void)
 {
 	dlist_iter	iterator;
 
-	dlist_foreach(iterator, &watches)
+	dlist_foreach(iterator, &feedbacks)
 	{
-		Watch	   *watch = dlist_container(Watch, link, iterator.cur);
+		Feedback   *feedback = dlist_container(Feedback, link, iterator.cur);
 
-		if (watch->query == NULL)
+		if (feedback->query == NULL)
 		{
-			MemoryContextDelete(watch->memory);
+			MemoryContextDelete(feedback->memory);
 			return;
 		}
 	}
 }
 
-/* A watch ends with its plan's run, or with the transaction if there is none. */
-static Watch *
-make_watch(PlannedStmt *statement, bool sampled)
+/* A feedback ends with its plan's run, or with the transaction if there is none. */
+static Feedback *
+make_feedback(PlannedStmt *statement, bool sampled)
 {
 	MemoryContext memory;
-	Watch	   *watch;
+	Feedback   *feedback;
 
-	if (nwatches >= MAX_WATCHES)
+	if (nfeedbacks >= MAX_WAITING)
 		drop_oldest_waiting();
 
-	memory = AllocSetContextCreate(TopTransactionContext, "pg_quotsel watch", ALLOCSET_SMALL_SIZES);
-	watch = MemoryContextAllocZero(memory, sizeof(Watch));
-	watch->memory = memory;
-	watch->sampled = sampled;
-	watch->mark = ++last_mark;
-	watch->on_delete = (MemoryContextCallback) {.func = unlink_watch, .arg = watch};
-	MemoryContextRegisterResetCallback(memory, &watch->on_delete);
-	dlist_push_tail(&watches, &watch->link);
-	nwatches++;
+	memory = AllocSetContextCreate(TopTransactionContext, "pg_quotsel feedback", ALLOCSET_SMALL_SIZES);
+	feedback = MemoryContextAllocZero(memory, sizeof(Feedback));
+	feedback->memory = memory;
+	feedback->sampled = sampled;
+	feedback->mark = ++last_mark;
+	feedback->on_delete = (MemoryContextCallback) {.func = unlink_feedback, .arg = feedback};
+	MemoryContextRegisterResetCallback(memory, &feedback->on_delete);
+	dlist_push_tail(&feedbacks, &feedback->link);
+	nfeedbacks++;
 
-	qs_add_plan_item(statement, MARK_CACHE_ID, watch->mark);
-	return watch;
+	qs_add_plan_item(statement, MARK_CACHE_ID, feedback->mark);
+	return feedback;
 }
 
 /* Note what each countable node of a new plan stands for, while the planner still knows. */
 void
-qs_watch_plan(QsPlanning *planning, PlannedStmt *statement)
+qs_plan_feedback(QsPlanning *planning, PlannedStmt *statement)
 {
 	List	   *nodes = qs_plan_nodes(planning, statement);
-	Watch	   *watch = NULL;
+	Feedback   *feedback = NULL;
 	ListCell   *cell;
 
 	foreach(cell, nodes)
@@ -132,79 +127,49 @@ qs_watch_plan(QsPlanning *planning, PlannedStmt *statement)
 		if (!node->countable ||
 			(description = qs_describe_count(node->level, node->relids, node->stage)) == NULL)
 			continue;
-		if (watch == NULL)
-			watch = make_watch(statement, !OidIsValid(planning->learner));
+		if (feedback == NULL)
+			feedback = make_feedback(statement, !OidIsValid(planning->learner));
 
-		caller = MemoryContextSwitchTo(watch->memory);
+		caller = MemoryContextSwitchTo(feedback->memory);
 		target = palloc0(sizeof(Target));
 		target->plan_node_id = node->plan->plan_node_id;
 		target->description = pstrdup(description);
 		target->estimated = qs_planned_rows(node->level, node->relids, node->stage);
-		target->rows = -1;
-		watch->targets = lappend(watch->targets, target);
+		feedback->targets = lappend(feedback->targets, target);
 		MemoryContextSwitchTo(caller);
 
-		if (watch->sampled && list_length(watch->targets) == MAX_TARGETS)
+		if (feedback->sampled && list_length(feedback->targets) == MAX_TARGETS)
 			break;
 	}
 }
 
-static TupleTableSlot *
-run_counted(PlanState *node)
-{
-	Target	   *target = (Target *) node->instrument;
-	TupleTableSlot *slot = target->run(node);
-
-	/* A rescan resets tuplecount, so this is one run from the start to the end. */
-	if (TupIsNull(slot) && target->rows < 0)
-		target->rows = target->instrument.tuplecount;
-	return slot;
-}
-
 static bool
-attach_targets(PlanState *node, Watch *watch)
+attach_targets(PlanState *node, Feedback *feedback)
 {
 	ListCell   *cell;
 
-	foreach(cell, watch->targets)
-	{
-		Target	   *target = lfirst(cell);
-
-		if (target->plan_node_id != node->plan->plan_node_id || target->run != NULL)
-			continue;
-
-		/*
-		 * A node that has not yet run picks its wrapper on the first call: with
-		 * an instrument, one that counts the rows of ExecProcNodeReal.
-		 */
-		Assert(node->ExecProcNode != node->ExecProcNodeReal);
-		if (node->instrument != NULL)
-			target->instrument = *node->instrument;
-		else
-			InstrInit(&target->instrument, INSTRUMENT_ROWS);
-		node->instrument = &target->instrument;
-		target->run = node->ExecProcNodeReal;
-		node->ExecProcNodeReal = run_counted;
-	}
-	return planstate_tree_walker(node, attach_targets, watch);
+	foreach(cell, feedback->targets)
+		if (((Target *) lfirst(cell))->plan_node_id == node->plan->plan_node_id)
+			((Target *) lfirst(cell))->counter = qs_count_node(node);
+	return planstate_tree_walker(node, attach_targets, feedback);
 }
 
-static Watch *
-find_watch(QueryDesc *query, bool started)
+static Feedback *
+find_feedback(QueryDesc *query, bool started)
 {
 	dlist_iter	iterator;
 	ListCell   *cell;
 
-	dlist_foreach(iterator, &watches)
+	dlist_foreach(iterator, &feedbacks)
 	{
-		Watch	   *watch = dlist_container(Watch, link, iterator.cur);
+		Feedback   *feedback = dlist_container(Feedback, link, iterator.cur);
 
-		if (watch->query != (started ? query : NULL))
+		if (feedback->query != (started ? query : NULL))
 			continue;
 		foreach(cell, query->plannedstmt->invalItems)
 			if (lfirst_node(PlanInvalItem, cell)->cacheId == MARK_CACHE_ID &&
-				lfirst_node(PlanInvalItem, cell)->hashValue == watch->mark)
-				return watch;
+				lfirst_node(PlanInvalItem, cell)->hashValue == feedback->mark)
+				return feedback;
 	}
 	return NULL;
 }
@@ -212,40 +177,39 @@ find_watch(QueryDesc *query, bool started)
 static pg_attribute_hot void
 on_executor_start(QueryDesc *query, int flags)
 {
-	Watch	   *watch;
+	Feedback   *feedback;
 
 	(previous_start ? previous_start : standard_ExecutorStart) (query, flags);
 
-	if ((watch = find_watch(query, false)) == NULL)
+	if ((feedback = find_feedback(query, false)) == NULL)
 		return;
-	watch->query = query;
-	MemoryContextSetParent(watch->memory, query->estate->es_query_cxt);
+	feedback->query = query;
+	MemoryContextSetParent(feedback->memory, query->estate->es_query_cxt);
 
 	/* A cursor that can go backward returns rows twice. */
 	if (!(flags & (EXEC_FLAG_EXPLAIN_ONLY | EXEC_FLAG_BACKWARD)))
-		attach_targets(query->planstate, watch);
+		attach_targets(query->planstate, feedback);
 }
 
 /* Return a JSON array of the complete counts that are this far off, or NULL if none is. */
 char *
 qs_counts_seen(QueryDesc *query, double tolerance)
 {
-	Watch	   *watch = find_watch(query, true);
+	Feedback   *feedback = find_feedback(query, true);
 	StringInfoData json;
 	ListCell   *cell;
 
-	if (watch == NULL)
+	if (feedback == NULL)
 		return NULL;
 
 	initStringInfo(&json);
-	foreach(cell, watch->targets)
+	foreach(cell, feedback->targets)
 	{
 		Target	   *target = lfirst(cell);
-		double		quotient = Max(target->rows, 1) / Max(target->estimated, 1);
 
-		if (target->rows >= 0 && Max(quotient, 1 / quotient) >= tolerance)
+		if (target->counter != NULL && target->counter->ends > 0 && qs_quotient(target->counter->first_rows, target->estimated) >= tolerance)
 			appendStringInfo(&json, "%c{%s,\"rows\":%.0f}", json.len > 0 ? ',' : '[',
-							 target->description, target->rows);
+							 target->description, target->counter->first_rows);
 	}
 	return json.len > 0 ? psprintf("%s]", json.data) : NULL;
 }
@@ -253,11 +217,11 @@ qs_counts_seen(QueryDesc *query, double tolerance)
 static pg_attribute_hot void
 on_executor_end(QueryDesc *query)
 {
-	Watch	   *watch = find_watch(query, true);
+	Feedback   *feedback = find_feedback(query, true);
 	char	   *counts;
 
 	/* A transaction that wrote saw rows that may never be committed. */
-	if (watch != NULL && watch->sampled && !TransactionIdIsValid(GetTopTransactionIdIfAny()) &&
+	if (feedback != NULL && feedback->sampled && !TransactionIdIsValid(GetTopTransactionIdIfAny()) &&
 		(counts = qs_counts_seen(query, GOOD_ENOUGH)) != NULL)
 		qs_queue_observations(counts);
 

@@ -26,21 +26,6 @@ typedef struct Describing
 	bool		storable;
 } Describing;
 
-/* Return the estimate that the plan was made with. */
-double
-qs_planned_rows(QsLevel *level, Relids relids, QsStage *stage)
-{
-	QsJoin	   *join;
-	int			rti;
-
-	if (stage != NULL)
-		return stage->rows;
-	if (bms_get_singleton_member(relids, &rti))
-		return level->root->simple_rel_array[rti]->rows;
-	join = qs_built_join(level, relids);
-	return join != NULL ? join->rows : -1;
-}
-
 static bool
 may_learn_about(const QsScan *scan)
 {

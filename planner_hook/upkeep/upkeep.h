@@ -84,26 +84,13 @@ extern void qs_utility_init(void);
 extern void qs_commits_init(void);
 extern void qs_sweep_after_commit(void);
 
-/* plan_nodes.c */
-typedef struct QsPlanNode
-{
-	Plan	   *plan;
-	QsLevel    *level;
-	Relids		relids;			/* within the level */
-	QsStage    *stage;			/* NULL unless it groups their rows */
-	bool		countable;		/* does one full run of it return all of their rows? */
-} QsPlanNode;
-
-extern List *qs_plan_nodes(QsPlanning *planning, PlannedStmt *statement);
-
 /* observation.c */
 extern char *qs_describe_count(QsLevel *level, Relids relids, QsStage *stage);
-extern double qs_planned_rows(QsLevel *level, Relids relids, QsStage *stage);
 
 /* feedback.c */
 extern void qs_feedback_init(void);
 extern bool qs_feedback_wanted(Query *query);
-extern void qs_watch_plan(QsPlanning *planning, PlannedStmt *statement);
+extern void qs_plan_feedback(QsPlanning *planning, PlannedStmt *statement);
 extern char *qs_counts_seen(QueryDesc *query, double tolerance);
 
 #endif							/* QS_UPKEEP_H */

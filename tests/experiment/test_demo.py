@@ -14,6 +14,7 @@ def test_demo_shows_each_kind_a_repair_and_a_new_plan(tmp_path, capsys, monkeypa
     out = capsys.readouterr().out
     for part in ("were chosen because", "PDHGMp repaired them", "The new plan that gains most"):
         assert part in out
+    assert re.search(r"faster by itself.*It has learnt.*hands back.*planner is postgres", out, re.S)
     for kind in KINDS:
         assert re.search(rf"{kind} +2 .*(faster|slower|within noise)", out)
     summary = json.loads((tmp_path / "results.json").read_text())["summary"]

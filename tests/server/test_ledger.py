@@ -9,7 +9,7 @@ import psycopg
 import pytest
 
 from pg_quotsel.deploy.sandbox import Sandbox
-from tests.server import guarded
+from tests.server import guarded, learning
 from tests.server.guarded import (
     FALSE_COUNT,
     LOSER,
@@ -394,6 +394,21 @@ def test_the_size_is_bounded_and_a_flood_evicts_no_verdict(box):
         assert MAX_STATEMENTS / 2 < count(db, "TABLE quotsel.statements") <= MAX_STATEMENTS
         assert access(db, LOSER) == "t_k"
         lose(db, f"{LOSER} ORDER BY n")
+
+
+def test_a_lesson_and_its_counts_outlast_a_restart(box):
+    query = learning.CHOSEN.format(3)
+    with box.connect() as db:
+        db.execute("CREATE DATABASE lessons")
+    with box.connect("lessons") as db:
+        learning.fill(db)
+        learning.switch_on(db)
+        before = learning.learn(db, query)
+    box.stop()
+    box.start()
+    with box.connect("lessons") as db:
+        assert entry(db, query) == before
+        assert estimate(db, query) == 3
 
 
 def test_a_clean_restart_keeps_everything_and_a_crash_only_the_choices(box):

@@ -97,7 +97,8 @@ def test_the_huge_tenant_gets_its_own_plan(tenants):
 def test_a_rare_value_after_common_ones(db):
     setup = """CREATE TABLE t AS SELECT i AS id, CASE WHEN i % 5000 = 0 THEN 99 ELSE i % 2
         END AS state
-        FROM generate_series(1, 120000) i; CREATE INDEX ON t (state); CREATE INDEX ON t (id)"""
+        FROM generate_series(1, 120000) i; CREATE INDEX ON t (state); CREATE INDEX ON t (id);
+        ALTER TABLE t ALTER state SET STATISTICS 400"""
     prepare(db, setup)
     query = "SELECT * FROM t WHERE state = $1 ORDER BY id LIMIT 20"
     assert generic_plans(db, query, "{} % 2") == 0

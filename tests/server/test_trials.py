@@ -301,6 +301,7 @@ def test_a_foreign_table_is_not_raced(server, db):
     db.execute(f"""CREATE EXTENSION file_fdw; CREATE SERVER files FOREIGN DATA WRAPPER file_fdw;
         CREATE FOREIGN TABLE outside (id int) SERVER files
             OPTIONS (program 'echo >> {reads}; echo 1')""")
+    db.execute("SET quotsel.auto_learn = off")
     repeat(db, "SELECT id FROM outside UNION ALL SELECT id FROM t WHERE k <= 5", 10)
     assert "has not been timed" in entry(db).reason
     assert len(reads.read_text()) == 10

@@ -2,11 +2,9 @@
 
 from pg_quotsel.estimator.combine import Estimate
 from pg_quotsel.estimator.factors import selectivity
-from pg_quotsel.estimator.facts import Fact, counted, no_facts, stored_trust
+from pg_quotsel.estimator.facts import Fact, counted, is_count, no_facts, stored_trust
 from pg_quotsel.estimator.protocol import (
     SOURCE_AT_LEAST,
-    SOURCE_DECLARED,
-    SOURCE_INDEX,
     SOURCE_LEARNT,
     SOURCE_NEWER,
     FactMessage,
@@ -41,7 +39,7 @@ def counts(table: Table, estimate: Estimate) -> list[Fact]:
     """Return the counts of conjuncts that the scan contains, and the rivals of the learnt ones."""
     facts = no_facts()
     for count in table.facts:
-        if count.source not in (SOURCE_DECLARED, SOURCE_LEARNT, SOURCE_INDEX):
+        if not is_count(count.source):
             continue
         conjunct, given = count.conjunct, max(count.selectivity, estimate.floor)
         trust = stored_trust(count.source, count.age, count.lag)

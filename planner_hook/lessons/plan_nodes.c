@@ -7,7 +7,7 @@
 #include "miscadmin.h"
 #include "parser/parsetree.h"
 
-#include "upkeep/upkeep.h"
+#include "lessons/lessons.h"
 
 typedef struct Search
 {
@@ -116,6 +116,8 @@ record(Search *search, Plan *plan, Bitmapset *tables, Position position)
 		node.relids = bms_add_member(node.relids, search->own_rtis[rti]);
 	}
 	node.countable = !position.in_worker && !position.rewound && bms_is_empty(plan->extParam);
+	node.in_worker = position.in_worker;
+	node.is_filtered = position.rewound;
 	if (node.level == NULL)
 		return NULL;
 	search->nodes = lappend(search->nodes, memcpy(palloc(sizeof(node)), &node, sizeof(node)));
@@ -170,19 +172,56 @@ visit_scan(Search *search, Scan *scan, Position position)
 	return (Output) {bms_make_singleton(top), true, top != (int) scan->scanrelid};
 }
 
+/* An input that is a whole subquery has no node of its own.  The top one that has its rows stands in. */
+static void
+record_subquery(Search *search, Plan *plan, Output input, Bitmapset *joined, Position position)
+{
+	int			rti = bms_next_member(input.tables, -1);
+
+	if (rti <= 0 || bms_is_member(rti, joined))
+		return;
+	while (rti != 0 && !bms_is_member(rti, joined))
+		rti = search->readers[rti];
+	while (IsA(plan, Hash) || IsA(plan, Material) || IsA(plan, Memoize))
+		plan = plan->lefttree;
+	if (rti != 0 && search->levels[rti] != NULL &&
+		plan->plan_rows == search->levels[rti]->root->simple_rel_array[search->own_rtis[rti]]->rows)
+		record(search, plan, bms_make_singleton(rti), position);
+}
+
+/* The inner side of a nested loop may apply the join's clauses.  A LATERAL subquery's own nodes are another level's. */
+static void
+note_pushed_clauses(Search *search, NestLoop *loop, int first_inner, Bitmapset *joined)
+{
+	QsLevel    *level = search->levels[bms_next_member(joined, -1)];
+	ListCell   *each;
+	ListCell   *cell;
+
+	for_each_from(each, search->nodes, first_inner)
+	{
+		QsPlanNode *node = lfirst(each);
+
+		foreach(cell, loop->nestParams)
+			node->is_filtered |= (level == NULL || node->level == level) &&
+				bms_is_member(lfirst_node(NestLoopParam, cell)->paramno, node->plan->extParam) &&
+				!(IsA(node->plan, FunctionScan) && node->plan->qual == NIL);
+	}
+}
+
 static Output
 visit_join(Search *search, Plan *plan, Position position)
 {
-	Position	below = {position.in_worker, false, position.in_append};
-	Output		output = visit(search, plan->lefttree, below);
-	Output		inner;
+	Position	outside = {position.in_worker, false, position.in_append};
+	Position	inside = {position.in_worker, IsA(plan, MergeJoin), position.in_append};
+	Output		outer = visit(search, plan->lefttree, outside);
+	int			first_inner = list_length(search->nodes);
+	Output		inner = visit(search, plan->righttree, inside);
+	Output		output = {in_one_level(search, bms_union(outer.tables, inner.tables)), true, outer.partial || inner.partial};
 
-	below.rewound = IsA(plan, MergeJoin);
-	inner = visit(search, plan->righttree, below);
-	output.tables = in_one_level(search, bms_add_members(output.tables, inner.tables));
-	output.partial |= inner.partial;
-	output.whole = true;
-	output.grouped = false;
+	record_subquery(search, plan->righttree, inner, output.tables, inside);
+	if (IsA(plan, NestLoop) && !bms_is_empty(output.tables))
+		note_pushed_clauses(search, (NestLoop *) plan, first_inner, output.tables);
+	record_subquery(search, plan->lefttree, outer, output.tables, outside);
 	if (!output.partial)
 		record(search, plan, output.tables, position);
 	return output;
@@ -227,6 +266,8 @@ visit(Search *search, Plan *plan, Position position)
 		case T_FunctionScan:
 		case T_ValuesScan:
 		case T_CteScan:
+		case T_WorkTableScan:
+		case T_ForeignScan:
 			return visit_scan(search, (Scan *) plan, position);
 		case T_NestLoop:
 		case T_MergeJoin:
@@ -236,6 +277,9 @@ visit(Search *search, Plan *plan, Position position)
 			return visit_collector(search, plan, ((Append *) plan)->appendplans, position, false);
 		case T_MergeAppend:
 			return visit_collector(search, plan, ((MergeAppend *) plan)->mergeplans, position, false);
+		case T_RecursiveUnion:
+			visit_all(search, list_make2(plan->lefttree, plan->righttree), fresh);
+			return (Output) {bms_make_singleton(0), false};
 		case T_Gather:
 		case T_GatherMerge:
 			return visit_collector(search, plan, list_make1(plan->lefttree), position, true);
@@ -289,4 +333,19 @@ qs_plan_nodes(QsPlanning *planning, PlannedStmt *statement)
 	/* Workers may each run a subplan of their own. */
 	visit_all(&search, statement->subplans, (Position) {.in_worker = statement->parallelModeNeeded});
 	return search.nodes;
+}
+
+/* Return the estimate that the plan was made with. */
+double
+qs_planned_rows(QsLevel *level, Relids relids, QsStage *stage)
+{
+	QsJoin	   *join;
+	int			rti;
+
+	if (stage != NULL)
+		return stage->rows;
+	if (bms_get_singleton_member(relids, &rti))
+		return level->root->simple_rel_array[rti]->rows;
+	join = qs_built_join(level, relids);
+	return join != NULL ? join->rows : -1;
 }
