@@ -46,6 +46,8 @@ def _weigh(student: Student, trial: Comparison) -> None:
 
 def _is_being_judged(statement: Statement) -> bool:
     """The guard has the first claim on the trials' time, until it has compared the two planners."""
+    if statement.is_ours and statement.usual.mean >= guard_tuning.CLEAR_WIN:
+        return statement.stint_calls < 2 * guard_tuning.LEAST_CALLS
     is_unknown = statement.stint.cause == FIRST and not statement.usual.count
     may_be_tried = statement.past.last_outcome < guard_messages.RIVAL_FAILED
     return is_unknown and may_be_tried and statement.calls.count < guard_tuning.LEAST_CALLS
