@@ -277,3 +277,35 @@ def test_a_lesson_for_values_that_have_gone_makes_way(db):
     learn(db, IN_PHASE.format(2))
     repeat(db, IN_PHASE.format(2), 6)
     run_until(db, IN_PHASE.format(0), lambda: not entry(db, IN_PHASE.format(0)).learnt, 300)
+
+
+SHAPES = (
+    "SELECT count(*) FROM ({0}) a FULL JOIN ({0}) b USING (id)",
+    "SELECT id FROM ({0}) a UNION ALL SELECT id FROM games WHERE id < 3 ORDER BY 1",
+    "SELECT id FROM ({0}) a INTERSECT SELECT id FROM games ORDER BY 1",
+    "SELECT id FROM places WHERE id IN (SELECT some_ids(3)) ORDER BY 1 FOR UPDATE",
+    "SELECT (SELECT count(*) FROM ({0}) a WHERE a.id > g.id) FROM games g WHERE id = 9",
+    "SELECT count(*) FROM some_ids(3) AS id JOIN parts USING (id) JOIN places USING (id)",
+    "SELECT count(*) FROM parts a JOIN places b USING (id) WHERE b.parent % 7 = 0",
+    "SELECT min(id), max(id) FROM places WHERE label || '' = 'new' AND false IS NOT NULL",
+    "SELECT count(*) FROM ({0}) a, (VALUES (1), (2)) v, part0 TABLESAMPLE SYSTEM (100)",
+    "UPDATE games SET title = title WHERE id IN (SELECT id FROM ({0}) a) RETURNING 1",
+    "SELECT fetched(3)",
+)
+
+
+@pytest.mark.parametrize("workers", [0, 2])
+def test_no_shape_of_statement_changes_its_result(db, workers):
+    db.execute(f"""SET max_parallel_workers_per_gather = {workers}; SET parallel_setup_cost = 0;
+        SET min_parallel_table_scan_size = 0; SET enable_partitionwise_join = on;
+        CREATE TABLE parts (id int) PARTITION BY HASH (id);
+        CREATE TABLE part0 PARTITION OF parts FOR VALUES WITH (MODULUS 2, REMAINDER 0);
+        CREATE TABLE part1 PARTITION OF parts FOR VALUES WITH (MODULUS 2, REMAINDER 1);
+        INSERT INTO parts SELECT generate_series(1, 30000); ANALYZE parts;
+        CREATE FUNCTION fetched(n int) RETURNS int LANGUAGE plpgsql AS $$ DECLARE r record; BEGIN
+            FOR r IN {CHOSEN.format("n")} ORDER BY label, id LOOP RETURN r.id; END LOOP; END $$""")
+    for shape in SHAPES:
+        statement = shape.format(CHOSEN.format(3))
+        results = [db.execute(statement).fetchall() for _ in range(14)]
+        assert results == results[:1] * 14, statement
+    assert value(db, "SELECT count(learnt) FROM quotsel.statements") > 3
