@@ -1,7 +1,7 @@
 """Judging a statement by the calls that happen anyway: their times, and their cancels."""
 
 from pg_quotsel.guard import messages, reasons, tuning
-from pg_quotsel.guard.messages import POSTGRES, QUOTSEL
+from pg_quotsel.guard.messages import POSTGRES
 from pg_quotsel.guard.statement import CANCELS, FIRST, PLANNING, REAL_CALLS, RUNNING, Statement
 
 
@@ -25,11 +25,10 @@ def judge(statement: Statement) -> None:
     calls, past, planner = statement.calls, statement.past, statement.orders.planner
     overruns = calls.overruns if statement.times else 0
     cannot_try = past.last_outcome >= messages.RIVAL_FAILED
-    cancels = calls.totals[QUOTSEL].cancelled + calls.totals[POSTGRES].cancelled
-    if cancels > past.seen_cancels:
+    if calls.cancels > past.seen_cancels:
         past.watched = tuning.WATCHED_TRIALS[overruns > 0]
         statement.is_promising |= not cannot_try and calls.credit >= 0
-    past.seen_cancels = cancels
+    past.seen_cancels = calls.cancels
 
     # If our plan lost only by its planning, it cannot do much worse than a cancel.
     is_safe = statement.stint.cause == PLANNING and not statement.is_ours

@@ -71,6 +71,10 @@ class Calls(Record):
         return self.totals[QUOTSEL].calls + self.totals[POSTGRES].calls
 
     @property
+    def cancels(self) -> int:
+        return self.totals[QUOTSEL].cancelled + self.totals[POSTGRES].cancelled
+
+    @property
     def clock(self) -> float:
         """The statement's own time, by which its trials are scheduled."""
         return self.totals[QUOTSEL].ms + self.totals[POSTGRES].ms

@@ -3,7 +3,7 @@
 from pg_quotsel.guard import by_calls, by_trials
 from pg_quotsel.guard.learning.course import advance
 from pg_quotsel.guard.learning.messages import Course, Watch
-from pg_quotsel.guard.messages import PLANNERS, POSTGRES, QUOTSEL, Calls, Comparison, Verdict
+from pg_quotsel.guard.messages import PLANNERS, Calls, Comparison, Verdict
 from pg_quotsel.guard.schedule import schedule
 from pg_quotsel.guard.statement import Statement
 
@@ -26,8 +26,8 @@ def review_all(
     """A review that only the learner has asked for leaves the verdict's schedule alone."""
     of_planners = [trial for trial in trials if trial.purpose == PLANNERS]
     statement = Statement(calls, verdict)
-    cancels = calls.totals[QUOTSEL].cancelled + calls.totals[POSTGRES].cancelled
-    if of_planners or calls.clock >= verdict.review_at_ms or cancels > statement.past.seen_cancels:
+    has_new_cancels = calls.cancels > statement.past.seen_cancels
+    if of_planners or calls.clock >= verdict.review_at_ms or has_new_cancels:
         _review(statement, of_planners)
     course = advance(statement, watch, course, [t for t in trials if t.purpose != PLANNERS])
     return statement.verdict(), course

@@ -38,8 +38,6 @@ typedef struct QsNodeCounter
 extern QsNodeCounter *qs_count_node(PlanState *node);
 
 /* switches.c */
-#define qs_is_plain(lesson) (((lesson).switches & ~QS_ESTIMATES) == 0 && (lesson).counts == 0)
-
 extern void qs_plan_by_lesson(QsPlanning *planning, QsLesson lesson);
 extern void qs_set_switches(QsPlanning *planning);
 extern bool qs_lift_switches(QsPlanning *planning);

@@ -3,7 +3,6 @@
 The statements lose or win by declared counts, so no change to the estimator moves them.
 """
 
-import functools
 import json
 import re
 from contextlib import contextmanager
@@ -11,7 +10,7 @@ from contextlib import contextmanager
 import pytest
 from psycopg.rows import namedtuple_row
 
-from tests.fixtures.database import fresh_database
+from tests.fixtures.database import fresh_database, make_template
 from tests.server.plans import nodes, plan, value
 
 ROWS = 200000
@@ -39,15 +38,6 @@ MOST_CALLS = 20
 FEW_CALLS = 10
 
 
-@functools.cache
-def _template(server):
-    with server.connect() as connection:
-        connection.execute("CREATE DATABASE guarded_template")
-    with server.connect("guarded_template") as connection:
-        fill(connection)
-    return "guarded_template"
-
-
 def fill(db):
     for statement in ("CREATE EXTENSION pg_quotsel CASCADE", TABLE, "VACUUM ANALYZE t", COUNTS):
         db.execute(statement)
@@ -55,7 +45,7 @@ def fill(db):
 
 @contextmanager
 def _copy(server):
-    with fresh_database(server, _template(server)) as connection:
+    with fresh_database(server, make_template(server, "guarded_template", fill)) as connection:
         connection.execute(f"ALTER DATABASE {connection.info.dbname} SET quotsel.guard = on")
         connection.execute("SET quotsel.guard = on")
         yield connection

@@ -1,10 +1,8 @@
 """Statements that no estimate can get right in advance, in a database with the guard on."""
 
-import functools
-
 import pytest
 
-from tests.fixtures.database import fresh_database
+from tests.fixtures.database import fresh_database, make_template
 from tests.server.guarded import entry, run_until
 from tests.server.plans import plan, prepare
 
@@ -32,15 +30,6 @@ MOST_CALLS = 100
 FEW_PAGES = 150
 
 
-@functools.cache
-def _template(server):
-    with server.connect() as connection:
-        connection.execute("CREATE DATABASE learning_template")
-    with server.connect("learning_template") as connection:
-        fill(connection)
-    return "learning_template"
-
-
 def fill(db):
     db.execute("CREATE EXTENSION pg_quotsel CASCADE")
     prepare(db, TABLES, "places", "games")
@@ -55,7 +44,7 @@ def switch_on(db):
 
 @pytest.fixture
 def db(server):
-    with fresh_database(server, _template(server)) as connection:
+    with fresh_database(server, make_template(server, "learning_template", fill)) as connection:
         switch_on(connection)
         yield connection
 

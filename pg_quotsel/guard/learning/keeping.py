@@ -4,7 +4,7 @@ from math import inf
 
 from pg_quotsel.guard import messages as guard_messages
 from pg_quotsel.guard.learning import messages, options, tuning
-from pg_quotsel.guard.learning.messages import Candidate, Course
+from pg_quotsel.guard.learning.messages import Candidate
 from pg_quotsel.guard.learning.student import Student, cannot_be_tried, saving
 from pg_quotsel.guard.messages import CHEAP_CALLS, TRIAL_SHARE, Comparison
 
@@ -109,8 +109,9 @@ def weigh_retest(student: Student, trial: Comparison) -> None:
     rival_ms = trial.rival_planning_ms + trial.rival_ms
     is_cut_short = trial.outcome == guard_messages.RIVAL_CUT_OFF and rival_ms < 0.9 * trial.call_ms
     shows_nothing = is_cut_short or trial.outcome >= guard_messages.RIVAL_FAILED
+    relapse_ms = tuning.RELAPSE * course.before_ms if shows_nothing else inf
     if shows_nothing:
-        has_lost = trial.call_ms > tuning.RELAPSE * course.before_ms
+        has_lost = trial.call_ms > relapse_ms
         is_clear = trial.call_ms > tuning.SLOW_FACTOR * course.before_ms and not is_cut_short
     else:
         # A general lesson may be there for a few of its calls, and tie on the others.
@@ -124,16 +125,10 @@ def weigh_retest(student: Student, trial: Comparison) -> None:
         course.retest_at_ms = student.calls.spent + trial.call_ms * course.is_general
     else:
         course.confirmed = min(course.confirmed + 1, 10)
-        course.retest_from_ms = max(
-            course.retest_from_ms, min(1.5 * trial.call_ms, _relapse_ms(course, shows_nothing))
-        )
+        course.retest_from_ms = max(course.retest_from_ms, min(1.5 * trial.call_ms, relapse_ms))
         _put_off_retest(student)
         if course.counts:
             course.watch_until = student.watch.number + 1
-
-
-def _relapse_ms(course: Course, applies: bool) -> float:
-    return tuning.RELAPSE * course.before_ms if applies else inf
 
 
 def judge_calls(student: Student) -> None:
@@ -167,7 +162,7 @@ def schedule(student: Student) -> None:
     usual_ms = student.usual_ms
     slow_ms = min(tuning.SLOW_FACTOR * usual_ms + 1, max(course.before_ms, 1.5 * usual_ms))
     if not course.confirmed:
-        course.retest_from_ms = min(slow_ms, _relapse_ms(course, True))
+        course.retest_from_ms = min(slow_ms, tuning.RELAPSE * course.before_ms)
     if course.is_on_probation:
         calls_left = max(tuning.PROBATION_CALLS - student.lesson_calls - 0.5, 0.5)
         pause_ms = usual_ms * max(calls_left, _other_calls(student) - course.others_then)
