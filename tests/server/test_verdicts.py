@@ -183,6 +183,8 @@ def test_so_does_one_whose_calls_slow_down_after_its_first_trial(db):
 
 
 def test_one_that_cannot_be_tried_is_judged_by_the_calls_that_each_has_planned(db):
+    # Its counts would mend it too, and sometimes first.
+    db.execute("SET quotsel.auto_learn = off")
     query = f"{LOSER} ORDER BY random()"
     choose(db, query, "postgres")
     repeat(db, query, 10)
