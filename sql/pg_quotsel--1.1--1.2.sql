@@ -110,6 +110,12 @@ SELECT f.rel AS relation, inherited, built_at, changed, retired <> '{}' AS has_r
 FROM _freshness f JOIN _tables t ON t.rel = root JOIN pg_class c ON c.oid = f.rel
 WHERE build AND (built_at IS NOT NULL OR reltuples <> 0) AND (_may_read(root) OR _owns(root));
 
+-- A role under a policy could learn this much from quotsel.explain().
+CREATE VIEW _enabled WITH (security_barrier) AS
+SELECT rel AS relation FROM _tables WHERE has_any_column_privilege(rel, 'SELECT') OR _owns(rel);
+COMMENT ON VIEW _enabled IS
+    'The enabled tables that the caller owns, or of which it may read any part.';
+
 DROP FUNCTION _written_since;
 
 
@@ -308,7 +314,7 @@ BEGIN
         SELECT acl.grantee::regrole::text FROM pg_default_acl, aclexplode(defaclacl) AS acl
         WHERE acl.grantee NOT IN (0, defaclrole)
     LOOP
-        EXECUTE 'REVOKE ALL ON TABLE _unlogged_synopses, _postponed, _choices, statements FROM ' || grantee;
+        EXECUTE 'REVOKE ALL ON TABLE _unlogged_synopses, _postponed, _choices, statements, _enabled FROM ' || grantee;
         EXECUTE 'REVOKE ALL ON FUNCTION _mark, _may_log, _erase_unlogged, _give_way, _built, _review,
             _repair, set_statement, reset_statements, unlearn FROM ' || grantee;
     END LOOP;
@@ -330,4 +336,4 @@ GRANT EXECUTE ON FUNCTION
     _export, _may_read, _owns, _spell, _column_names, _family, _parts, _synopsis, _stored_fault, _activity,
     _statements
 TO PUBLIC;
-GRANT SELECT ON statements TO PUBLIC;
+GRANT SELECT ON statements, _enabled TO PUBLIC;

@@ -436,6 +436,12 @@ WHERE build AND (built_at IS NOT NULL OR reltuples <> 0) AND (_may_read(root) OR
 COMMENT ON VIEW _health IS
     'What doctor() needs to know about each synopsis that there is or should be.';
 
+-- A role under a policy could learn this much from quotsel.explain().
+CREATE VIEW _enabled WITH (security_barrier) AS
+SELECT rel AS relation FROM _tables WHERE has_any_column_privilege(rel, 'SELECT') OR _owns(rel);
+COMMENT ON VIEW _enabled IS
+    'The enabled tables that the caller owns, or of which it may read any part.';
+
 CREATE VIEW enabled_tables WITH (security_barrier) AS
 SELECT t.rel AS relation, _column_names(t.rel, t.columns) AS columns, build, budget_kb,
     t.sample_rows AS sample_limit, synopses, synopsis_bytes, f.sample_rows, pairs, built_at, staleness,
@@ -835,5 +841,5 @@ GRANT EXECUTE ON FUNCTION
     _export, _may_read, _owns, _spell, _column_names, _family, _parts, _synopsis, _stored_fault, _activity,
     _statements
 TO PUBLIC;
-GRANT SELECT ON enabled_tables, stored_facts, misestimates, activity, statements, _health TO PUBLIC;
+GRANT SELECT ON enabled_tables, stored_facts, misestimates, activity, statements, _health, _enabled TO PUBLIC;
 GRANT SELECT, INSERT ON _dump TO PUBLIC;

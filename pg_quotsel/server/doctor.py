@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pg_quotsel.native import library
-from pg_quotsel.server import dependencies, publications
+from pg_quotsel.server import dependencies, policies, publications
 from pg_quotsel.server.runtime import query
 from pg_quotsel.synopsis.format import DamagedSynopsis, Synopsis
 
@@ -104,6 +104,11 @@ def _tables() -> Iterator[Finding]:
         yield _finding(f"table {name}", fault is None, good, str(fault), f"ANALYZE {name};")
 
 
+def _policies() -> Iterator[Finding]:
+    for table, fault, remedy in policies.policy_faults():
+        yield Finding(f"policy on {table}", False, fault, remedy)
+
+
 def synopsis_fault(data: bytes) -> str | None:
     try:
         Synopsis(data)
@@ -113,4 +118,4 @@ def synopsis_fault(data: bytes) -> str | None:
 
 
 def examine() -> list[Finding]:
-    return [*_installation(), *_tables()]
+    return [*_installation(), *_tables(), *_policies()]
