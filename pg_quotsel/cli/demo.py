@@ -68,13 +68,11 @@ def run(arguments: argparse.Namespace) -> int:
             queries = showcase.draw_queries(connection, arguments.count, arguments.seed)
 
         def summarize(console: Console, analysis: Analysis) -> None:
+            _show_kinds(console, analysis)
+            _show_new_plan(console, analysis)
             if not analysis.results.stopped:
                 with box.connect() as connection:
                     _show_repair(console, connection)
-            _show_new_plan(console, analysis)
-            _show_kinds(console, analysis)
-            if not analysis.results.stopped:
-                with box.connect() as connection:
                     _show_repetitions(console, connection)
 
         workload = Workload(queries, [_CHOICE])
@@ -88,7 +86,8 @@ def run(arguments: argparse.Namespace) -> int:
 def _show_kinds(console: Console, analysis: Analysis) -> None:
     if not analysis.results.measured:
         return
-    print_q_errors(console, analysis)
+    say(console, f"\n{wording.conclusion(analysis, analysis.rivals[0])}", "bold")
+    say(console, wording.breakdown(analysis, analysis.rivals[0]))
     say(console, "\nTime by kind of query, planning included", "bold")
     rows = (
         [
@@ -101,9 +100,7 @@ def _show_kinds(console: Console, analysis: Analysis) -> None:
         for kind, part in {**analysis.kinds, "all": analysis}.items()
     )
     print_table(console, ["kind", "queries", *analysis.results.arms, "", "gain", "lose"], rows)
-    say(console, "\n" + "\n".join(wording.remarks(analysis)))
-    say(console, f"\n{wording.conclusion(analysis, analysis.rivals[0])}", "bold")
-    say(console, wording.breakdown(analysis, analysis.rivals[0]))
+    print_q_errors(console, analysis)
 
 
 def _show_repair(console: Console, connection: psycopg.Connection) -> None:

@@ -10,7 +10,12 @@ from pg_quotsel.experiment.measure.runner import Design, Experiment
 from pg_quotsel.experiment.measure.session import Connect
 from pg_quotsel.experiment.report.analysis import Analysis, analyze
 from pg_quotsel.experiment.report.export import write_results, write_workload
-from pg_quotsel.experiment.report.terminal import print_summary, run_with_progress, say
+from pg_quotsel.experiment.report.terminal import (
+    print_notices,
+    print_summary,
+    run_with_progress,
+    say,
+)
 from pg_quotsel.experiment.workload import Workload
 
 
@@ -35,5 +40,6 @@ def run_and_report(
                     write_workload(analysis, folder)
             console = Console()
             summarize(console, analysis)
+            print_notices(console, analysis)
             say(console, f"\nReport: {report}")
     return analysis

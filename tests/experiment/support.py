@@ -13,6 +13,24 @@ SCAN = f"SELECT * FROM orders WHERE {CORRELATED}"
 JOIN = f"SELECT * FROM orders o JOIN customers u ON u.id = o.customer WHERE {CORRELATED}"
 
 
+# PostgreSQL expects one row of each table, and so scans the second 200 times.
+TWINS = """
+    CREATE TABLE sent AS SELECT i AS id, i % 20 AS a, i % 20 AS b, i % 20 AS c, i % 20 AS d
+    FROM generate_series(1, 4000) AS i;
+    CREATE TABLE paid AS TABLE sent;
+    ANALYZE sent, paid"""
+SLOW = """SELECT count(*) FROM sent JOIN paid USING (id, a, b, c, d)
+    WHERE a = {0} AND b = {0} AND c = {0} AND d = {0}"""
+
+
+def log_of(*calls):
+    entries = (
+        {"user": role, "pid": 1, "error_severity": "LOG", "message": f"statement: {text}"}
+        for role, text in calls
+    )
+    return "".join(json.dumps(entry) + "\n" for entry in entries)
+
+
 def logging_server():
     """Return a server with pg_stat_statements, which logs in all three formats."""
     settings = {"logging_collector": True, "log_destination": "stderr,csvlog,jsonlog"}

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from tests.experiment.support import JOIN, SCAN
+from tests.experiment.support import JOIN, SCAN, log_of
 
 # It is IMMUTABLE, so planning runs it too. A warning outlasts the rollback.
 WITNESS = """
@@ -36,14 +36,6 @@ def roles(server):
 def shop(shop):
     shop.execute(f"GRANT SELECT ON orders, customers TO PUBLIC; {WITNESS}")
     return shop
-
-
-def log_of(*calls):
-    entries = (
-        {"user": role, "pid": 1, "error_severity": "LOG", "message": f"statement: {text}"}
-        for role, text in calls
-    )
-    return "".join(json.dumps(entry) + "\n" for entry in entries)
 
 
 @pytest.fixture

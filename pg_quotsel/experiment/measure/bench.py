@@ -5,17 +5,21 @@ import shlex
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import chain
 
 import psycopg
 from psycopg.errors import QueryCanceled
 
-from pg_quotsel.experiment.measure.arms import POSTGRES, Arm, Kind
+from pg_quotsel.experiment.measure.arms import ORACLE, POSTGRES, Arm, Kind
 from pg_quotsel.experiment.measure.catalog import Catalog
+from pg_quotsel.experiment.measure.culprits import find_culprits
 from pg_quotsel.experiment.measure.oracle import Oracle
 from pg_quotsel.experiment.measure.plans import Plan
-from pg_quotsel.experiment.measure.results import Measurement, QueryResult
+from pg_quotsel.experiment.measure.policies import leakproof_settings, tables_under_policy
+from pg_quotsel.experiment.measure.queryids import QueryIds
+from pg_quotsel.experiment.measure.results import Measurement, QueryResult, Relation
 from pg_quotsel.experiment.measure.session import Session, describe_error, execution
 from pg_quotsel.experiment.measure.statement import (
     QueryFailed,
@@ -43,6 +47,7 @@ class _Trial:
     sent: str
     literal: str
     types: Sequence[str] = ()
+    settings: dict[str, str] = field(default_factory=dict)
     injections: dict[str, Injections] = field(default_factory=dict)
 
 
@@ -64,6 +69,7 @@ class Bench:
         self._repeats = repeats
         self._timeout_ms = timeout_ms
         self._oracle = Oracle()
+        self._queryids = QueryIds(session, catalog)
         self._rng = random.Random(0)
 
     def measure(self, query: Query, result: QueryResult) -> None:
@@ -84,6 +90,7 @@ class Bench:
             if measurement.plan.shape != result.arms[POSTGRES.name].plan.shape:
                 with self._as(trial, arm) as session:
                     measurement.relations = session.trace(trial.sent)
+        self._blame(trial, result)
         result.warnings = list(dict.fromkeys(result.warnings + self._session.warnings))
 
     def _begin(self, query: Query, result: QueryResult) -> _Trial:
@@ -100,6 +107,8 @@ class Bench:
             raise QueryFailed(describe_error(error), offset) from error
 
         result.tables, result.not_run = self._catalog.tables(survey.tables), statement.not_run
+        self._queryids.identify(query, statement, survey.queryid, result)
+        self._find_policies(trial, result)
         if survey.pruned and trial.statement.is_generic:
             result.warnings.append("with no values, its plans show none of the partitions")
         if query.recorded:
@@ -109,6 +118,18 @@ class Bench:
             if not result.not_run and (name := self._catalog.volatile(functions)):
                 result.not_run = f"it calls {name}(), which may have effects"
         return trial
+
+    def _find_policies(self, trial: _Trial, result: QueryResult) -> None:
+        secured = {
+            name: oid for name, oid in self._catalog.secured.items() if name in result.tables
+        }
+        result.under_policy = tables_under_policy(
+            lambda settings: self._as(replace(trial, settings=settings), POSTGRES),
+            trial.sent,
+            secured,
+        )
+        if result.under_policy:
+            trial.settings = leakproof_settings(self._session, result)
 
     def _bind(self, trial: _Trial) -> None:
         query, text = trial.query, trial.statement.text
@@ -129,7 +150,8 @@ class Bench:
     def _as(self, trial: _Trial, arm: Arm) -> Iterator[Session]:
         """Give the session an arm's settings, and the query's prepared statement as it then was."""
         session, query = self._session, trial.query
-        settings = {**arm.settings, **(_GENERIC if trial.statement.is_generic else {})}
+        settings = {**arm.settings, **trial.settings}
+        settings |= _GENERIC if trial.statement.is_generic else {}
         with session.transaction(settings, trial.injections.get(arm.name), query.settings):
             if trial.types:
                 session.prepare(trial.statement.text, trial.types)
@@ -160,6 +182,22 @@ class Bench:
                 names = shlex.join(sorted(aliases))
                 result.warnings.append(f"{arm.name}: no scan or join has the aliases {names}")
         return injections
+
+    def _blame(self, trial: _Trial, result: QueryResult) -> None:
+        """Find the tables that have a part in the oracle's other plan."""
+        if not result.counts or len({each.plan.shape for each in result.arms.values()}) == 1:
+            return
+        oracle = next(arm for arm in self._arms if arm.name == ORACLE.name)
+
+        def trace(settings: dict[str, str], injections: Injections) -> list[Relation]:
+            given = replace(trial, settings=settings, injections={oracle.name: injections})
+            with self._as(given, oracle) as session:
+                return session.trace(trial.sent, all_joins=True)
+
+        # After its earlier calls it may have had a generic plan, which has errors of its own.
+        modes = [{}, _GENERIC] if trial.query.earlier else [{}]
+        culprits = (find_culprits(partial(trace, m), result.counts, self._catalog) for m in modes)
+        result.misestimated = sorted(set().union(*culprits).intersection(result.tables))
 
     def _plan(self, trial: _Trial, subject: str) -> dict[str, Measurement]:
         plans: dict[str, list[Plan]] = {arm.name: [] for arm in self._arms}

@@ -8,16 +8,12 @@ It is never committed. No other connection can see or alter it, and nothing is l
 commit, such as a deferred trigger or a held cursor.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from psycopg import sql
 
-from pg_quotsel.experiment.workload.recording import OWN_MARK
-
-# Runs each statement, and returns the last one's value as text if it has one.
-CALL = "SELECT pg_temp.quotsel_replay(%s::pg_catalog.text[], %s)"
 _DEFINITION = (
-    "SET TRANSACTION READ WRITE",
     "SET LOCAL ROLE NONE",
     """CREATE FUNCTION pg_temp.quotsel_replay(statements pg_catalog.text[], has_value boolean)
     RETURNS pg_catalog.text LANGUAGE plpgsql SECURITY DEFINER AS $$
@@ -53,12 +49,20 @@ class Actor:
     is_session_user: bool
 
 
-def definition(actor: Actor) -> sql.Composed:
-    """Return what makes the function, as the first thing in a transaction."""
-    return sql.SQL(f"{OWN_MARK}; ".join(_DEFINITION)).format(role=sql.Identifier(actor.role))
+def definition(actor: Actor) -> list[sql.Composed]:
+    """Return what makes the function in a writable transaction, and leaves that read-only."""
+    return [sql.SQL(each).format(role=sql.Identifier(actor.role)) for each in _DEFINITION]
 
 
-def entrance(actor: Actor) -> sql.Composed:
-    """Return what comes before a call, for the policies and functions that ask who logged in."""
-    kind = "SESSION AUTHORIZATION" if actor.is_session_user else "ROLE"
-    return sql.SQL(f"SET LOCAL {kind} {{}}").format(sql.Identifier(actor.role))
+def call(actor: Actor, statements: Sequence[str], has_value: bool) -> list[sql.Composed]:
+    """Return the queries that run these statements. The last gives their last value, as text.
+
+    The first is for the policies and functions that ask who logged in. All must then be undone.
+    """
+    name = "session_authorization" if actor.is_session_user else "role"
+    return [
+        sql.SQL("SELECT pg_catalog.set_config({}, {}, true)").format(name, actor.role),
+        sql.SQL("SELECT pg_temp.quotsel_replay({}::pg_catalog.text[], {})").format(
+            list(statements), has_value
+        ),
+    ]

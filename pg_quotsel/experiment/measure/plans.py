@@ -78,6 +78,7 @@ class Survey:
     tables: set[tuple[str, str]]
     functions: set[str]
     pruned: bool
+    queryid: int | None = None
 
 
 def read_survey(explained: Mapping[str, Any]) -> Survey:
@@ -91,6 +92,7 @@ def read_survey(explained: Mapping[str, Any]) -> Survey:
         {(node["Schema"], node["Relation Name"]) for node in scans},
         {quoted or plain for quoted, plain in _CALL.findall(details)},
         any(node.get("Subplans Removed") for node in nodes),
+        explained.get("Query Identifier"),
     )
 
 

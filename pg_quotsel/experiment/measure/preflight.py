@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 import psycopg
+from psycopg import sql
 
 from pg_quotsel.errors import InvalidInput
 from pg_quotsel.experiment.measure.arms import ORACLE, POSTGRES, QUOTSEL, Arm, Kind
+from pg_quotsel.experiment.measure.relay import TRACK
 from pg_quotsel.experiment.measure.roles import Roles
 from pg_quotsel.experiment.measure.session import CATALOG_ONLY, Session, describe_error
 from pg_quotsel.experiment.workload.query import Query, Setting
@@ -30,7 +32,7 @@ _MISSING = (
 def describe_server(session: Session) -> dict[str, str]:
     """Return the versions, and the planner's settings that are not at their defaults."""
     try:
-        rows = session.look_up("""
+        rows = session.ask("""
             SELECT 'database', current_database()::text
             UNION ALL SELECT 'PostgreSQL', current_setting('server_version')
             UNION ALL SELECT extname, extversion FROM pg_extension WHERE extname = 'pg_quotsel'
@@ -43,6 +45,27 @@ def describe_server(session: Session) -> dict[str, str]:
     except psycopg.Error as error:
         raise InvalidInput(f"the server refuses a setting: {describe_error(error)}") from error
     return dict(rows)
+
+
+def has_guard(session: Session) -> bool:
+    """Tell whether the guard times the application's statements. Ask before `stay_unobserved`."""
+    with suppress(psycopg.Error):
+        [(is_on,)] = session.ask("""
+            SELECT quotsel._is_preloaded() AND current_setting('quotsel.guard', true)::bool
+                AND current_setting('compute_query_id') <> 'off'""")
+        return bool(is_on)
+    return False
+
+
+def tracking_notes(session: Session) -> list[str]:
+    if not session.tracking.leaves_entries:
+        return []
+    role = sql.Identifier(session.connection.info.user).as_string()
+    return [
+        "pg_stat_statements tracks nested statements here, so it has entries for this "
+        f"experiment's. To prevent that, a superuser can run: GRANT SET ON PARAMETER {TRACK} "
+        f"TO {role}"
+    ]
 
 
 def check_settings(session: Session, queries: Sequence[Query], roles: Roles) -> None:
@@ -74,7 +97,7 @@ def stay_unobserved(session: Session) -> list[str]:
     with suppress(psycopg.Error), session.transaction(CATALOG_ONLY):
         # This loads the library if the server did not.
         session.value("SELECT quotsel._is_preloaded()")
-    known = session.look_up("SELECT name FROM pg_settings WHERE name = ANY (%s)", [_UNOBSERVED])
+    known = session.ask("SELECT name FROM pg_settings WHERE name = ANY (%s)", [_UNOBSERVED])
     session.settings = {name: "off" for (name,) in known} | session.settings
     return [] if known else [_OLD_LIBRARY]
 
@@ -140,12 +163,13 @@ def _obstacle(session: Session, arm: Arm) -> str | None:
 def _estimator_obstacle(session: Session, name: str) -> str | None:
     signature = f"{name}(text[], text, float8)"
     # The name is found by the user's search_path, so all else is spelt in full.
-    found = session.connection.execute(
-        "SELECT FROM pg_catalog.pg_proc"
+    found = session.ask(
+        "SELECT 1 FROM pg_catalog.pg_proc"
         " WHERE oid OPERATOR(pg_catalog.=) pg_catalog.to_regprocedure(%s)::pg_catalog.oid"
         " AND prorettype OPERATOR(pg_catalog.=) %s::pg_catalog.oid AND NOT proretset",
         [signature, psycopg.postgres.types["float8"].oid],
-    ).rowcount
+        settings={},
+    )
     return None if found else f"there is no function {signature} that returns float8"
 
 

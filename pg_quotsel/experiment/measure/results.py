@@ -80,6 +80,14 @@ class QueryResult:
 
     The samples of one recorded statement have its number as their `shape`, and share its `calls`.
     `not_run` says why it was only planned, and `role` is the one that it ran as.
+
+    Attributes:
+        queryid: That of the application's calls, if it is known.
+        other_queryids: Those of its calls whose parameters had other types.
+        login: The role whose `ALTER ROLE … SET` applies to the application's calls.
+        under_policy: The tables that it reads under row-level security.
+        allows_leakproof: Whether `quotsel.allow_leakproof` is on for those.
+        misestimated: If the oracle has another plan, the tables whose errors can account for it.
     """
 
     number: int
@@ -99,18 +107,35 @@ class QueryResult:
     not_run: str | None = None
     tables: list[str] = field(default_factory=list)
     role: str | None = None
+    queryid: int | None = None
+    other_queryids: list[int] = field(default_factory=list)
+    login: str | None = None
+    under_policy: list[str] = field(default_factory=list)
+    allows_leakproof: bool = False
+    misestimated: list[str] = field(default_factory=list)
 
     @property
     def statement(self) -> int:
         """What the samples of one statement share, and no other query."""
         return self.shape or -self.number
 
+    @property
+    def ledger_key(self) -> tuple[int | None, int | None]:
+        """What the queries share that the guard and `set_statement` take for one statement."""
+        return self.queryid, self.statement if self.queryid is None else None
+
+    @property
+    def uncorrected(self) -> list[str]:
+        """The tables whose synopses a policy keeps from its role."""
+        return [] if self.allows_leakproof else self.under_policy
+
 
 @dataclass
 class Results:
     """The first arm is the baseline. `stopped` says why some queries were not reached.
 
-    `enabled` has each table that the workload reads.
+    `enabled` has each table that the workload reads. `unanalyzed` has the small ones that were
+    never analyzed, whose size PostgreSQL only guesses.
     """
 
     title: str
@@ -125,6 +150,8 @@ class Results:
     notes: list[str] = field(default_factory=list)
     stopped: str | None = None
     enabled: dict[str, bool] = field(default_factory=dict)
+    unanalyzed: list[str] = field(default_factory=list)
+    has_guard: bool = False
 
     @property
     def measured(self) -> list[QueryResult]:

@@ -65,7 +65,7 @@ class Roles:
         # --set role=NAME stands for --role where the statements are recorded ones.
         self._preset = _role_in(settings)
         # Not session_user, which SET SESSION AUTHORIZATION changes.
-        [(self._login, self._current, self._is_standby)] = session.look_up(
+        [(self._login, self._current, self._is_standby)] = session.ask(
             "SELECT pg_get_userbyid(usesysid)::text, current_user::text, pg_is_in_recovery()"
             " FROM pg_stat_get_activity(pg_backend_pid())"
         )
@@ -97,6 +97,11 @@ class Roles:
         """Return the role that it runs as."""
         actor = self.actor(query)
         return actor.role if actor else _role_in(_settings(query)) or str(self._current)
+
+    def login(self, query: Query) -> str:
+        """Return the role whose `ALTER ROLE … SET` the application's call had, if known."""
+        is_as_recorded = query.recorded and not (self._chosen or self._preset)
+        return (is_as_recorded and query.login) or self.name(query)
 
     def obstacle(self, query: Query) -> str | None:
         try:
@@ -135,7 +140,7 @@ class Roles:
     def _role(self, name: str) -> _Role:
         if name not in self._known:
             # A log may hold bytes that cannot be sent as text.
-            rows = [] if _NOT_TEXT.search(name) else self._session.look_up(_ROLE, [name])
+            rows = [] if _NOT_TEXT.search(name) else self._session.ask(_ROLE, [name])
             self._known[name] = _Role(*rows[0]) if rows else None
         if role := self._known[name]:
             return role

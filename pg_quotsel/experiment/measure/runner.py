@@ -1,6 +1,5 @@
 """Running a workload: connect, check the arms, and measure one query after another."""
 
-import logging
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
@@ -13,15 +12,18 @@ from pg_quotsel.errors import InvalidInput
 from pg_quotsel.experiment.measure.arms import Arm
 from pg_quotsel.experiment.measure.bench import Bench
 from pg_quotsel.experiment.measure.catalog import Catalog
-from pg_quotsel.experiment.measure.preflight import check_settings, choose_arms, describe_server
+from pg_quotsel.experiment.measure.preflight import (
+    check_settings,
+    choose_arms,
+    describe_server,
+    has_guard,
+    tracking_notes,
+)
 from pg_quotsel.experiment.measure.results import QueryResult, Results
 from pg_quotsel.experiment.measure.roles import CannotReplay, Roles
 from pg_quotsel.experiment.measure.session import Connect, Session, describe_error
 from pg_quotsel.experiment.measure.statement import QueryFailed
 from pg_quotsel.experiment.workload import Query, Workload
-from pg_quotsel.experiment.workload.textfile import printable
-
-logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -64,13 +66,14 @@ class Experiment:
             on_error.push(self)
             server = describe_server(session)
             has_extension = "pg_quotsel" in server
+            is_guarded = has_extension and has_guard(session)
             arms, notes = choose_arms(session, design.arms, design.plan_only, has_extension)
             self._roles = Roles(session, design.role, design.allow_superuser, design.settings)
             check_settings(session, queries, self._roles)
+            catalog = Catalog(session, has_extension)
             on_error.pop_all()
 
         repeats = 0 if design.plan_only else design.repeats
-        catalog = Catalog(session, has_extension)
         self._bench = Bench(session, catalog, arms, repeats, design.timeout_ms)
         self.results = Results(
             title=title,
@@ -81,12 +84,12 @@ class Experiment:
             timeout_s=design.timeout_s,
             plan_only=design.plan_only,
             workload_size=len(queries),
-            notes=[*workload.notes, *notes],
+            notes=[*workload.notes, *notes, *tracking_notes(session)],
             enabled=catalog.enabled,
+            unanalyzed=catalog.unanalyzed,
+            has_guard=is_guarded,
         )
         self._catalog = catalog
-        for note in self.results.notes:
-            logger.warning("%s", printable(note))
 
     def __enter__(self) -> Self:
         return self
@@ -135,6 +138,7 @@ class Experiment:
                 settings={setting.name: setting.value for setting in query.settings},
                 recorded_ms=query.recorded_ms,
                 role=role,
+                login=role and self._roles.login(query),
             )
 
         if query.shape:

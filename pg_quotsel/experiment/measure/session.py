@@ -3,14 +3,14 @@
 import json
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, Self
 
 import psycopg
 from psycopg import sql
 from psycopg.pq import TransactionStatus
 
-from pg_quotsel.experiment.measure import confinement
+from pg_quotsel.experiment.measure import confinement, relay
 from pg_quotsel.experiment.measure.confinement import Actor
 from pg_quotsel.experiment.measure.plans import Plan, Survey, read_plan, read_survey
 from pg_quotsel.experiment.measure.results import Relation
@@ -28,6 +28,12 @@ _PLAN = "EXPLAIN (SUMMARY, FORMAT JSON)\n"
 _RUN = "EXPLAIN (ANALYZE, TIMING OFF, SUMMARY, FORMAT JSON)\n"
 _PREPARED = "experiment"
 _SET = "pg_catalog.set_config({}, {}, true)"
+_UNTRACKED = f"SELECT pg_catalog.set_config('{relay.TRACK}', 'none', true)"
+# Rows as arrays, since columns need not have distinct names.
+_AS_JSON = """SELECT pg_catalog.json_agg(ARRAY(
+    SELECT value FROM pg_catalog.json_each(pg_catalog.row_to_json(asked)))) FROM ({}) AS asked"""
+# A workload's own setting would let our runs into the guard's ledger.
+_GUARD = "quotsel.guard"
 _STANDARD_STRINGS = {"standard_conforming_strings": "on"}
 # For our own queries. With any other search_path, a user's function or operator could take the
 # place of one that we call. They are no measurement, so a short --timeout must not end them.
@@ -54,6 +60,11 @@ class Session:
         self._workload_settings: list[str] = []
         self._wrapper = ""
         self.open()
+        try:
+            self.tracking = relay.find_tracking(self.connection)
+        except BaseException:
+            self.close()
+            raise
 
     def open(self) -> None:
         self.connection = self._connect()
@@ -83,21 +94,24 @@ class Session:
         """A confined actor's statements can be sent only within this."""
         with self._undone():
             if self.actor and self.actor.is_confined:
-                self.connection.execute(confinement.definition(self.actor))
+                self.connection.read_only = False
+                self._perform(self._texts(confinement.definition(self.actor)))
             # Otherwise no transaction has begun, and each later one is a whole one.
             yield
 
     @contextmanager
     def transaction(
         self,
-        settings: Mapping[str, str] | None = None,
+        settings: Mapping[str, str | None] | None = None,
         injections: Injections | None = None,
         workloads: Sequence[Setting] = (),
     ) -> Iterator[None]:
-        """`settings` overrule the workload's own, which overrule the session's."""
+        """`settings` overrule the workload's own, which overrule the session's. None resets."""
         # Otherwise a backslash in a logged value would let the next value be read as SQL.
         settings = {**(settings or {}), **(_STANDARD_STRINGS if self.actor else {})}
-        theirs = {each.name: each.value for each in workloads if each.name not in settings}
+        theirs: dict[str, str | None] = {
+            each.name: each.value for each in workloads if each.name not in (*settings, _GUARD)
+        }
         ours = {**self.settings, **settings}
         # A role may lack the privileges for the rest, so it comes last.
         roles = {
@@ -116,14 +130,24 @@ class Session:
         )
         calls += self._calls(_SET, [(name, roles[name]) for name in ROLE_SETTINGS if name in roles])
         with self._undone("SELECT quotsel.clear_injections()" if injections else None):
-            if calls:
-                self.connection.execute(f"{OWN_MARK}; ".join(calls))
+            self._perform(calls)
             yield
 
     def look_up(self, statement: str, values: Sequence[object] | None = None) -> list[Any]:
         """Return the rows of one of our own queries on the catalogs."""
         with self.transaction(CATALOG_ONLY):
             return self.connection.execute(statement, values).fetchall()
+
+    def ask(
+        self,
+        statement: str,
+        values: Sequence[object] | None = None,
+        settings: Mapping[str, str | None] = CATALOG_ONLY,
+    ) -> list[Any]:
+        """Like `look_up`, but with values as JSON has them, and no entry in pg_stat_statements."""
+        query = psycopg.ClientCursor(self.connection).mogrify(statement, values)
+        with self.transaction(settings):
+            return self._evaluate(_AS_JSON.format(query)) or []
 
     def plan(self, query: str) -> Plan:
         return read_plan(self._explain(_PLAN, query))
@@ -136,7 +160,7 @@ class Session:
 
     def prepare(self, query: str, types: Sequence[str]) -> None:
         """Prepare the one statement that `execution` calls."""
-        self.connection.execute("DEALLOCATE ALL")
+        self._perform(["DEALLOCATE ALL"])
         self._send(f"PREPARE {_PREPARED} ({', '.join(types)}) AS\n", query, has_value=False)
 
     def parameter_types(self, query: str, declared: Sequence[str], count: int) -> list[str]:
@@ -168,7 +192,7 @@ class Session:
         return max(int(position or 0) - 1 - len(self._wrapper), 0)
 
     def value(self, query: str) -> Any:
-        """Return the one value of a query, which for a confined actor must be a number or JSON."""
+        """Return the one value of a query, which should be a number or JSON."""
         return self._send("", query)
 
     def count(self, query: str) -> int:
@@ -189,22 +213,46 @@ class Session:
 
     def _send(self, wrapper: str, query: str, *, has_value: bool = True) -> Any:
         self._wrapper = wrapper
-        if not (self.actor and self.actor.is_confined):
+        if self.actor and self.actor.is_confined:
+            statements = [each + OWN_MARK for each in (*self._workload_settings, wrapper + query)]
+            # The role owns the function, so whatever it does to it must be undone at once.
+            text = self._evaluate(*self._texts(confinement.call(self.actor, statements, has_value)))
+            return text and json.loads(text)
+        if has_value:
+            return self._evaluate(wrapper + query)
+        if self.tracking.is_relayed:
+            relay.perform(self.connection, [wrapper + query])
+        else:
+            self.connection.execute(wrapper + query, binary=True)
+        return None
+
+    def _evaluate(self, *queries: str) -> Any:
+        """Return the last query's one value. If there are several, their effects are undone."""
+        if self.tracking.is_relayed:
+            return relay.evaluate(self.connection, queries)
+        with self._undone() if len(queries) > 1 else nullcontext():
             # Binary results need the extended protocol, in which the server refuses a second
             # statement.
-            cursor = self.connection.execute(wrapper + query, binary=True)
-            return cursor.fetchall()[0][0] if has_value else None
-        statements = [each + OWN_MARK for each in (*self._workload_settings, wrapper + query)]
-        # The role owns the function, so whatever it does to it must be undone before the next call.
-        with self._undone():
-            self.connection.execute(confinement.entrance(self.actor))
-            [(text,)] = self.connection.execute(confinement.CALL, [statements, has_value])
-        return text and json.loads(text)
+            cursors = [self.connection.execute(query, binary=True) for query in queries]
+            return cursors[-1].fetchall()[0][0]
+
+    def _perform(self, statements: Sequence[str]) -> None:
+        """Run statements of our own. Every transaction begins with this."""
+        if self.tracking.is_switched_off and not self._is_in_transaction():
+            statements = [_UNTRACKED, *statements]
+        if statements and self.tracking.is_relayed:
+            relay.perform(self.connection, statements)
+        elif statements:
+            self.connection.execute(f"{OWN_MARK}; ".join(statements))
+
+    def _is_in_transaction(self) -> bool:
+        return self.connection.info.transaction_status is not TransactionStatus.IDLE
 
     @contextmanager
     def _undone(self, afterwards: str | None = None) -> Iterator[None]:
         """Roll back what is done within: a whole transaction, or else a part of the open one."""
-        is_part = self.connection.info.transaction_status is not TransactionStatus.IDLE
+        is_part = self._is_in_transaction()
+        was_read_only = self.connection.read_only
         if is_part:
             self.connection.execute("SAVEPOINT experiment")
         try:
@@ -216,15 +264,19 @@ class Session:
                     self.connection.execute("ROLLBACK TO experiment; RELEASE experiment")
                 else:
                     self.connection.rollback()
+                    self.connection.read_only = was_read_only
                 if afterwards:
                     with self._undone():
-                        self.connection.execute(afterwards)
+                        self._perform([afterwards])
             except psycopg.Error:
                 self.close()
 
     def _calls(self, call: str, pairs: Iterable[tuple[object, object]]) -> list[str]:
         statement = sql.SQL("SELECT " + call)
-        return [statement.format(*pair).as_string(self.connection) for pair in pairs]
+        return self._texts(statement.format(*pair) for pair in pairs)
+
+    def _texts(self, statements: Iterable[sql.Composed]) -> list[str]:
+        return [statement.as_string(self.connection) for statement in statements]
 
     def _keep_warning(self, notice: psycopg.errors.Diagnostic) -> None:
         if notice.severity_nonlocalized == "WARNING" and notice.message_primary:

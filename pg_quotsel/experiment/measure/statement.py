@@ -21,7 +21,7 @@ _NOT_RUN = {
     ast.LockingClause: "it locks rows",
     ast.DeclareCursorStmt: "it opens a cursor",
 }
-_NO_VALUES = "its parameters have no values, so its plan is the generic one"
+NO_VALUES = "its parameters have no values, so its plan is the generic one"
 
 
 class QueryFailed(InvalidInput):
@@ -75,7 +75,7 @@ def parse_statement(query: Query) -> Statement:
             "its rows depend on its parameters, so it cannot have a count. "
             "An export of pg_stat_statements needs its header, with the column calls"
         )
-    not_run = contents.not_run or (_NO_VALUES if generic else None)
+    not_run = contents.not_run or (NO_VALUES if generic else None)
     return Statement(
         text,
         parameters,
@@ -101,11 +101,19 @@ def subject_of(text: str, is_counted: bool) -> str:
         return text
 
 
+def qualified_tables(text: str) -> set[tuple[str, str]]:
+    """Return the schema and name of each table that a query names with both."""
+    contents = _Contents()
+    contents(pglast.parse_sql(text))
+    return contents.qualified
+
+
 class _Contents(Visitor):
     def __init__(self) -> None:
         self.not_run: str | None = None
         self.functions: set[str] = set()
         self.tables: set[str] = set()
+        self.qualified: set[tuple[str, str]] = set()
 
     def visit(self, ancestors: Any, node: Any) -> None:
         self.not_run = self.not_run or _NOT_RUN.get(type(node))
@@ -113,6 +121,8 @@ class _Contents(Visitor):
             self.functions.add(node.funcname[-1].sval)
         if isinstance(node, ast.RangeVar) and not node.schemaname:
             self.tables.add(str(node.relname))
+        elif isinstance(node, ast.RangeVar):
+            self.qualified.add((str(node.schemaname), str(node.relname)))
 
 
 def _summarizes(select: Any) -> bool:

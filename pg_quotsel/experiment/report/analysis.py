@@ -11,7 +11,7 @@ from enum import StrEnum
 import numpy as np
 from scipy.special import stdtrit
 
-from pg_quotsel.experiment.measure.arms import ORACLE, POSTGRES
+from pg_quotsel.experiment.measure.arms import METHODS, ORACLE, POSTGRES, QUOTSEL
 from pg_quotsel.experiment.measure.results import Measurement, QueryResult, Results
 from pg_quotsel.experiment.workload import q_error
 
@@ -212,6 +212,12 @@ class Analysis:
     @property
     def oracle(self) -> ArmSummary | None:
         return next((arm for arm in self.arms if arm.name == ORACLE.name), None)
+
+    @property
+    def ours(self) -> ArmSummary | None:
+        """The arm that plans as the server has pg_quotsel configured, or else its first method."""
+        arms = [arm for arm in self.arms if arm.name in (QUOTSEL.name, *METHODS)]
+        return min(arms, key=lambda arm: arm.name != QUOTSEL.name, default=None)
 
     @property
     def was_run(self) -> bool:

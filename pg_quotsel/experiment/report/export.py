@@ -11,7 +11,9 @@ from pathlib import Path
 from pg_quotsel.errors import InvalidInput
 from pg_quotsel.experiment.measure.results import QueryResult
 from pg_quotsel.experiment.report.analysis import Analysis, ArmSummary, Verdict
+from pg_quotsel.experiment.report.notices import find_notices
 from pg_quotsel.experiment.report.page import render_report
+from pg_quotsel.experiment.report.steps import find_steps, switches
 from pg_quotsel.experiment.report.tables import advise
 from pg_quotsel.experiment.report.wording import bindings
 from pg_quotsel.experiment.workload import injections
@@ -21,6 +23,7 @@ _CSV_COLUMNS = (
     *("query", "origin", "arm", "true_rows", "estimated_rows", "q_error", "planning_ms"),
     *("execution_ms", "total_ms", "timed_out", "plan_changed", "verdict", "error", "text"),
     *("shape", "calls", "cause", "worst_node", "worst_q_error", "not_run", "bindings", "role"),
+    "queryid",
 )
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -74,7 +77,7 @@ def _inert(cell: object) -> object:
 
 
 def _query_cells(query: QueryResult) -> dict[str, object]:
-    names = ("origin", "text", "shape", "calls", "not_run", "role")
+    names = ("origin", "text", "shape", "calls", "not_run", "role", "queryid")
     named = {name: getattr(query, name) for name in names}
     return {"query": query.number, "bindings": bindings(query), **named}
 
@@ -122,10 +125,17 @@ def _document(analysis: Analysis) -> dict[str, object]:
             **{name: [c.query.number for c in getattr(arm, name)] for name in lists},
         }
 
+    tables, calls, results = advise(analysis), switches(analysis), asdict(analysis.results)
+    for query in results["queries"]:
+        query["set_statement"] = calls.get(query["number"])
+    figures = ("gain_ms", "cost_ms", "withheld_ms", "doubts")
     return {
         "format": JSON_FORMAT,
         "noise": analysis.noise,
         "summary": {arm.name: summary(arm) for arm in analysis.arms},
-        "advice": {table.name: table.advice for table in advise(analysis)},
-        **asdict(analysis.results),
+        "advice": {table.name: table.advice for table in tables},
+        "tables": {t.name: {name: getattr(t, name) for name in figures} for t in tables},
+        "steps": [asdict(step) for step in find_steps(analysis, tables)],
+        "notices": find_notices(analysis, tables),
+        **results,
     }

@@ -5,6 +5,8 @@ import jinja2
 from pg_quotsel.experiment.measure.plans import Plan
 from pg_quotsel.experiment.report import charts, wording
 from pg_quotsel.experiment.report.analysis import PERCENTILES, Analysis, by_statement
+from pg_quotsel.experiment.report.notices import find_notices
+from pg_quotsel.experiment.report.steps import find_steps, switches
 from pg_quotsel.experiment.report.tables import advise
 
 # Told apart with the common kinds of colour blindness. The baseline is grey.
@@ -43,6 +45,7 @@ def render_report(analysis: Analysis) -> str:
         lap, place = divmod(index, len(_COLOURS))
         colours[arm.name], dashes[arm.name] = _COLOURS[place], _DASHES[lap % len(_DASHES)]
     environment.globals |= {"colours": colours, "dashes": dashes, "arms": analysis.results.arms}
+    environment.globals["switches"] = switches(analysis)
 
     tables = advise(analysis)
     return environment.get_template("report.html").render(
@@ -51,11 +54,11 @@ def render_report(analysis: Analysis) -> str:
         percentiles=PERCENTILES,
         scope=wording.scope(analysis.results),
         noise=wording.noise(analysis),
-        remarks=wording.remarks(analysis),
+        notices=find_notices(analysis, tables),
         conclusions={arm.name: wording.conclusion(analysis, arm) for arm in analysis.rivals},
         breakdowns={arm.name: wording.breakdown(analysis, arm) for arm in analysis.rivals},
         tables=tables,
-        actions=wording.actions(tables),
+        steps=find_steps(analysis, tables),
         distribution=charts.q_error_distribution(analysis.arms),
         estimates=charts.estimates_against_truth(analysis.arms),
         times=charts.times_against_baseline(analysis.rivals),

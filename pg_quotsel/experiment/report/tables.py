@@ -2,20 +2,17 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
-from itertools import starmap, zip_longest
 
-from pg_quotsel.experiment.measure.arms import METHODS, QUOTSEL
-from pg_quotsel.experiment.report.analysis import Analysis, ArmSummary, Comparison, Verdict
-
-# A plan seldom changes for a smaller error.
-_LARGE_Q_ERROR = 10
-# A scan under a LIMIT that passes over this many rows takes milliseconds to start.
-_LONG_SEARCH = 10_000
+from pg_quotsel.experiment.report.analysis import Analysis, ArmSummary, Verdict
+from pg_quotsel.experiment.report.stakes import FIRST_PLAN_MS, Doubt, Stake, find_stakes
 
 
 class Advice(StrEnum):
     ENABLE = "enable"
+    ANALYZE = "analyze"
+    POLICY = "blocked by a policy"
     DISABLE = "disable"
+    NOT_MEASURED = "not measured"
     KEEP = "keep enabled"
     NO_GAIN = "enabled, with no gain here"
     LEAVE = "leave as it is"
@@ -25,7 +22,12 @@ class Advice(StrEnum):
 class Table:
     """The figures are of all statements that read it, so a join counts for each of its tables.
 
-    `arm` is pg_quotsel's if it is enabled, or else the oracle's, which shows what could be won.
+    Attributes:
+        arm: pg_quotsel's, if the table is enabled.
+        gain_ms: Otherwise the oracle's gain in which it has a part, if a role can get that.
+        cost_ms: And the planning that enabling it would add.
+        withheld_ms: The oracle's gain that its policy keeps from a role.
+        doubts: Why a gain may have gone unmeasured.
     """
 
     name: str
@@ -34,50 +36,69 @@ class Table:
     calls: int
     worst_q_error: float | None
     arm: ArmSummary | None
+    gain_ms: float | None
+    cost_ms: float | None
+    withheld_ms: float
+    doubts: list[Doubt]
 
 
 def advise(analysis: Analysis) -> list[Table]:
     """Return the tables that call for action first, and then by the time at stake."""
-    names = {name for query in analysis.results.measured for name in query.tables}
+    stakes: dict[str, list[Stake]] = {}
+    for stake in find_stakes(analysis):
+        for name in stake.tables:
+            stakes.setdefault(name, []).append(stake)
     return sorted(
-        (_judge(name, analysis) for name in names),
-        key=lambda t: (list(Advice).index(t.advice), -(t.arm.saved_ms if t.arm else 0), t.name),
+        (_judge(name, each, analysis) for name, each in stakes.items()),
+        key=lambda t: (
+            list(Advice).index(t.advice),
+            -(t.arm.saved_ms if t.arm else t.gain_ms or 0),
+            t.name,
+        ),
     )
 
 
-def _judge(name: str, analysis: Analysis) -> Table:
-    part = analysis.of_queries([q for q in analysis.results.measured if name in q.tables])
-    ours = next((arm for arm in part.rivals if arm.name in (QUOTSEL.name, *METHODS)), None)
-    baseline = part.arms[0]
-    q_errors = [q for c in baseline.comparisons for q in (c.q_error, c.worst_q_error) if q]
-    worst = max(q_errors, default=None)
+def _judge(name: str, stakes: list[Stake], analysis: Analysis) -> Table:
+    queries = [query for query in analysis.results.measured if name in query.tables]
+    part, is_enabled = analysis.of_queries(queries), analysis.results.enabled[name]
+    gain_ms = sum(s.gain_ms for s in stakes if name in s.culprits and not s.uncorrected)
+    withheld_ms = sum(s.gain_ms for s in stakes if name in s.uncorrected)
+    cost_ms = FIRST_PLAN_MS + sum(s.cost_ms for s in stakes)
+    doubts = {doubt for s in stakes for doubt in s.doubts.get(name, ())}
+    if any(s.uncorrected and name in s.culprits - s.uncorrected for s in stakes):
+        doubts.add(Doubt.POLICY)
 
-    if analysis.results.enabled[name]:
-        arm, advice = ours, Advice.KEEP
-        if arm and arm.verdict is Verdict.SLOWER and not arm.only_planned:
-            advice = Advice.DISABLE
-        elif arm and arm.verdict is Verdict.WITHIN_NOISE and not arm.wins:
-            advice = Advice.NO_GAIN
+    is_withheld = all(name in query.uncorrected for query in queries)
+    if is_enabled:
+        advice = Advice.POLICY if is_withheld else _judge_enabled(part.ours)
+    elif gain_ms > cost_ms:
+        advice = Advice.ANALYZE if name in analysis.results.unanalyzed else Advice.ENABLE
+    elif (withheld_ms and gain_ms + withheld_ms > cost_ms) or (doubts and is_withheld):
+        advice = Advice.POLICY
+    elif doubts and name not in analysis.results.unanalyzed:
+        advice = Advice.NOT_MEASURED
     else:
-        arm = part.oracle
-        # Without a run, or after a timeout, only enabling it shows whether plans change.
-        unknown = worst is None or baseline.timeouts
-        with_oracle = zip_longest(baseline.comparisons, arm.comparisons if arm else ())
-        promising = any(starmap(_could_gain, with_oracle))
-        advice = Advice.ENABLE if promising or unknown else Advice.LEAVE
-    queries = part.results.measured
-    statements = len({query.statement for query in queries})
-    return Table(name, advice, statements, sum(query.calls for query in queries), worst, arm)
+        advice = Advice.LEAVE
+
+    q_errors = [q for c in part.arms[0].comparisons for q in (c.q_error, c.worst_q_error) if q]
+    is_weighed = not is_enabled and part.oracle is not None and part.was_run
+    return Table(
+        name=name,
+        advice=advice,
+        statements=len({query.statement for query in queries}),
+        calls=sum(query.calls for query in queries),
+        worst_q_error=max(q_errors, default=None),
+        arm=part.ours if is_enabled else None,
+        gain_ms=gain_ms if is_weighed else None,
+        cost_ms=cost_ms if is_weighed else None,
+        withheld_ms=withheld_ms,
+        doubts=[doubt for doubt in Doubt if doubt in doubts and advice is Advice.NOT_MEASURED],
+    )
 
 
-def _could_gain(plain: Comparison, best: Comparison | None) -> bool:
-    """`best` is the same query with the oracle, if that ran."""
-    nodes = plain.baseline.plan.nodes
-    if any(node.may_stop_early and node.removed_rows >= _LONG_SEARCH for node in nodes):
-        return True
-    is_wrong = max(plain.q_error or 0, plain.worst_q_error or 0) >= _LARGE_Q_ERROR
-    if best is None:
-        return is_wrong
-    # An error that is left in the oracle's plan is one that it has no count for.
-    undecided = best.plan_changed or (best.worst_q_error or 0) >= _LARGE_Q_ERROR
-    return (best.verdict is Verdict.FASTER and best.plan_changed) or (is_wrong and undecided)
+def _judge_enabled(ours: ArmSummary | None) -> Advice:
+    if ours and ours.verdict is Verdict.SLOWER and not ours.only_planned:
+        return Advice.DISABLE
+    if ours and ours.verdict is Verdict.WITHIN_NOISE and not ours.wins:
+        return Advice.NO_GAIN
+    return Advice.KEEP

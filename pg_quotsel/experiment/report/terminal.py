@@ -9,7 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from pg_quotsel.experiment.measure.plans import Plan
-from pg_quotsel.experiment.measure.results import QueryResult, Results
+from pg_quotsel.experiment.measure.results import Results
 from pg_quotsel.experiment.measure.runner import Experiment
 from pg_quotsel.experiment.report import wording
 from pg_quotsel.experiment.report.analysis import (
@@ -19,12 +19,14 @@ from pg_quotsel.experiment.report.analysis import (
     Samples,
     by_statement,
 )
+from pg_quotsel.experiment.report.notices import failures, find_notices
+from pg_quotsel.experiment.report.steps import find_steps
 from pg_quotsel.experiment.report.tables import advise
 from pg_quotsel.experiment.report.wording import duration, number, plural
 from pg_quotsel.experiment.workload.textfile import printable
 
 _QUERIES_LISTED = 3
-_PROBLEMS_LISTED = 10
+_PROBLEMS_LISTED = 30
 _TABLES_LISTED = 10
 _SQL_WIDTH = 150
 
@@ -63,41 +65,50 @@ def print_plan(console: Console, plan: Plan) -> None:
 
 
 def run_with_progress(experiment: Experiment) -> Results:
-    """Run an experiment, with a bar and each failure on standard error."""
+    """Run an experiment. A terminal gets a bar on standard error, which is then erased."""
     console = Console(stderr=True)
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     # Drawing takes processor time from a server on the same machine.
-    with Progress(*columns, console=console, refresh_per_second=2) as progress:
+    with Progress(
+        *columns,
+        console=console,
+        refresh_per_second=2,
+        transient=True,
+        disable=not console.is_terminal,
+    ) as progress:
         task = progress.add_task("Measuring", total=experiment.results.workload_size)
-
-        def advance(result: QueryResult) -> None:
-            if result.error is not None:
-                say(console, f"{result.origin}: {result.error}", "red")
-            progress.advance(task)
-
-        return experiment.run(advance)
+        return experiment.run(lambda result: progress.advance(task))
 
 
 def print_summary(console: Console, analysis: Analysis) -> None:
+    """Print the result and what to do, then the evidence."""
     results = analysis.results
-    say(console, f"\n{results.title}: {wording.scope(results)}")
+    say(console, f"{results.title}: {wording.scope(results)}")
     if results.measured:
         for arm in analysis.rivals:
             say(console, f"\n{wording.conclusion(analysis, arm)}", "bold")
             say(console, wording.breakdown(analysis, arm))
-        for arm in analysis.rivals:
-            if arm is not analysis.oracle or len(analysis.rivals) == 1:
-                _list_changes(console, arm)
         _print_advice(console, analysis)
+        for arm in analysis.rivals:
+            if arm is not analysis.oracle or not any(results.enabled.values()) or not analysis.ours:
+                _list_changes(console, arm)
         _print_times(console, analysis)
     if analysis.arms[0].q_errors:
         print_q_errors(console, analysis)
 
-    warnings = [f"{q.origin}: {warning}" for q in results.queries for warning in q.warnings]
-    if len(warnings) > _PROBLEMS_LISTED:
-        warnings[_PROBLEMS_LISTED:] = [f"The report has all {len(warnings):,} warnings."]
-    if notes := wording.remarks(analysis) + warnings:
-        say(console, "\n" + "\n".join(notes), "yellow")
+
+def print_notices(console: Console, analysis: Analysis) -> None:
+    """Print the notices, and then the failures on standard error."""
+    _print_list(console, "Notices", find_notices(analysis, advise(analysis)), "yellow")
+    _print_list(Console(stderr=True), "Failed", failures(analysis.results), "red")
+
+
+def _print_list(console: Console, heading: str, lines: list[str], style: str) -> None:
+    if len(lines) > _PROBLEMS_LISTED:
+        lines = [*lines[:_PROBLEMS_LISTED], f"The report has all {len(lines):,}."]
+    if lines:
+        say(console, f"\n{heading}:", "bold")
+        say(console, "\n".join(f"- {line}" for line in lines), style)
 
 
 def _list_changes(console: Console, arm: ArmSummary) -> None:
@@ -120,7 +131,11 @@ def _print_statement(console: Console, samples: Samples) -> None:
     parts = [plural(samples.calls, "call")] if first.query.shape else []
     if first.measurement.execution_ms:
         parts += [" -> ".join(wording.call_times(samples)), first.cause]
-    say(console, f"  {first.query.origin}: {', '.join(parts) or 'new plan'}")
+    else:
+        parts.append("new plan")
+    if first.query.queryid is not None:
+        parts.append(f"queryid {first.query.queryid}")
+    say(console, f"  {first.query.origin}: {', '.join(parts)}")
     say(console, f"    {wording.one_line(first.query, _SQL_WIDTH)}", "dim")
     if (node := first.baseline.plan.worst_node) and wording.is_notable(node):
         say(console, f"    postgres's worst node: {node.operation}, {wording.misestimate(node)}")
@@ -128,14 +143,15 @@ def _print_statement(console: Console, samples: Samples) -> None:
 
 def _print_advice(console: Console, analysis: Analysis) -> None:
     tables = advise(analysis)
+    say(console, "\nWhat to do:", "bold")
+    for step in find_steps(analysis, tables):
+        say(console, "\n    ".join([f"- {step.text}", *step.sql]))
     rows = [
         [t.name, t.advice, f"{t.calls:,}", number(t.worst_q_error), wording.stake(t)]
         for t in tables[:_TABLES_LISTED]
     ]
     if rows:
         print_table(console, ["table", "advice", "calls", "worst q-error", "time"], rows)
-    for sentence, statement in wording.actions(tables):
-        say(console, f"\n{sentence}\n  {statement}")
 
 
 def _print_times(console: Console, analysis: Analysis) -> None:

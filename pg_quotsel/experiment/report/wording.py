@@ -1,10 +1,7 @@
 """The numbers and sentences that the terminal summary and the report share."""
 
 import re
-from collections import Counter
 from collections.abc import Iterable, Sequence
-
-from psycopg import sql
 
 from pg_quotsel.experiment.measure.plans import Node
 from pg_quotsel.experiment.measure.results import Fact, Measurement, QueryResult, Results
@@ -15,11 +12,12 @@ from pg_quotsel.experiment.report.analysis import (
     Verdict,
     by_statement,
 )
-from pg_quotsel.experiment.report.tables import Advice, Table
+from pg_quotsel.experiment.report.tables import Table
 
 # Below this quotient a repair is rounding.
 _NOTABLE_REPAIR = 1.005
 _NOTABLE_Q_ERROR = 2
+_NAMES_LISTED = 8
 
 
 def number(value: float | None) -> str:
@@ -53,6 +51,12 @@ def plural(count: int, one: str, many: str = "") -> str:
     return f"{count:,} {one if count == 1 else many or one + 's'}"
 
 
+def listed(names: Sequence[str]) -> str:
+    if len(names) > _NAMES_LISTED:
+        names = [*names[: _NAMES_LISTED - 1], f"{len(names) - _NAMES_LISTED + 1:,} more"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
 def more_or_less(milliseconds: float) -> str:
     return f"{duration(abs(milliseconds))} {'less' if milliseconds < 0 else 'more'}"
 
@@ -77,7 +81,7 @@ def misestimate(node: Node) -> str:
     return f"{plural(round(node.estimated_rows), 'row')} expected, {number(node.actual_rows)} found"
 
 
-def _extent(queries: Sequence[QueryResult]) -> str:
+def extent(queries: Sequence[QueryResult]) -> str:
     statements = len({query.statement for query in queries})
     if not any(query.shape for query in queries):
         return plural(statements, "query", "queries")
@@ -87,7 +91,7 @@ def _extent(queries: Sequence[QueryResult]) -> str:
 
 def scope(results: Results) -> str:
     """Say how much was measured, and how."""
-    queries, run = _extent(results.measured), [q for q in results.measured if not q.not_run]
+    queries, run = extent(results.measured), [q for q in results.measured if not q.not_run]
     how = f"timed {results.repeats} times in each arm"
     if results.plan_only or not run:
         how = "planned and not run"
@@ -100,13 +104,23 @@ def scope(results: Results) -> str:
     )
 
 
+def _is_idle(analysis: Analysis, arm: ArmSummary) -> bool:
+    enabled = analysis.results.enabled
+    return arm is analysis.ours and bool(enabled) and not any(enabled.values()) and not arm.changed
+
+
 def conclusion(analysis: Analysis, arm: ArmSummary) -> str:
     """Say in a sentence what an arm did to the whole workload."""
+    if _is_idle(analysis, arm):
+        return f"{arm.name} plans as postgres does, since none of the tables is enabled."
     if arm.verdict is Verdict.NOT_RUN:
         return f"{arm.name} changes {len(arm.changed):,} of {plural(len(arm.comparisons), 'plan')}."
     difference = f"{duration(abs(arm.saved_ms))} ± {duration(arm.margin_ms)}"
     if arm.verdict is Verdict.WITHIN_NOISE:
-        return f"{arm.name} is within the noise of postgres: they differ by {difference}."
+        sentence = f"{arm.name} is within the noise of postgres: they differ by {difference}."
+        if wins := len(by_statement(arm.wins)):
+            sentence += f" But it makes {plural(wins, 'query', 'queries')} faster in every run."
+        return sentence
     before = analysis.arms[0].total_ms
     sentence = (
         f"{arm.name} is {arm.verdict} than postgres by {difference} "
@@ -138,6 +152,8 @@ def breakdown(analysis: Analysis, arm: ArmSummary) -> str:
         return "It has no counts for statements that are not run."
     if arm is analysis.oracle:
         return "It plans with true row counts, and shows what better estimates could win."
+    if _is_idle(analysis, arm):
+        return "So its times show only the noise."
     baseline = analysis.arms[0]
     planning = more_or_less(arm.planning_ms - baseline.planning_ms)
     if arm.verdict is Verdict.NOT_RUN:
@@ -148,32 +164,25 @@ def breakdown(analysis: Analysis, arm: ArmSummary) -> str:
         changed = len({c.query.statement for c in rest if c.plan_changed})
         added = more_or_less(sum(c.query.calls * c.added_planning_ms for c in rest))
         text += (
-            f" That leaves out what was only planned, {_extent([c.query for c in rest])}: "
+            f" That leaves out what was only planned, {extent([c.query for c in rest])}: "
             f"{plural(changed, 'new plan')}, and {added} planning."
         )
     return text
 
 
-def actions(tables: Sequence[Table]) -> list[tuple[str, str]]:
-    """Return each step that the advice calls for, and its SQL."""
-    steps = {
-        Advice.ENABLE: "pg_quotsel corrects only enabled tables. Their owner can run this, "
-        "and then the experiment again:",
-        Advice.DISABLE: "This workload's statements on these tables are slower in all. "
-        "Unless others gain, run:",
-    }
-    return [
-        (sentence, f"SELECT {', '.join(calls)};")
-        for advice, sentence in steps.items()
-        if (
-            calls := [
-                f"quotsel.{advice}({sql.quote(t.name)})" for t in tables if t.advice is advice
-            ]
-        )
-    ]
+def under_policy(roles: Sequence[str], tables: Sequence[str]) -> str:
+    subject = "The role {} gets" if len(roles) == 1 else "The roles {} get"
+    return (
+        f"{subject.format(listed(roles))} no correction on {listed(tables)}, because a row-level "
+        "security policy applies."
+    )
 
 
 def stake(table: Table) -> str:
+    if table.withheld_ms and not table.gain_ms:
+        return f"oracle: {duration(table.withheld_ms)} less"
+    if table.gain_ms is not None and table.cost_ms is not None and not table.doubts:
+        return f"gain {duration(table.gain_ms)}, cost {duration(round(table.cost_ms))}"
     if table.arm is None or table.arm.verdict is Verdict.NOT_RUN:
         return "–"
     if table.arm.verdict is Verdict.WITHIN_NOISE:
@@ -183,39 +192,6 @@ def stake(table: Table) -> str:
 
 def noise(analysis: Analysis) -> str:
     return f"Noise: 95% of successive runs differ by a factor of at most {analysis.noise:.2f}."
-
-
-def remarks(analysis: Analysis) -> list[str]:
-    """Return what a reader must know before trusting the figures."""
-    results = analysis.results
-    notes = list(results.notes)
-    if roles := Counter(query.role for query in results.measured if query.role):
-        extents = (f"{role} ({plural(n, 'query', 'queries')})" for role, n in roles.most_common())
-        notes.append(
-            f"Measured as the {'role' if len(roles) == 1 else 'roles'} {', '.join(extents)}."
-        )
-    reasons = dict.fromkeys(query.not_run for query in results.measured if query.not_run)
-    for reason in () if results.plan_only else reasons:
-        extent = _extent([query for query in results.measured if query.not_run == reason])
-        notes.append(f"Planned and not run, since {reason}: {extent}.")
-    if unknown := sum(q.true_rows is None and not q.not_run for q in results.measured):
-        remedy = " Give counts in a .tsv, or run the queries." * results.plan_only
-        notes.append(
-            f"No true count, so no q-error, for {plural(unknown, 'query', 'queries')}.{remedy}"
-        )
-    costed = (c for arm in analysis.rivals[:1] for c in arm.regressions if c.is_miscosted)
-    if count := len(by_statement(costed)):
-        notes.append(
-            f"For {plural(count, 'query', 'queries')}, better estimates gave a worse plan, so the "
-            "cost settings do not fit this server. If its data is mostly cached or on SSDs, try "
-            "--set random_page_cost=1.1."
-        )
-    if any(arm.timeouts for arm in analysis.arms):
-        notes.append(
-            f"A query that timed out counts as {number(results.timeout_s)} s, "
-            "so its arm's total is a lower bound."
-        )
-    return notes
 
 
 def repaired_facts(facts: Iterable[Fact]) -> list[Fact]:
