@@ -6,7 +6,7 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parent.parent / "pg_quotsel"
 LAYERS = (
-    *("cli", "experiment", "deploy", "server", "guard", "estimator", "synopsis"),
+    *("cli", "advisor", "experiment", "deploy", "server", "guard", "estimator", "synopsis"),
     *("solvers", "operators", "native", "kernels", "arrays", "checks", "errors"),
 )
 # These only pass on names from the layers.

@@ -1,7 +1,7 @@
 """Make two like databases, and make each request of both."""
 
 import random
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
 from benchmarks.applications.meter import Measurement, measure
@@ -9,7 +9,7 @@ from benchmarks.workloads import Connection
 from pg_quotsel.deploy.sandbox import Sandbox
 
 LOADED, ARMS = "loaded", ("plain", "corrected")
-# For each kind of request, its measurements in the order of ARMS.
+# For each kind of request, its measurements in the order of the arms.
 Round = dict[str, tuple[Measurement, ...]]
 
 
@@ -36,16 +36,16 @@ class Application(Protocol):
         """Start the application, with warm connections."""
 
 
-def copy_database(box: Sandbox) -> None:
-    """Both arms are copies, so they start with the same pages and the same statistics."""
+def copy_database(box: Sandbox, arms: Sequence[str] = ARMS) -> None:
+    """All arms are copies, so they start with the same pages and the same statistics."""
     with box.connect() as admin:
-        for arm in ARMS:
+        for arm in arms:
             admin.execute(f"CREATE DATABASE {arm} TEMPLATE {LOADED} STRATEGY file_copy")
         admin.execute(f"DROP DATABASE {LOADED}")
         with box.connect(ARMS[1]) as db:
             db.execute("CREATE EXTENSION pg_quotsel CASCADE")
             db.execute("SELECT quotsel.enable_schema('public')")
-        for arm in ARMS:
+        for arm in arms:
             admin.execute(f"ALTER DATABASE {arm} SET statement_timeout = '30s'")
         admin.execute("CHECKPOINT")
 
@@ -54,9 +54,9 @@ def run_round(application: Application, sides: Mapping[str, Side], rng: random.R
     results = {}
     for kind, request in application.REQUESTS.items():
         seed, measured = rng.getrandbits(64), {}
-        for arm in rng.sample(ARMS, 2):
+        for arm in rng.sample(list(sides), len(sides)):
             sides[arm].activate()
             # Generators with one seed give both arms the same arguments.
             measured[arm] = measure(request, sides[arm], random.Random(seed))
-        results[kind] = tuple(measured[arm] for arm in ARMS)
+        results[kind] = tuple(measured[arm] for arm in sides)
     return results

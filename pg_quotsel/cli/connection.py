@@ -36,7 +36,7 @@ def connector(arguments: argparse.Namespace) -> Connect:
     """Return a function that connects, having tried it and asked for a password if need be."""
     given = {"host": arguments.host, "port": arguments.port, "user": arguments.username}
     parameters: dict[str, Any] = {
-        "fallback_application_name": "pg-quotsel experiment",
+        "fallback_application_name": "pg-quotsel",
         # Python has no codec for some server encodings, and reads JSON as UTF-8.
         "client_encoding": "UTF8",
         **{name: value for name, value in given.items() if value is not None},

@@ -1,46 +1,34 @@
 """Compare estimates, plans and run times without and with pg_quotsel, on your own workload."""
 
 import argparse
-import errno
-import os
 from contextlib import closing
 from datetime import datetime
 from pathlib import Path
 
-from pg_quotsel.cli.connection import add_connection_options, connector, is_connection_string
+from pg_quotsel.cli.connection import add_connection_options, connector
 from pg_quotsel.cli.options import add_settings, within
+from pg_quotsel.cli.workload import (
+    SOME_QUERIES_FAILED,
+    add_workload_options,
+    check_files,
+    read_workload,
+)
 from pg_quotsel.errors import InvalidInput
 from pg_quotsel.experiment.measure.arms import POSTGRES, parse_arm
 from pg_quotsel.experiment.measure.preflight import clashing_setting
 from pg_quotsel.experiment.measure.roles import Roles
 from pg_quotsel.experiment.measure.runner import Design
-from pg_quotsel.experiment.measure.session import CATALOG_ONLY, Session
+from pg_quotsel.experiment.measure.session import Session
 from pg_quotsel.experiment.report.export import check_folder
 from pg_quotsel.experiment.run import run_and_report
-from pg_quotsel.experiment.workload import Workload, read_workloads, stat_statements
+from pg_quotsel.experiment.workload import Workload, stat_statements
 from pg_quotsel.experiment.workload.generate import generate_workload
-from pg_quotsel.experiment.workload.recording import (
-    DEFAULT_SAMPLES,
-    DEFAULT_TOP,
-    MOST_SAMPLES,
-    Recording,
-)
-from pg_quotsel.experiment.workload.server import Server
 
-SOME_QUERIES_FAILED = 3
 _GENERATED_QUERIES = 100
-_LONGEST_TIMEOUT_S = 86400
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s [options] (WORKLOAD ... | --pg-stat-statements | --generate TABLE)"
-    parser.add_argument(
-        "workloads",
-        nargs="*",
-        metavar="WORKLOAD",
-        help="a server log, an export of pg_stat_statements, a .sql file, a folder of them, "
-        "or a .tsv or .csv with the columns rows and query; any may be gzipped",
-    )
     parser.add_argument(
         "--arm",
         action="append",
@@ -53,13 +41,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=Design.repeats,
         metavar="N",
         help="timed runs of each query in each arm (default: %(default)s)",
-    )
-    parser.add_argument(
-        "--timeout",
-        type=within(float, 0.01, _LONGEST_TIMEOUT_S),
-        default=Design.timeout_s,
-        metavar="SECONDS",
-        help="for each statement (default: %(default)s)",
     )
     parser.add_argument("--plan-only", action="store_true", help="run no query of the workload")
     add_settings(parser, "a setting for every arm, such as search_path")
@@ -75,7 +56,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="let statements have a superuser's rights: a superuser's recorded ones, those of "
         "--role, and those whose role is not known, which then run as you",
     )
-    parser.add_argument("--encoding", help="of files that are not Unicode, such as cp1252")
     parser.add_argument(
         "-o",
         "--output",
@@ -83,30 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FOLDER",
         help="for the report, JSON and CSV (default: experiment-DATE-TIME)",
     )
-
-    group = parser.add_argument_group("a log, or pg_stat_statements")
-    group.add_argument(
-        "--pg-stat-statements", action="store_true", help="read that view in the database"
-    )
-    group.add_argument(
-        "--top",
-        type=within(int, 1, 1_000_000),
-        default=DEFAULT_TOP,
-        metavar="N",
-        help="statements to measure, those that took longest first (default: %(default)s)",
-    )
-    group.add_argument(
-        "--samples",
-        type=within(int, 1, MOST_SAMPLES),
-        default=DEFAULT_SAMPLES,
-        metavar="N",
-        help="calls of each statement to measure (default: %(default)s)",
-    )
-    group.add_argument(
-        "--any-database",
-        action="store_true",
-        help="measure the statements of other databases too, as on a copy with another name",
-    )
+    add_workload_options(parser, Design.timeout_s)
 
     group = parser.add_argument_group("a generated workload")
     group.add_argument("--generate", metavar="TABLE", help="draw random filters on this table")
@@ -152,8 +109,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _check_workload_options(arguments: argparse.Namespace) -> None:
-    if any(is_connection_string(name) and not Path(name).exists() for name in arguments.workloads):
-        raise InvalidInput("a workload does not exist, and looks like a connection string: use -d")
+    check_files(arguments)
     if (
         bool(arguments.workloads) + arguments.pg_stat_statements + (arguments.generate is not None)
         != 1
@@ -161,9 +117,6 @@ def _check_workload_options(arguments: argparse.Namespace) -> None:
         raise InvalidInput(
             "name either a workload, --pg-stat-statements, or a table with --generate"
         )
-    for name in arguments.workloads:
-        if not Path(name).exists():
-            raise InvalidInput(f"cannot read {name}: {os.strerror(errno.ENOENT)}")
     for option in ("column", "count", "seed"):
         if arguments.generate is None and getattr(arguments, option) is not None:
             raise InvalidInput(f"--{option} goes with --generate")
@@ -181,17 +134,6 @@ def _find_workload(session: Session, arguments: argparse.Namespace) -> Workload:
     # --set is for the measurements. A role in it could hide pg_stat_statements' texts.
     session.settings = {}
     roles = Roles(session, arguments.role, arguments.allow_superuser, dict(arguments.set))
-    with session.transaction({**POSTGRES.settings, **CATALOG_ONLY}):
-        [names] = session.connection.execute(
-            "SELECT datname::text, oid::text FROM pg_database WHERE datname = current_database()"
-        )
-        recording = Recording(
-            () if arguments.any_database else names,
-            arguments.top,
-            arguments.samples,
-            Server.ask(session.connection),
-            lambda query: roles.obstacle(query) or clashing_setting(query),
-        )
-        if arguments.pg_stat_statements:
-            return stat_statements.read_view(session.connection, recording)
-    return read_workloads(list(map(Path, arguments.workloads)), arguments.encoding, recording)
+    return read_workload(
+        session, arguments, lambda query: roles.obstacle(query) or clashing_setting(query)
+    )

@@ -15,7 +15,7 @@ from pg_quotsel.errors import QuotselError
 
 # Modules of this package. Each has a docstring for --help, `add_arguments(parser)` and
 # `run(arguments)`, which returns the exit status.
-COMMANDS = ("install", "uninstall", "sandbox", "demo", "experiment", "record", "replay")
+COMMANDS = ("install", "uninstall", "sandbox", "demo", "advise", "experiment", "record", "replay")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
