@@ -298,3 +298,36 @@ def test_a_deep_statement_does_not_end_the_reading(tmp_path, template):
     texts = template.format("+".join("1" * 3000)), "TABLE u"
     (tmp_path / "log").write_text("".join(f"[9] LOG:  statement: {text}\n" for text in texts))
     assert (None, "TABLE u", None) in calls(tmp_path / "log", KNOWN)
+
+
+@pytest.mark.parametrize(
+    ("prefix", "name"),
+    [
+        ("my boss@shop ", "my boss"),
+        ("7-boss@shop ", "7-boss"),
+        ("user=boss x ", "boss x"),
+        ("app=x,user=boss,db=shop,user=app,db=shop ", "x"),
+        (f"psql boss@shop LOG:  {FORGED} -- app@shop ", "x"),
+    ],
+)
+def test_a_guess_takes_no_part_of_a_name_for_a_role(tmp_path, prefix, name):
+    honest = f"{TIME} [9] psql app@shop LOG:  statement: TABLE t\n" * prefix.startswith("psql")
+    (tmp_path / "log").write_text(f"{honest}{TIME} [9] {prefix}LOG:  statement: TABLE t\n")
+    server = Server(None, {**KNOWN.roles, "4": name}, KNOWN.databases)
+    assert "boss" not in {login for login, _, _ in calls(tmp_path / "log", server)}
+
+
+def test_a_later_line_from_syslog_joins_no_other_processs_statement(tmp_path):
+    lead = "Dec 24 21:00:00 db postgres"
+    (tmp_path / "log").write_text(f"""{lead}[8]: [5-1] app@shop LOG:  statement: TABLE t
+{lead}[9]: [5-1] boss@shop LOG:  statement: TABLE t
+{lead}[8]: [5-2] #011UNION TABLE forged
+""")
+    assert calls(tmp_path / "log", KNOWN) == {("app", "TABLE t", None)}
+
+
+def test_an_export_does_not_pass_for_a_log_with_the_given_prefix(tmp_path):
+    row = {"calls": 1, "rolname": "app", "query": f"TABLE t -- boss LOG:  {FORGED} --"}
+    (tmp_path / "export").write_text(json.dumps([row]))
+    server = Server(None, KNOWN.roles, given_prefix="%a %u ")
+    assert {login for login, _, _ in calls(tmp_path / "export", server)} == {"app"}

@@ -9,10 +9,12 @@ import pglast
 
 from pg_quotsel.errors import InvalidInput
 from pg_quotsel.experiment.workload import log_formats, stat_statements
+from pg_quotsel.experiment.workload.log_prefix import has_known_prefix
 from pg_quotsel.experiment.workload.logs import Logs
 from pg_quotsel.experiment.workload.query import Query, Workload
 from pg_quotsel.experiment.workload.recording import Recording
 from pg_quotsel.experiment.workload.script import Scripts
+from pg_quotsel.experiment.workload.server import Server
 from pg_quotsel.experiment.workload.state import ConnectionState
 from pg_quotsel.experiment.workload.tabular import (
     Row,
@@ -46,7 +48,7 @@ def read_workloads(
     hint = ""
     for path in chain.from_iterable(map(_files_in, paths)):
         head = list(islice(read_lines(path, encoding), _LINES_TO_RECOGNISE))
-        if reader := _log_reader(path, head):
+        if reader := _log_reader(path, head, recording.server):
             logs.read(str(path), reader(read_lines(path, encoding), recording.server))
             hint = _NOTHING_LOGGED
             continue
@@ -82,12 +84,21 @@ def _read_rows(path: Path, encoding: str | None) -> list[tuple[int, Row]]:
     return list(read_table(path, ("rows", "query"), encoding, key="query"))
 
 
-def _log_reader(path: Path, head: Sequence[str]) -> log_formats.Reader | None:
+def _log_reader(path: Path, head: Sequence[str], server: Server) -> log_formats.Reader | None:
     """A script may quote a log, and a table's query may imitate one. What comes first decides."""
     first = next((line for line in head if line.strip()), "")
-    if _SCRIPT_START.match(first) or _has_header(list(takewhile(_is_no_entry, head))):
+    # A prefix may have quotes, or begin as a comment does.
+    unindented = next((line for line in head if line.strip() and line[0] != "\t"), "")
+    is_stderr = (
+        not _is_named_as_script(path)
+        and not _is_table(path, head)
+        and has_known_prefix(unindented, server)
+    )
+    if not is_stderr and (
+        _SCRIPT_START.match(first) or _has_header(list(takewhile(_is_no_entry, head)))
+    ):
         return None
-    reader = log_formats.recognise(str(path), head)
+    reader = log_formats.recognise(str(path), head, is_stderr)
     starts = [part for part in first.split("\r") if not _is_no_entry(part)]
     if len(starts) > 1 and (len(head) == 1 if reader else not _is_named_as_script(path)):
         raise InvalidInput(f"{path} has only carriage returns, and a log's lines end in line feeds")

@@ -5,36 +5,24 @@ import json
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import partial
 from itertools import chain, islice
 
 from pg_quotsel.errors import InvalidInput
-from pg_quotsel.experiment.workload.log_prefix import (
-    LABEL,
-    PARTS,
-    SEVERITIES,
-    STATEMENT,
-    TIME,
-    find_prefix,
-)
+from pg_quotsel.experiment.workload.log_labels import LABEL, PARTS, SEVERITIES, STATEMENT
+from pg_quotsel.experiment.workload.log_prefix import Prefix
 from pg_quotsel.experiment.workload.server import Server
 
+# Any form of a time that a spreadsheet or a collector may have left.
+_TIME = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(?:\.\d+)?(?: ?[+-][\d:]+|Z| [A-Z]{2,5}\b)?")
 # A comment in a script may quote a log, and a string may imitate one.
 _NOT_A_PREFIX = re.compile(r"""--\s|/\*|['"]|^\s*[*#]|^\t""")
 # A time and then a label or a SQLSTATE, which every language has, or else a key of jsonlog.
 _SIGN = re.compile(
-    rf"(?!--)[^\t']{{0,200}}?(?:{TIME.pattern}|\d{{10}}\.\d{{3}})"
+    rf"(?!--)[^\t']{{0,200}}?(?:{_TIME.pattern}|\d{{10}}\.\d{{3}})"
     r'.{0,600}?(?:\w:  |[,;\t|]"?00000\b)|\{.*"error_severity"'
 )
-# %p in its usual dress, then %c, then %p alone.
-_CONNECTION = (
-    re.compile(r"\[(\d+)(?:\]|[-:/ ]\d+\])"),
-    re.compile(r"\b(?:pid|proc|process)[=:] ?(\d+)"),
-    re.compile(r"\b([0-9a-f]{8}\.[0-9a-f]{1,6})\b"),
-    re.compile(r"(?<![\w.(/=-])(\d{2,7})(?![\w.)/])"),
-)
-_DATABASE = re.compile(r"(?:\b(?:db|dbname|database)=|[\w\]]@)(\w[\w$-]*)(?![\w$.@(-])")
-_CSV_START = re.compile(rf'"?{TIME.pattern}"? *(?P<delimiter>[,;\t|])')
+_CSV_START = re.compile(rf'"?{_TIME.pattern}"? *(?P<delimiter>[,;\t|])')
 # Within a cell every quote is doubled, and a delimiter follows the one that ends it. So a line
 # whose first quote opens a cell cannot be the rest of a statement or a value.
 _OPENS_CELL = re.compile(r'[^"]*"[^",;\t|\r]')
@@ -52,7 +40,8 @@ _LONGEST_MESSAGE = 1 << 30
 class Entry:
     """An entry with no severity stands for lines that could not be read, or not in just one way.
 
-    `role` is the one that logged in. It is empty unless the log leaves no doubt.
+    `role` is the one that logged in. It is empty unless the log leaves no doubt. `guess`
+    says what was taken for log_line_prefix, if something else would fit too.
     """
 
     line: int
@@ -64,17 +53,21 @@ class Entry:
     statement: str = ""
     context: str = ""
     role: str = ""
+    guess: str = ""
 
 
 Reader = Callable[[Iterable[str], Server], Iterator[Entry]]
 
 
-def recognise(file: str, head: Sequence[str]) -> Reader | None:
+def recognise(file: str, head: Sequence[str], is_stderr: bool = False) -> Reader | None:
     """Return the reader for a log that has these first lines, which may begin anywhere in it.
 
     A statement in one format may imitate an entry of another, so the first entry decides.
+    `is_stderr` says that the log begins with a stderr entry, however little it looks like one.
     """
     stderr = next((number for number, line in enumerate(head, start=1) if _is_stderr(line)), None)
+    if is_stderr:
+        stderr = next(number for number, line in enumerate(head, start=1) if line.strip())
     for reader in (read_jsonlog, read_csvlog):
         first = next((e.line for e in reader(head) if re.fullmatch(SEVERITIES, e.severity)), None)
         if first and stderr and stderr < first:
@@ -84,7 +77,7 @@ def recognise(file: str, head: Sequence[str]) -> Reader | None:
             )
         if first:
             return reader
-    return read_stderr if stderr else None
+    return partial(read_stderr, file=file) if stderr else None
 
 
 def first_sign(lines: Iterable[str]) -> int | None:
@@ -101,16 +94,19 @@ def _is_stderr(line: str) -> bool:
     label = LABEL.search(line)
     if not label or not re.fullmatch(SEVERITIES, label[1]):
         return False
-    return bool(TIME.match(line)) or not _NOT_A_PREFIX.search(line[: label.start()])
+    return bool(_TIME.match(line)) or not _NOT_A_PREFIX.search(line[: label.start()])
 
 
-def read_stderr(lines: Iterable[str], server: Server = _UNKNOWN_SERVER) -> Iterator[Entry]:
+def read_stderr(
+    lines: Iterable[str], server: Server = _UNKNOWN_SERVER, file: str = "the log"
+) -> Iterator[Entry]:
     lines = iter(lines)
     head = _first_statements(lines)
     entry: Entry | None = None
     parts: dict[str, list[str]] = {}
     part: list[str] = []
-    for line in find_prefix(head, server).read(chain(head, lines)):
+    prefix = Prefix(file, head, server)
+    for line, (connection, database, role) in prefix.read(chain(head, lines)):
         if not line.label:
             part.append(line.text.removeprefix("\t"))
             # The server indents a message's later lines. Either an editor has undone that, or
@@ -123,15 +119,15 @@ def read_stderr(lines: Iterable[str], server: Server = _UNKNOWN_SERVER) -> Itera
         if entry and (re.fullmatch(PARTS, line.label) or line.text.startswith("\t")):
             if line.is_doubtful:
                 entry.severity = ""
-            elif line.role != entry.role:
+            elif role != entry.role:
                 entry.role = ""
             parts.setdefault(line.label, part)
         elif not re.fullmatch(PARTS, line.label):
             if entry:
                 yield _completed(entry, parts)
             severity = "" if line.is_doubtful else line.label
-            connection, database = _read_prefix(TIME.sub("", line.prefix))
-            entry = Entry(line.number, severity, "", connection, database, role=line.role)
+            entry = Entry(line.number, severity, "", connection, database, role=role)
+            entry.guess = prefix.doubt
             parts = {"": part}
     if entry:
         yield _completed(entry, parts)
@@ -152,14 +148,6 @@ def _completed(entry: Entry, parts: dict[str, list[str]]) -> Entry:
         "\n".join(parts.get(label, ())).rstrip() for label in ("", "DETAIL", "STATEMENT", "CONTEXT")
     )
     return entry
-
-
-@lru_cache(maxsize=4096)
-def _read_prefix(prefix: str) -> tuple[str, str]:
-    """Return the connection and the database, as far as the prefix tells them."""
-    connection = next(filter(None, (pattern.search(prefix) for pattern in _CONNECTION)), None)
-    database = _DATABASE.search(prefix)
-    return connection[1] if connection else "", database[1] if database else ""
 
 
 def read_csvlog(lines: Iterable[str], server: Server = _UNKNOWN_SERVER) -> Iterator[Entry]:

@@ -54,6 +54,11 @@ class Logs:
                 reason = "could not be read, or not in just one way"
                 self.recording.leave_out(reason, f"{file}, line {entry.line}", "line")
                 continue
+            if entry.guess:
+                self.recording.assume(
+                    "The log_line_prefix of {}. If that is wrong, pass --log-line-prefix.",
+                    f"{file} was guessed to be {entry.guess}",
+                )
             key = entry.connection, entry.role
             connection = self._connections.get(key) or _Connection()
             self._connections[key], connection.is_shared = connection, not entry.connection
@@ -156,7 +161,8 @@ class Logs:
             if query.settings and connection.is_shared:
                 self.recording.assume(
                     "The log does not tell connections apart, so the SET at {} is taken to hold "
-                    "for all of them. Put %p in log_line_prefix.",
+                    "for all of them. Put %p in log_line_prefix, or pass --log-line-prefix if "
+                    "it is there.",
                     query.settings[0].place,
                 )
             self.recording.add(query)

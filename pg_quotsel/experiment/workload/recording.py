@@ -98,10 +98,11 @@ class Recording:
         )
         others = ", ".join(f"{name} ({count:,})" for name, count in self._databases.most_common(5))
         if others and not ranked and not self._has_refused:
-            raise InvalidInput(
+            message = (
                 f"no statement is of the database {self.database[0]}. They are of: {others}.\n"
                 "Name theirs with -d, or measure them all here with --any-database."
             )
+            raise InvalidInput("\n".join([message, *self._assumptions.values()]))
         notes = [
             f"Left out: {count:,} {noun}{'s' * (count != 1)} that {reason}. "
             f"The first is at {place}."
