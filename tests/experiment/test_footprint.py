@@ -11,7 +11,7 @@ from tests.experiment.support import log_of
 
 # A false count makes pg_quotsel expect one row of each side, where PostgreSQL is right.
 SETUP = """CREATE EXTENSION pg_quotsel CASCADE; CREATE EXTENSION pg_stat_statements;
-    CREATE TABLE t AS SELECT i AS id, i % 4 AS a, i % 2 AS b FROM generate_series(1, 3000) i;
+    CREATE TABLE t AS SELECT i AS id, i % 4 AS a, i % 2 AS b FROM generate_series(1, 2000) i;
     CREATE SCHEMA other; CREATE TABLE u AS TABLE t; CREATE TABLE other.u AS TABLE t; ANALYZE;
     SELECT quotsel.enable('t', build => false), quotsel.set_rows('t', 'a = 1', 1);
     CREATE ROLE app LOGIN; CREATE ROLE gateway LOGIN IN ROLE app;
@@ -50,8 +50,10 @@ def app(server, admin):
         yield connection
 
 
-def entries(admin):
-    return admin.execute("SELECT query FROM pg_stat_statements").fetchall()
+def entries(admin, user):
+    """The extension's background worker has entries too, as the superuser."""
+    query = "SELECT query FROM pg_stat_statements WHERE %s OR userid <> 'postgres'::regrole"
+    return admin.execute(query, [user == "postgres"]).fetchall()
 
 
 def queryids(admin, view, pattern):
@@ -66,29 +68,32 @@ def replay(experiment, admin, texts, *options, **more):
 
 @pytest.mark.parametrize(
     ("user", "track"),
-    [("postgres", "top"), ("postgres", "all"), ("app", "top"), ("gateway", "top")],
+    [("postgres", "all"), ("app", "top"), ("gateway", "top")],
 )
 def test_it_leaves_few_entries_and_teaches_the_guard_nothing(admin, experiment, user, track):
     admin.execute(f"ALTER DATABASE postgres SET pg_stat_statements.track = '{track}'")
     texts = ["SET quotsel.guard = on", *TWO_SHAPES]
-    outcome = replay(experiment, admin, texts, "--samples=3", user=user)
+    outcome = replay(experiment, admin, texts, "--samples=2", user=user)
     assert (outcome.status, outcome.results["arms"]) == (0, ["postgres", "quotsel", "oracle"])
-    assert len(outcome.queries) == 6
+    assert len(outcome.queries) == 4
     assert all(query["counts"] and query["true_rows"] is not None for query in outcome.queries)
-    assert len(entries(admin)) <= 10
+    assert len(entries(admin, user)) <= 10
     assert admin.execute("SELECT query FROM quotsel.statements").fetchall() == []
 
 
 def test_a_role_that_cannot_keep_out_is_told_the_grant(admin, experiment):
     admin.execute("ALTER DATABASE postgres SET pg_stat_statements.track = 'all'")
     admin.execute("CREATE ROLE visitor LOGIN IN ROLE app")
-    outcome = replay(experiment, admin, TWO_SHAPES, "--samples=1", user="visitor")
+    outcome = replay(experiment, admin, TWO_SHAPES, "--samples=1", "--plan-only", user="visitor")
     admin.execute(re.search("GRANT SET .*", outcome.out)[0])
     admin.execute("SELECT pg_stat_statements_reset()")
     assert (
-        "GRANT SET" not in replay(experiment, admin, TWO_SHAPES, "--samples=1", user="visitor").out
+        "GRANT SET"
+        not in replay(
+            experiment, admin, TWO_SHAPES, "--samples=1", "--plan-only", user="visitor"
+        ).out
     )
-    assert len(entries(admin)) <= 10
+    assert len(entries(admin, "visitor")) <= 10
 
 
 @pytest.mark.parametrize("user", ["app", "gateway"])

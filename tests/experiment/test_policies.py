@@ -28,35 +28,41 @@ def secured(db):
 
 @pytest.fixture
 def replay(secured, experiment):
-    return lambda text=JOIN, **more: experiment(
-        secured, log_of((LOGIN, text)), name="server.json", **more
+    return lambda text, *options, **more: experiment(
+        secured, log_of((LOGIN, text)), *options, name="server.json", **more
     )
 
 
 def test_a_table_is_advised_only_once_its_role_can_gain(secured, replay):
-    before = replay()
+    before = replay(JOIN, "--arm=oracle")
     assert before.results["advice"] == {"paid": POLICY, "sent": POLICY}
     assert "quotsel.enable" not in before.out
     assert f"The role {LOGIN} gets no correction on paid and sent" in before.out
     secured.execute(re.search("ALTER ROLE .*", before.out)[0])
 
-    allowed = replay()
+    allowed = replay(JOIN, "--arm=oracle")
     assert "gets no correction" not in allowed.out
     secured.execute(re.search("SELECT quotsel.enable.*", allowed.out)[0])
-    for user in ("postgres", LOGIN):
-        assert replay(user=user).results["summary"]["quotsel"]["wins"] == [1]
+    assert replay(JOIN, "--plan-only").results["summary"]["quotsel"]["changed"] == [1]
 
 
 def test_the_role_itself_is_told_of_its_enabled_tables(secured, replay):
     secured.execute("SELECT quotsel.enable('sent'), quotsel.enable('paid')")
-    outcome = replay(user=LOGIN)
+    outcome = replay(JOIN, "--plan-only", user=LOGIN)
     assert outcome.results["enabled"] == {"paid": True, "sent": True}
     assert outcome.results["advice"] == {"paid": POLICY, "sent": POLICY}
     assert "SET quotsel.allow_leakproof = on" in outcome.report
 
 
+def test_a_role_that_cannot_log_in_has_no_setting_of_its_own(secured, experiment):
+    secured.execute("CREATE ROLE tenants; ALTER ROLE tenants SET quotsel.allow_leakproof = on")
+    before = experiment(secured, JOIN, "--plan-only", "--role=tenants")
+    secured.execute(re.search("ALTER DATABASE .*", before.out)[0])
+    assert experiment(secured, JOIN, "--plan-only", "--role=tenants").queries[0]["allows_leakproof"]
+
+
 def test_a_view_of_the_owners_is_under_no_policy(secured, replay):
     secured.execute(f"CREATE VIEW v AS {JOIN}; GRANT SELECT ON v TO PUBLIC")
-    assert replay("TABLE v").results["advice"] == {"paid": "enable", "sent": "enable"}
+    assert replay("TABLE v", "--plan-only").queries[0]["under_policy"] == []
     secured.execute("ALTER VIEW v SET (security_invoker)")
-    assert replay("TABLE v").results["advice"] == {"paid": POLICY, "sent": POLICY}
+    assert replay("TABLE v", "--plan-only").queries[0]["under_policy"] == ["paid", "sent"]

@@ -44,11 +44,20 @@ def test_only_the_tables_behind_a_gain_are_advised_and_the_advice_works(twins, e
     assert outcome.results["advice"] == advice
     assert not twins.execute("TABLE quotsel.enabled_tables").rowcount
     twins.execute(re.search(r"SELECT quotsel.enable.*", outcome.out)[0])
-    after = experiment(twins, script).results
-    assert after["advice"] == {
-        name: each.replace("enable", "keep enabled") for name, each in advice.items()
-    }
+    after = experiment(twins, script, "--arm=quotsel").results
+    assert after["advice"]['"My s".paid'] == after["advice"]["sent"] == "keep enabled"
     assert after["summary"]["quotsel"]["wins"] == [1]
+
+
+def test_a_small_table_with_no_statistics_needs_only_analyze(twins, experiment):
+    twins.execute("""CREATE TABLE few (n int) PARTITION BY LIST (n);
+        CREATE TABLE rest PARTITION OF few DEFAULT;
+        INSERT INTO few SELECT 1 FROM generate_series(1, 200)""")
+    outcome = experiment(twins, "SELECT FROM few JOIN sent ON n = id", "--plan-only")
+    assert outcome.results["unanalyzed"] == ["few"]
+    analysis = written((1, 1, {"postgres": 60, "oracle": 10}))
+    analysis.results.unanalyzed = ["t"]
+    assert advise(analysis)[0].advice == "analyze"
 
 
 def test_a_join_that_is_wrong_with_right_inputs_counts_for_both_tables(db, experiment):

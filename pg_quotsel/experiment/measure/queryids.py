@@ -26,6 +26,8 @@ _ENTRIES = {
     "pg_stat_statements": """SELECT queryid, query, calls FROM {}.pg_stat_statements
         WHERE dbid = (SELECT oid FROM pg_database WHERE datname = current_database())""",
 }
+# A view may be closed to this role, lack its library, or have a text in another encoding.
+_UNREADABLE = (errors.ProgrammingError, errors.ObjectNotInPrerequisiteState, errors.DataError)
 _COMMA = "ASCII_44"
 _ASSUMED = (
     "the server has no record of its calls, so its queryid assumes that the client declared "
@@ -62,8 +64,7 @@ class QueryIds:
         entries = []
         for extension, schema in self._session.ask(_SCHEMAS):
             query = sql.SQL(_ENTRIES[extension]).format(sql.Identifier(schema)).as_string()
-            # The view may be closed to this role, not be preloaded, or be of a later version.
-            with suppress(errors.ProgrammingError, errors.ObjectNotInPrerequisiteState):
+            with suppress(*_UNREADABLE):
                 entries += self._session.ask(query)
         queryids = defaultdict(list)
         for queryid, text, _ in sorted(entries, key=lambda entry: -entry[2]):

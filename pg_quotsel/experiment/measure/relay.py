@@ -51,7 +51,6 @@ END $$"""
 _SEES_WITHIN = f"""SELECT pg_catalog.current_setting('{TRACK}') OPERATOR(pg_catalog.=) 'all'
     OR {{}} AND NOT pg_catalog.current_setting('{TRACK}_utility', true)::boolean"""
 _MAY_SET = f"SELECT pg_catalog.has_parameter_privilege('{TRACK}', 'SET')"
-_IS_SUPERUSER = "SELECT pg_catalog.current_setting('is_superuser')::boolean"
 
 
 @dataclass(frozen=True)
@@ -65,11 +64,13 @@ class Tracking:
 
 def find_tracking(connection: psycopg.Connection[Any]) -> Tracking:
     """Call this outside a transaction."""
+    if connection.info.parameter_status("is_superuser") == "on":
+        return Tracking(is_switched_off=True)
     version = connection.info.server_version
     try:
         if _exchange(connection, TRACK, "") in (None, "none"):
             return Tracking()
-        if evaluate(connection, [_MAY_SET if version >= 150000 else _IS_SUPERUSER]):
+        if version >= 150000 and evaluate(connection, [_MAY_SET]):
             return Tracking(is_switched_off=True)
         sees_within = evaluate(connection, [_SEES_WITHIN.format(version < 170000)])
         return Tracking(is_relayed=True, leaves_entries=bool(sees_within))

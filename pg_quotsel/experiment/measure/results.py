@@ -84,7 +84,7 @@ class QueryResult:
     Attributes:
         queryid: That of the application's calls, if it is known.
         other_queryids: Those of its calls whose parameters had other types.
-        login: The role whose `ALTER ROLE … SET` applies to the application's calls.
+        login: The role whose `ALTER ROLE … SET` applies to the application's calls, if known.
         under_policy: The tables that it reads under row-level security.
         allows_leakproof: Whether `quotsel.allow_leakproof` is on for those.
         misestimated: If the oracle has another plan, the tables whose errors can account for it.

@@ -13,7 +13,7 @@ from pg_quotsel.experiment.workload.query import Query
 # grant itself pg_execute_server_program.
 _ROLE = """
     WITH server AS (SELECT current_setting('server_version_num')::int >= 160000 AS is_recent),
-    asked AS (SELECT oid, rolsuper FROM pg_roles WHERE rolname::text = %s),
+    asked AS (SELECT oid, rolsuper, rolcanlogin FROM pg_roles WHERE rolname::text = %s),
     reached AS (
         SELECT r.*, r.oid = asked.oid AS is_itself,
             pg_has_role(asked.oid, r.oid, CASE WHEN is_recent THEN 'SET' ELSE 'MEMBER' END) AS set,
@@ -25,7 +25,7 @@ _ROLE = """
             END AS power
         FROM server, asked, pg_roles r WHERE pg_has_role(asked.oid, r.oid, 'MEMBER')
     )
-    SELECT rolsuper, has_database_privilege(oid, current_database(), 'TEMP'),
+    SELECT rolsuper, rolcanlogin, has_database_privilege(oid, current_database(), 'TEMP'),
         ARRAY(SELECT rolname::text FROM reached WHERE reached.set),
         (SELECT CASE WHEN is_itself THEN power
                 ELSE format('is a member of %%s, which %%s', rolname, power) END
@@ -45,6 +45,7 @@ class _Role:
     """`power` says why it is as dangerous as a superuser, if it is."""
 
     is_superuser: bool
+    can_log_in: bool
     has_temp: bool
     may_become: list[str]
     power: str | None
@@ -98,10 +99,11 @@ class Roles:
         actor = self.actor(query)
         return actor.role if actor else _role_in(_settings(query)) or str(self._current)
 
-    def login(self, query: Query) -> str:
+    def login(self, query: Query) -> str | None:
         """Return the role whose `ALTER ROLE … SET` the application's call had, if known."""
         is_as_recorded = query.recorded and not (self._chosen or self._preset)
-        return (is_as_recorded and query.login) or self.name(query)
+        name = (is_as_recorded and query.login) or self.name(query)
+        return name if self._role(name).can_log_in else None
 
     def obstacle(self, query: Query) -> str | None:
         try:

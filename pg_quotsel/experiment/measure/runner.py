@@ -138,14 +138,15 @@ class Experiment:
                 settings={setting.name: setting.value for setting in query.settings},
                 recorded_ms=query.recorded_ms,
                 role=role,
-                login=role and self._roles.login(query),
+                login=login,
             )
 
         if query.shape:
             self._shapes.setdefault(query.shape, len(self._shapes) + 1)
-        role = None
+        role = login = None
         try:
             role = self._roles.name(query)
+            login = self._roles.login(query)
             result = blank()
             with self._session.acting():
                 self._bench.measure(query, result)

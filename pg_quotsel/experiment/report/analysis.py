@@ -229,6 +229,15 @@ class Analysis:
         names = dict.fromkeys(query.kind for query in queries if query.kind)
         return {name: self.of_queries([q for q in queries if q.kind == name]) for name in names}
 
+    @property
+    def active(self) -> list[ArmSummary]:
+        return [arm for arm in self.rivals if not self.is_idle(arm)]
+
+    def is_idle(self, arm: ArmSummary) -> bool:
+        """Tell whether it is pg_quotsel's, with no table to correct."""
+        enabled = self.results.enabled
+        return arm is self.ours and bool(enabled) and not any(enabled.values()) and not arm.changed
+
     def of_queries(self, queries: list[QueryResult]) -> "Analysis":
         part = replace(self.results, queries=queries)
         return Analysis(part, self.noise, [_summarize(arm, part, self.noise) for arm in part.arms])

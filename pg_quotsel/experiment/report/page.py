@@ -1,5 +1,7 @@
 """The HTML report: one file, with no script and nothing to fetch."""
 
+from functools import cache
+
 import jinja2
 
 from pg_quotsel.experiment.measure.plans import Plan
@@ -15,7 +17,8 @@ _DASHES = ("none", "6 3", "2 3")
 _BASELINE_COLOUR = "#80858c"
 
 
-def render_report(analysis: Analysis) -> str:
+@cache
+def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__),
         autoescape=True,
@@ -39,16 +42,23 @@ def render_report(analysis: Analysis) -> str:
         "stake": wording.stake,
         "outcome": wording.outcome,
     }
+    return environment
+
+
+def render_report(analysis: Analysis) -> str:
     colours = {analysis.arms[0].name: _BASELINE_COLOUR}
     dashes = {analysis.arms[0].name: _DASHES[0]}
     for index, arm in enumerate(analysis.rivals):
         lap, place = divmod(index, len(_COLOURS))
         colours[arm.name], dashes[arm.name] = _COLOURS[place], _DASHES[lap % len(_DASHES)]
-    environment.globals |= {"colours": colours, "dashes": dashes, "arms": analysis.results.arms}
-    environment.globals["switches"] = switches(analysis)
 
     tables = advise(analysis)
-    return environment.get_template("report.html").render(
+    template = _environment().get_template("report.html")
+    return template.render(
+        colours=colours,
+        dashes=dashes,
+        arms=analysis.results.arms,
+        switches=switches(analysis),
         analysis=analysis,
         results=analysis.results,
         percentiles=PERCENTILES,

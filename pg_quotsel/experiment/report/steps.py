@@ -131,17 +131,17 @@ def _policy_steps(analysis: Analysis, tables: Sequence[Table]) -> Iterator[Step]
         return
     roles = sorted({str(query.role) for query in queries})
     names = sorted(at_stake.intersection(n for query in queries for n in query.uncorrected))
-    statement = sql.SQL(f"ALTER ROLE {{}} IN DATABASE {{}} SET {ALLOW_LEAKPROOF} = on;")
-    database = sql.Identifier(results.server["database"])
+    database = f"DATABASE {sql.Identifier(results.server['database']).as_string()}"
+    targets = {
+        f"ROLE {sql.Identifier(query.login).as_string()} IN {database}" if query.login else database
+        for query in queries
+    }
     yield Step(
         f"{wording.under_policy(roles, names)} A superuser can allow corrections of leakproof "
         "conditions, for new connections of the role that logs in. Do so only if that does not "
         'write its own SQL, since EXPLAIN then tells of hidden rows ("Privacy" in '
         f"docs/operations.md). --set {ALLOW_LEAKPROOF}=on measures it first.",
-        [
-            statement.format(sql.Identifier(login), database).as_string()
-            for login in sorted({str(query.login) for query in queries})
-        ],
+        [f"ALTER {target} SET {ALLOW_LEAKPROOF} = on;" for target in sorted(targets)],
     )
 
 

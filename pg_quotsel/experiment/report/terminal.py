@@ -89,8 +89,8 @@ def print_summary(console: Console, analysis: Analysis) -> None:
             say(console, f"\n{wording.conclusion(analysis, arm)}", "bold")
             say(console, wording.breakdown(analysis, arm))
         _print_advice(console, analysis)
-        for arm in analysis.rivals:
-            if arm is not analysis.oracle or not any(results.enabled.values()) or not analysis.ours:
+        for arm in analysis.active:
+            if arm is not analysis.oracle or len(analysis.active) == 1:
                 _list_changes(console, arm)
         _print_times(console, analysis)
     if analysis.arms[0].q_errors:

@@ -104,14 +104,9 @@ def scope(results: Results) -> str:
     )
 
 
-def _is_idle(analysis: Analysis, arm: ArmSummary) -> bool:
-    enabled = analysis.results.enabled
-    return arm is analysis.ours and bool(enabled) and not any(enabled.values()) and not arm.changed
-
-
 def conclusion(analysis: Analysis, arm: ArmSummary) -> str:
     """Say in a sentence what an arm did to the whole workload."""
-    if _is_idle(analysis, arm):
+    if analysis.is_idle(arm):
         return f"{arm.name} plans as postgres does, since none of the tables is enabled."
     if arm.verdict is Verdict.NOT_RUN:
         return f"{arm.name} changes {len(arm.changed):,} of {plural(len(arm.comparisons), 'plan')}."
@@ -152,7 +147,7 @@ def breakdown(analysis: Analysis, arm: ArmSummary) -> str:
         return "It has no counts for statements that are not run."
     if arm is analysis.oracle:
         return "It plans with true row counts, and shows what better estimates could win."
-    if _is_idle(analysis, arm):
+    if analysis.is_idle(arm):
         return "So its times show only the noise."
     baseline = analysis.arms[0]
     planning = more_or_less(arm.planning_ms - baseline.planning_ms)
