@@ -1,6 +1,5 @@
 """Whose each line of a stderr log is, by a prefix that is given, the server's own, or guessed."""
 
-import os
 import random
 import re
 from contextlib import ExitStack
@@ -27,7 +26,6 @@ CLIENTS = [
     ("app", "stock", ""),
 ]
 ESCAPES = "abcdehilmnpPQrstuvx%"
-SEEDS = int(os.environ.get("QUOTSEL_PREFIX_SEEDS", "20"))
 
 
 @pytest.fixture(scope="module")
@@ -86,7 +84,7 @@ def random_template(seed):
     return separator.join(fields) + rng.choice([" ", ": ", "> "])
 
 
-@pytest.mark.parametrize("seed", range(SEEDS))
+@pytest.mark.parametrize("seed", range(len(ESCAPES)))
 def test_a_random_template_gives_what_jsonlog_does(box, tmp_path, seed):
     template = random_template(seed)
     lines, truth, server = record(box, tmp_path, template)

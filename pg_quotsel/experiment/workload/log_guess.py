@@ -75,7 +75,7 @@ _TOKENS = [
     )
 ]
 _PADDED = re.compile(r"  |[\[(=\t] | [\]),:|\t]")
-_DRAFTS_TRIED = 8
+_DRAFTS_TRIED, _TOKENS_AT_AN_END = 8, 40
 # The postmaster and its first children have the lowest numbers, even in a container.
 _LOWEST_PID, _HIGHEST_PID = 7, 9_999_999
 # Outside a container, Linux gives no lower number once it has booted.
@@ -166,6 +166,10 @@ def _tokens(prefix: str, databases: Sequence[str]) -> list[_Token]:
         tokens += [_Token("", key)] if key else []
         tokens += [_Token(escape, value)] if escape else []
         at += len(value)
+    # So many come only from a client's name, and each would take time to match.
+    if middle := tokens[_TOKENS_AT_AN_END:-_TOKENS_AT_AN_END]:
+        joined = _Token("word", "".join(token.text for token in middle))
+        tokens[_TOKENS_AT_AN_END:-_TOKENS_AT_AN_END] = [joined]
     return tokens
 
 

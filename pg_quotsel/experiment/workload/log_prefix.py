@@ -33,6 +33,7 @@ class Prefix:
         self._file, self._server = file, server
         # For the lines that the splitter's template does not fit.
         self._others: list[Template] = []
+        self._guesses_left = _MOST_GUESSES
         labelled = [line for line in head if not line.startswith("\t") and STATEMENT.search(line)]
         # The first line may be cut short.
         collector = find_collector(labelled[1:] or labelled)
@@ -120,12 +121,17 @@ class Prefix:
                 break
 
     def _guess_more(self, prefixes: Sequence[str]) -> Template | None:
-        if len(self._others) >= _MOST_GUESSES:
-            self.doubt = self.doubt or f"{self._others[0].text!r}, which fits only some lines"
+        """Each guess takes time, and a log of junk would need one for every line."""
+        if not self._guesses_left:
             return None
+        self._guesses_left -= 1
         guessed = guess(prefixes, self._server)
-        self._others.append(guessed.loose)
         self.doubt = self.doubt or guessed.doubt
+        if not any(map(guessed.loose.explains, prefixes)):
+            self._guesses_left = 0
+        if not self._guesses_left:
+            self.doubt = self.doubt or f"{guessed.loose.text!r}, which does not fit every line"
+        self._others.append(guessed.loose)
         return guessed.loose
 
 
