@@ -1,5 +1,6 @@
 """Logs that a real server wrote, and its pg_stat_statements."""
 
+import csv
 import gzip
 import json
 import os
@@ -139,6 +140,12 @@ def test_a_log_is_known_by_its_contents_however_it_was_saved(logs, tmp_path, sav
         assert statements(tmp_path / "saved.1") == EXPECTED, log.name
 
 
+def test_a_csvlog_without_its_quotes_keeps_an_error_with_its_connection(logs, tmp_path):
+    with logs[1].open(newline="") as log, (tmp_path / "saved").open("w", newline="") as saved:
+        csv.writer(saved, lineterminator="\n").writerows(csv.reader(log))
+    assert statements(tmp_path / "saved") == EXPECTED
+
+
 def test_a_log_is_measured_and_nothing_in_it_takes_effect(box, logs, experiment):
     with box.connect() as db:
         db.execute("UPDATE t SET s = 'x'")
@@ -247,6 +254,27 @@ def test_what_is_left_out_or_assumed_is_said(read):
     ):
         assert part in notes
     assert "tell connections apart" in read("LOG:  statement: SET jit = on; TABLE t").notes[0]
+
+
+@pytest.mark.parametrize(
+    ("time", "milliseconds"),
+    [
+        *((time, 1234.5) for time in ("1234,5", "1,234.5", "1.234,5", "1\u202f234,5", "1.2345e3")),
+        ("1.234", 1.234),
+        ("1.234.567", 1234567),
+        ("1,234", None),
+        ("#N/A", None),
+    ],
+)
+def test_an_exports_time_is_read_in_any_locale_or_else_noted(read, time, milliseconds):
+    workload = read(f"Query;Calls;Total Exec Time\nTABLE t;1;{time}", "export.csv")
+    assert workload.queries[0].recorded_ms == milliseconds
+    assert any(f"line 2 is {time!r}" in note for note in workload.notes) == (not milliseconds)
+
+
+def test_an_export_without_its_texts_names_the_column(read):
+    with pytest.raises(InvalidInput, match="lacks the column query"):
+        read("userid,calls,rows\n10,3,5", "export.csv")
 
 
 def test_a_value_that_the_log_cut_short_is_not_used(read):

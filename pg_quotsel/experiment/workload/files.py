@@ -169,6 +169,10 @@ def _counted_queries(path: Path, rows: Iterable[tuple[int, Row]]) -> Iterator[Qu
             raise InvalidInput(f"{place}: this is no entry of a server log, and has no key 'query'")
         if "rows" not in row:
             raise InvalidInput(f"{path} needs the column rows or calls, beside query")
+        if stat_statements.is_export(re.split(r"\W+", row["rows"].lower())):
+            raise InvalidInput(
+                f"{path} is from pg_stat_statements, but lacks the column query. Export that too."
+            )
         if not row["query"]:
             raise InvalidInput(f"{place}: expected a row count, a tab and a query")
         count = parse_count(row["rows"], place, "rows") if row["rows"] else None

@@ -180,7 +180,9 @@ def _csv_entry(line: int, record: list[str], delimiter: str) -> Entry:
     if len(cells) <= max(_CSV_COLUMNS.values()):
         return Entry(line)
     # The server quotes a role. Without that, this may be within a value whose start was cut off.
-    role = cells[_CSV_ROLE] if _OPENS_CELL.match(record[0]) else ""
+    after_time = record[0].partition(delimiter)[2]
+    is_quoted = _OPENS_CELL.match(record[0]) and after_time.lstrip(" ").startswith('"')
+    role = cells[_CSV_ROLE] if is_quoted else ""
     return Entry(line, role=role, **{name: cells[i].strip() for name, i in _CSV_COLUMNS.items()})
 
 

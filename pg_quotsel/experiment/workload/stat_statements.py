@@ -23,6 +23,8 @@ VIEW = "pg_stat_statements"
 _COLUMN = re.compile(r"calls|^(queryid|userid|dbid|toplevel)$|^(total|mean|shared_blks)_")
 _COPY_ESCAPES = {"\\n": "\n", "\\r": "\r", "\\t": "\t", "\\\\": "\\"}
 _HIDDEN = ("", "<insufficient privilege>")
+_TIMES = ("total_exec_time", "total_time", "mean_exec_time", "mean_time")
+_GROUPED = re.compile(r"[1-9]\d{0,2}([.,'’\s])\d{3}(?:\1\d{3})*((?!\1)[.,]\d+)?")
 _SQUASHED_LIST = "/*, ... */"
 
 
@@ -57,7 +59,10 @@ def read_rows(
 ) -> None:
     """If the file `is_raw`, with no quoting, a query's text can imitate a row of any role."""
     for line, row in rows:
-        cells = {name: "" if value is None else str(value).strip() for name, value in row.items()}
+        cells = {
+            name.replace(" ", "_"): "" if value is None else str(value).strip()
+            for name, value in row.items()
+        }
         text = cells.get("query", "")
         query = Query(text if file == VIEW else _unescaped(text), file=file, line=line)
         if "calls" not in cells:
@@ -70,7 +75,7 @@ def read_rows(
         ):
             continue
         login = None if is_raw else _role(row, into)
-        query = replace(query, recorded_ms=_mean_ms(cells, query.calls), login=login)
+        query = replace(query, recorded_ms=_mean_ms(cells, query, into), login=login)
         if query.text in _HIDDEN:
             into.leave_out("only pg_read_all_stats may read", query.place, calls=query.calls)
         elif cells.get("toplevel", "").lower() in ("f", "false", "0"):
@@ -138,9 +143,27 @@ def _plannable(text: str) -> str:
         return text
 
 
-def _mean_ms(cells: Mapping[str, str], calls: int) -> float | None:
-    """The time only ranks statements, so one that a spreadsheet has reformatted is dropped."""
-    for name in ("total_exec_time", "total_time", "mean_exec_time", "mean_time"):
-        if re.fullmatch(r"\d+(\.\d*)?([eE][+-]?\d\d?)?", cells.get(name, "")):
-            return float(cells[name]) / (calls if name.startswith("total") else 1)
+def _mean_ms(cells: Mapping[str, str], query: Query, into: Recording) -> float | None:
+    """The time only ranks statements, so one that cannot be read does not stop the command."""
+    names = [name for name in _TIMES if name in cells]
+    for name in names:
+        if (milliseconds := _milliseconds(cells[name])) is not None:
+            return milliseconds / (query.calls if name.startswith("total") else 1)
+    if names:
+        into.assume(
+            "The time at {}, which is not a plain number, so that statement ranks by its calls. "
+            "Write times like 1234.5.",
+            f"{query.place} is {cells[names[0]][:40]!r}",
+        )
     return None
+
+
+def _milliseconds(text: str) -> float | None:
+    """Read a number as a spreadsheet shows it in any locale. 1,234 has two readings."""
+    if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text):
+        return None
+    # The server's own 1.234 is a fraction.
+    if (grouped := _GROUPED.fullmatch(text)) and not re.fullmatch(r"\d+\.\d+", text):
+        text = text.replace(grouped[1], "")
+    text = text.replace(",", ".")
+    return float(text) if re.fullmatch(r"\d+(\.\d*)?([eE][+-]?\d\d?)?", text) else None
