@@ -21,6 +21,7 @@ _BEYOND = {
     Beyond.JOIN: "A join of filtered tables, or on several columns, which is taken as independent",
     Beyond.LIMIT: "A LIMIT over a filter, whose matches are taken to be spread evenly",
     Beyond.GROUPS: "HAVING, or groups across tables",
+    Beyond.CTE: "A filter on a materialized CTE",
 }
 
 

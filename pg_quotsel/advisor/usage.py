@@ -24,6 +24,7 @@ class Beyond(Enum):
     JOIN = auto()
     LIMIT = auto()
     GROUPS = auto()
+    CTE = auto()
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,8 +98,12 @@ class Usage:
 
             if clauses and below and (is_filtered or len(clauses) > 1):
                 beyond.add(Beyond.JOIN)
-            if node["Node Type"] == "Limit" and is_filtered:
+            # An aggregate reads all of its rows, however few of its own are wanted.
+            kinds = [each["Node Type"] for each in walk(node)]
+            if kinds[0] == "Limit" and is_filtered and "Aggregate" not in kinds:
                 beyond.add(Beyond.LIMIT)
+            if kinds[0] == "CTE Scan" and "Filter" in node:
+                beyond.add(Beyond.CTE)
             grouped = {scans[alias][0].table for alias in below if keys[alias]}
             if len(grouped) > 1 or (grouped and "Filter" in node):
                 beyond.add(Beyond.GROUPS)

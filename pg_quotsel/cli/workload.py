@@ -85,10 +85,10 @@ def read_workload(
     obstacle: Callable[[Query], str | None] = lambda query: None,
 ) -> Workload:
     """`obstacle` says why a recorded statement must be left out."""
+    [names] = session.ask(
+        "SELECT datname::text, oid::text FROM pg_database WHERE datname = current_database()"
+    )
     with session.transaction({**POSTGRES.settings, **CATALOG_ONLY}):
-        [names] = session.connection.execute(
-            "SELECT datname::text, oid::text FROM pg_database WHERE datname = current_database()"
-        )
         recording = Recording(
             () if arguments.any_database else names,
             arguments.top,

@@ -182,10 +182,11 @@ def test_it_says_what_only_the_extension_would_mend(advise):
         "SELECT * FROM orders o JOIN orders p USING (a, b)",
         "SELECT * FROM orders WHERE x = 1 ORDER BY id LIMIT 1",
         "SELECT a FROM orders GROUP BY a HAVING sum(x) > 9",
+        "WITH c AS MATERIALIZED (TABLE orders) SELECT * FROM c WHERE a = 1",
     ]
     outcome = advise(";\n".join(queries))
     assert outcome.statements == [] and "only the extension" in outcome.comments
-    for line, kind in enumerate(["A filter", "A join", "A LIMIT", "HAVING"], start=1):
+    for line, kind in enumerate(["A filter that", "A join", "A LIMIT", "HAVING", "CTE"], start=1):
         assert re.search(rf"{kind}[^:]*: 1 statement\. +\S+, line {line} ", outcome.comments)
 
 

@@ -94,7 +94,8 @@ class Session:
         """A confined actor's statements can be sent only within this."""
         with self._undone():
             if self.actor and self.actor.is_confined:
-                self.connection.read_only = False
+                if not self._is_in_transaction():
+                    self.connection.read_only = False
                 self._perform(self._texts(confinement.definition(self.actor)))
             # Otherwise no transaction has begun, and each later one is a whole one.
             yield
