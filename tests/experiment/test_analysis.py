@@ -2,11 +2,20 @@
 
 import random
 
+import numpy as np
 import pytest
+from scipy.special import stdtrit
 
 from pg_quotsel.experiment.measure.plans import Node, Plan
 from pg_quotsel.experiment.measure.results import Measurement, QueryResult, Results
-from pg_quotsel.experiment.report.analysis import Cause, Verdict, analyze, by_statement, judge
+from pg_quotsel.experiment.report.analysis import (
+    Cause,
+    Verdict,
+    analyze,
+    by_statement,
+    judge,
+    student_quantile,
+)
 from pg_quotsel.experiment.report.page import render_report
 
 
@@ -104,3 +113,8 @@ def test_planning_cost_is_told_from_a_worse_plan():
     analysis = analysis_of(*({"postgres": before, "quotsel": each} for each in ours))
     causes = [each.first.cause for each in by_statement(analysis.rivals[0].regressions)]
     assert causes == [Cause.WORSE_PLAN, Cause.PLANNING]
+
+
+def test_the_quantile_is_students():
+    for freedom in np.geomspace(1, 1000, 200):
+        assert student_quantile(freedom) == pytest.approx(stdtrit(freedom, 0.975), rel=0.01)

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from enum import StrEnum
 
 import numpy as np
-from scipy.special import stdtrit
 
 from pg_quotsel.experiment.measure.arms import METHODS, ORACLE, POSTGRES, QUOTSEL
 from pg_quotsel.experiment.measure.results import Measurement, QueryResult, Results
@@ -24,6 +23,17 @@ _SEVERE_QUOTIENT = 2
 _SEVERE_MS = 10
 # A median varies by this much more than a mean does, for normal noise.
 _MEDIAN_VARIANCE = math.pi / 2
+# By degrees of freedom. SciPy has the function, but would double the size of a package.
+_STUDENT = {
+    math.inf: 1.96,
+    10: 2.228,
+    5: 2.571,
+    3: 3.182,
+    2: 4.303,
+    1.5: 6.017,
+    1.2: 8.649,
+    1: 12.706,
+}
 
 
 class Verdict(StrEnum):
@@ -320,7 +330,13 @@ def _margin(weighted: Sequence[tuple[int, Measurement]]) -> float:
     if not any(variances):
         return 0.0
     spread = sum(v**2 / (len(s) - 1) for v, s in zip(variances, samples, strict=True))
-    return float(stdtrit(sum(variances) ** 2 / spread, 0.975)) * math.sqrt(sum(variances))
+    return student_quantile(sum(variances) ** 2 / spread) * math.sqrt(sum(variances))
+
+
+def student_quantile(freedom: float) -> float:
+    """Return Student's t at 97.5%, within 1%. Its logarithm is nearly linear in 1 / freedom."""
+    inverses = [1 / each for each in _STUDENT]
+    return math.exp(np.interp(1 / freedom, inverses, np.log(list(_STUDENT.values()))))
 
 
 def _quotient(numerator_ms: float, denominator_ms: float) -> float:
