@@ -5,7 +5,7 @@ ifdef PG
 WITH_SERVER = pg_config=$$(bash scripts/postgresql.sh '$(PG)') && PATH="$${pg_config%/*}:$$PATH"
 endif
 
-.PHONY: setup setup-dev demo test lint
+.PHONY: setup setup-dev demo deb test lint
 .NOTPARALLEL:
 
 setup:
@@ -16,6 +16,9 @@ setup-dev:
 
 demo: setup
 	.venv/bin/pg-quotsel demo
+
+deb:
+	@bash scripts/deb.sh
 
 test: setup-dev
 	$(WITH_SERVER) $(PYTHON) -m pytest --numprocesses=2 --dist=loadfile $(TESTS)
