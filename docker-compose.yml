@@ -31,7 +31,7 @@ services:
       context: .
       args:
         PG: ${PG:-15}
-        EXTRAS: "[gpu]"
+        GPU: "1"
     ports: ["127.0.0.1:${POSTGRES_GPU_PORT:-5433}:5432"]
     volumes: ["gpu-data:/var/lib/postgresql/data"]
     deploy:

@@ -29,6 +29,12 @@ class DeviceUnavailable(QuotselError):
     sqlstate = "0A000"
 
 
+class Upgraded(QuotselError):
+    """The installed files are no longer those that this process has loaded."""
+
+    sqlstate = "55000"
+
+
 class Interrupted(QuotselError):
     """The caller cancelled the work."""
 

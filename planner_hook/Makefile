@@ -5,7 +5,8 @@ SOURCE_DIR := $(dir $(firstword $(MAKEFILE_LIST)))
 VPATH = $(SOURCE_DIR)
 SOURCES := $(wildcard $(SOURCE_DIR)*.c $(SOURCE_DIR)*/*.c)
 OBJS = $(sort $(SOURCES:$(SOURCE_DIR)%.c=%.o))
-PG_CPPFLAGS = -I$(SOURCE_DIR)
+QUOTSEL_VERSION ?= $(shell sed -n 's/^__version__ = "\(.*\)"/\1/p' $(SOURCE_DIR)../pg_quotsel/__init__.py)
+PG_CPPFLAGS = -I$(SOURCE_DIR) -DQS_VERSION=\"$(QUOTSEL_VERSION)\"
 
 # Every statement passes through a few of our functions, with the CPU's caches cold. So they call
 # each other directly, and not through the dynamic linker's tables.

@@ -6,10 +6,11 @@ import logging
 import signal
 import sys
 from collections.abc import Sequence
-from importlib import import_module, metadata
+from importlib import import_module
 
 import psycopg
 
+from pg_quotsel import __version__
 from pg_quotsel.deploy.signals import Terminated, termination_raises
 from pg_quotsel.errors import QuotselError
 
@@ -47,8 +48,7 @@ def _create_parser(commands: Sequence[str]) -> argparse.ArgumentParser:
         prog="pg-quotsel",
         description="Better row estimates for correlated predicates on a stock PostgreSQL.",
     )
-    version = metadata.version("pg_quotsel")
-    parser.add_argument("--version", action="version", version=f"%(prog)s {version}")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     subparsers = parser.add_subparsers(required=True, title="commands")
     for name in commands:
         module = import_module(f"pg_quotsel.cli.{name}")

@@ -23,7 +23,7 @@ Settings = Mapping[str, str | int | float | bool]
 SUPERUSER = "postgres"
 DATABASE = "postgres"
 
-_INHERITED_VARIABLES = ("CUDA_", "LD_LIBRARY_PATH", "NUMBA_", "OPENBLAS_", "TZ")
+_INHERITED_VARIABLES = ("CUDA_", "GLIBC_TUNABLES", "LD_LIBRARY_PATH", "NUMBA_", "OPENBLAS_", "TZ")
 # libpq variables that would take a client to another server, or make it refuse this one.
 _CONNECTION_VARIABLES = re.compile(
     r"PG(HOST|PORT|USER|DATABASE|PASS|SERVICE|SSL|GSS|REQUIRE|CHANNEL|TARGET|CLUSTER|DATA)"

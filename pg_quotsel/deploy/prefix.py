@@ -19,8 +19,10 @@ from pg_quotsel.errors import QuotselError
 _RELOCATED_PROGRAMS = ("postgres", "pg_config", "pg_ctl")
 
 
-def create_prefix(original: Installation, root: Path, reader: Account) -> Installation:
-    """Mirror an installation under `root`, less any pg_quotsel that it has, for `reader` to run."""
+def create_prefix(
+    original: Installation, root: Path, reader: Account, *, with_ours: bool = False
+) -> Installation:
+    """Mirror an installation under `root` for `reader` to run, by default less its pg_quotsel."""
     writable = [original.bindir, original.pkglibdir, original.sharedir, original.extension_folder]
     others = [original.libdir, original.includedir_server, *_bundled_library_folders(original)]
     base = os.path.commonpath(writable + others)
@@ -40,7 +42,7 @@ def create_prefix(original: Installation, root: Path, reader: Account) -> Instal
             if folder.exists():
                 reader.link_or_copy(folder, mirror)
         elif mirror.resolve().is_relative_to(root.resolve()):
-            _fill(mirror, folder, reader)
+            _fill(mirror, folder, reader, with_ours)
     make_readable(root)
 
     prefix = find_installation(mirrored(original.pg_config))
@@ -69,11 +71,11 @@ def _rewrite_paths(program: Path, base: str, root: Path) -> None:
     program.write_bytes(re.sub(pattern, moved, program.read_bytes()))
 
 
-def _fill(mirror: Path, folder: Path, reader: Account) -> None:
+def _fill(mirror: Path, folder: Path, reader: Account, with_ours: bool) -> None:
     present = {path.name for path in mirror.iterdir()}
     for path in folder.iterdir():
         ours = re.match(r"\.?pg_quotsel(\.|--|_python)", path.name)
-        if path.name not in present and not ours and path.exists():
+        if path.name not in present and (with_ours or not ours) and path.exists():
             reader.link_or_copy(path, mirror / path.name)
 
 

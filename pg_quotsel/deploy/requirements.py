@@ -7,7 +7,7 @@ import shutil
 import sys
 
 from pg_quotsel.deploy.installation import Installation
-from pg_quotsel.deploy.sources import package_origin
+from pg_quotsel.deploy.sources import package_origin, read_sources
 from pg_quotsel.errors import QuotselError
 
 OLDEST_POSTGRESQL = 15
@@ -15,6 +15,11 @@ OLDEST_POSTGRESQL = 15
 
 def check_requirements(installation: Installation, *, hook_only: bool = False) -> None:
     """Raise unless the extension can be built for this installation with this Python."""
+    if not read_sources().hook:
+        raise QuotselError(
+            "this pg-quotsel came built, and can build nothing. "
+            "Use the one from a checkout or from pip."
+        )
     if installation.major < OLDEST_POSTGRESQL:
         raise QuotselError(
             f"{installation.version} is too old: pg_quotsel needs {OLDEST_POSTGRESQL} or later.\n"

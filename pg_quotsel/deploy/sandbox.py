@@ -21,6 +21,7 @@ from pg_quotsel.deploy.installer import install, install_hook
 from pg_quotsel.deploy.prefix import create_prefix
 from pg_quotsel.deploy.requirements import check_requirements
 from pg_quotsel.deploy.signals import signals_deferred, termination_raises
+from pg_quotsel.deploy.sources import is_installed_in
 from pg_quotsel.errors import QuotselError
 
 _LOOPBACK = "127.0.0.1"
@@ -53,7 +54,9 @@ class Sandbox(Cluster):
         server_environment: Mapping[str, str] | None = None,
     ) -> None:
         original = find_installation(pg_config)
-        check_requirements(original, hook_only=hook_only)
+        is_built = is_installed_in(original.python_folder)
+        if not is_built:
+            check_requirements(original, hook_only=hook_only)
         account = server_account()
         self.password = secrets.token_urlsafe(24) if tcp else None
         configuration = {
@@ -69,8 +72,9 @@ class Sandbox(Cluster):
             with signals_deferred():
                 self.folder = _create_folder(account)
                 self._cleanup.callback(shutil.rmtree, self.folder, ignore_errors=True)
-            prefix = create_prefix(original, self.folder / "prefix", account)
-            self._install(prefix, account, hook_only, copt)
+            prefix = create_prefix(original, self.folder / "prefix", account, with_ours=is_built)
+            if not is_built:
+                self._install(prefix, account, hook_only, copt)
             super().__init__(
                 self.folder / "primary", prefix, account, configuration, server_environment or {}
             )
@@ -121,7 +125,7 @@ class Sandbox(Cluster):
         if hook_only:
             install_hook(prefix, cache, copt=copt)
         else:
-            install(prefix, cache, copt=copt, place_dependencies=link_dependencies)
+            install(prefix, cache, copt=copt, every_cpu=False, place_dependencies=link_dependencies)
 
     def _set_password(self, password: str) -> None:
         with self.connect() as connection:

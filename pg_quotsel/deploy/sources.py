@@ -23,13 +23,18 @@ class Sources:
     package: Snapshot
 
 
+def is_installed_in(python_folder: Path) -> bool:
+    """Tell whether this copy is a server's, which is built already and has no C to build from."""
+    return python_folder.resolve() == _PACKAGE.parent
+
+
 def read_sources() -> Sources:
     packaged = _PACKAGE / "_extension"
     root = packaged if packaged.is_dir() else _PACKAGE.parent
     return Sources(
         hook=_read(root / "planner_hook", "Makefile", "**/*.c", "**/*.h"),
         sql=_read(root / "sql", "pg_quotsel.control", "pg_quotsel--*.sql"),
-        package=_read(_PACKAGE, "**/*.py"),
+        package=_read(_PACKAGE, "**/*.py", "**/templates/*"),
     )
 
 

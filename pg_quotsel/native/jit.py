@@ -13,7 +13,7 @@ from llvmlite import binding
 
 from pg_quotsel.kernels import KERNEL_MODULES
 from pg_quotsel.native import cpu, manifest, sources
-from pg_quotsel.native.build.shared_library import object_file
+from pg_quotsel.native.build.shared_library import object_files
 
 
 def _only_owner_can_replace(folder: Path) -> bool:
@@ -47,7 +47,7 @@ def _load(module: str) -> tuple[Any, dict[str, list[str]]]:
         folder = private_cache_folder("jit")
         folder = folder or Path(stack.enter_context(tempfile.TemporaryDirectory()))
         fcntl.flock(stack.enter_context((folder / f"{module}.lock").open("w")), fcntl.LOCK_EX)
-        path = object_file(folder, module, sources.digests(module), cpu.best_target()[0])
+        (path,) = object_files(folder, module, sources.digests(module), cpu.best_target()[:1])
         binding.initialize_native_target()
         binding.initialize_native_asmprinter()
         machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import ctypes
 import os
 
-from pg_quotsel.errors import Interrupted
+from pg_quotsel.errors import Interrupted, QuotselError, Upgraded
 from pg_quotsel.kernels.codes import CANCELLED, FLAG_ADDRESS, HANDLER_ADDRESS, WATCH_LENGTH
 from pg_quotsel.native import manifest
 
@@ -44,6 +44,17 @@ def _as_installed() -> AbstractContextManager[object]:
     return nullcontext()
 
 
+def missing_numba() -> str | None:
+    """If this copy was installed without Numba, say how to add it."""
+    folder = manifest.DEPENDENCY_FOLDER
+    if not os.path.isdir(folder) or os.path.isdir(os.path.join(folder, "numba")):
+        return None
+    return (
+        "this installation has no Numba, which the package postgresql-MAJOR-quotsel-gpu adds, "
+        "as does `pg-quotsel install` with the extra gpu"
+    )
+
+
 class Library:
     """The kernels of one build folder, or the JIT's if that folder has none that fit."""
 
@@ -67,11 +78,14 @@ class Library:
     def _load(self, folder: str) -> str:
         record = manifest.read(folder)
         # Checked first: an illegal instruction in one backend restarts the whole server.
-        reason = manifest.misfit(record)
-        if reason:
-            return f"JIT, because {reason}"
-        path = os.path.join(folder, record["library"][0][0])
-        description = f"compiled ahead of time for {record['target'][0][1]}: {path}"
+        best = manifest.best_library(record)
+        if best is None:
+            built = ", ".join(" ".join(words[1:3]) for words in record["library"])
+            return f"JIT, because this CPU can run none of the libraries, which are for {built}"
+        if name := manifest.changed_source(record):
+            return f"JIT, because {name} has changed since the library was built"
+        self._path = path = os.path.join(folder, best[0])
+        description = f"compiled ahead of time for {best[1]}: {path}"
         self._signatures = {name: signature for name, *signature in record["kernel"]}
         self._shared = ctypes.CDLL(path)
         return description
@@ -79,8 +93,13 @@ class Library:
     def kernel(self, name: str) -> Any:
         """Return an entry point as a ctypes function."""
         if self._shared is not None and name in self._signatures:
+            # The file's name follows its sources. Newer Python may pass it what it cannot read.
+            if not os.path.exists(self._path):
+                raise Upgraded("pg_quotsel was upgraded or removed", hint="restart the server")
             returns, *arguments = self._signatures[name]
             return _prototype(returns, arguments)((manifest.SYMBOL_PREFIX + name, self._shared))
+        if lack := missing_numba():
+            raise QuotselError(f"the kernels need the {self.description}", hint=lack)
         with self.numba_context():
             from pg_quotsel.native import jit
 

@@ -1,7 +1,6 @@
-"""The record of what a built library holds and needs: lines of words, the first being the kind.
+"""The record of what the built libraries hold and need: lines of words, the first being the kind.
 
-    library  FILE
-    target   ARCHITECTURE LLVM_CPU FEATURE...
+    library  FILE ARCHITECTURE LLVM_CPU FEATURE...    one for each level of CPU, best first
     source   FILE SIZE MTIME_NS SHA256
     kernel   NAME RETURN_TYPE ARGUMENT_TYPE...
 
@@ -15,6 +14,8 @@ from pg_quotsel.native import cpu
 FILE_NAME = "manifest.txt"
 SYMBOL_PREFIX = "quotsel_kernel_"
 PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__))
+# In a server's installation, this has the packages that it imports.
+DEPENDENCY_FOLDER = os.path.join(os.path.dirname(PACKAGE_FOLDER), "dependencies")
 
 # Only the names and types in this file are compiled.
 _READ_AT_RUN_TIME = "estimator/tuning.py"
@@ -24,7 +25,7 @@ Manifest = dict[str, list[list[str]]]
 
 def read(folder: str) -> Manifest:
     """Return the words of a folder's manifest, by kind of line."""
-    manifest: Manifest = {"library": [], "target": [], "source": [], "kernel": []}
+    manifest: Manifest = {"library": [], "source": [], "kernel": []}
     with open(os.path.join(folder, FILE_NAME), "rb") as file:
         for line in file.read().decode().splitlines():
             kind, *words = line.split()
@@ -50,15 +51,18 @@ def source_stamp(name: str) -> list[str]:
     return [str(status.st_size), str(status.st_mtime_ns)]
 
 
-def misfit(manifest: Manifest) -> str | None:
-    """Say why the library must not be loaded here, or return None if it may be."""
-    architecture, _, *needed = manifest["target"][0]
-    if architecture != cpu.architecture():
-        return f"the library was built for {architecture}, not {cpu.architecture()}"
-    missing = set(needed) - cpu.features() if needed else None
-    if missing:
-        return f"the library needs CPU features that are missing: {', '.join(sorted(missing))}"
+def best_library(manifest: Manifest) -> tuple[str, str] | None:
+    """Return the file and the level of the first library that this CPU can run."""
+    present = cpu.features()
+    for file, architecture, level, *needed in manifest["library"]:
+        if architecture == cpu.architecture() and present.issuperset(needed):
+            return file, level
+    return None
+
+
+def changed_source(manifest: Manifest) -> str | None:
+    """Return a file that is no longer what the libraries were built from."""
     for name, *stamp, digest in manifest["source"]:
         if source_stamp(name) != stamp and source_digest(name) != digest:
-            return f"{name} has changed since the library was built"
+            return name
     return None

@@ -11,9 +11,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from types import ModuleType
 
-from pg_quotsel.native.manifest import PACKAGE_FOLDER
+from pg_quotsel.native.manifest import DEPENDENCY_FOLDER as FOLDER
 
-FOLDER = os.path.join(os.path.dirname(PACKAGE_FOLDER), "dependencies")
 # Read once, on import. A backend must not start threads.
 _ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"}
 

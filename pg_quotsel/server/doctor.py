@@ -1,16 +1,17 @@
 """quotsel.doctor(): finding what is wrong with an installation. It runs as its caller."""
 
+import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from pg_quotsel.native import library
-from pg_quotsel.server import dependencies, policies, publications
+from pg_quotsel.native import library, manifest
+from pg_quotsel.server import policies, publications, runtime
 from pg_quotsel.server.runtime import query
 from pg_quotsel.synopsis.format import DamagedSynopsis, Synopsis
 
-_REINSTALL = "Run pg-quotsel install again on the server's machine, and reconnect."
+_REINSTALL = "Install the package again, or run pg-quotsel install, and restart the server."
 # The share of rows written after which autovacuum, by default, would have analyzed twice.
 _STALE = 0.2
 
@@ -29,7 +30,7 @@ def _finding(subject: str, ok: bool, good: str, bad: str, remedy: str) -> Findin
 def _python() -> Finding:
     """NumPy's compiled modules name the one version of Python that can import them."""
     running = "{}.{}".format(*sys.version_info)
-    modules = Path(dependencies.FOLDER, "numpy").glob("_core/*.cpython-*.so")
+    modules = Path(manifest.DEPENDENCY_FOLDER, "numpy").glob("_core/*.cpython-*.so")
     tags = {module.name.split(".")[1].split("-")[1] for module in modules}
     built = ", ".join(sorted(f"{tag[0]}.{tag[1:]}" for tag in tags))
     fault = f"the packages were installed for Python {built}" if tags else "NumPy is not installed"
@@ -38,8 +39,35 @@ def _python() -> Finding:
         built == running,
         f"PL/Python and the installed packages both use Python {running}",
         f"PL/Python embeds Python {running}, but {fault}",
-        f"Run pg-quotsel install from a virtual environment of Python {running}, and reconnect.",
+        f"Install a package that was built with Python {running}, or run pg-quotsel install with "
+        "that Python, and restart the server.",
     )
+
+
+def _versions(loaded: str | None) -> Iterator[Finding]:
+    """The files may be newer than what the server has loaded, this module included."""
+    source = Path(manifest.PACKAGE_FOLDER, "__init__.py").read_text()
+    (installed,) = re.findall(r'^__version__ = "(.*)"', source, re.MULTILINE)
+    yield _finding(
+        "version",
+        loaded == installed,
+        f"pg_quotsel {installed} is installed and loaded",
+        f"pg_quotsel {installed} is installed, but the server runs {loaded or 'an older one'}",
+        "Restart the server.",
+    )
+    # The extension's version is the first two numbers, since a third changes no SQL.
+    ours, wanted = runtime.version(), tuple(map(int, installed.split(".")[:2]))
+    name = ".".join(map(str, ours))
+    update = "ALTER EXTENSION pg_quotsel UPDATE;"
+    yield _finding(
+        "extension",
+        ours == wanted,
+        f"the extension is up to date, at {name}",
+        f"the extension is at {name} in this database, but {installed} is installed",
+        f"Install pg_quotsel {name} or later, and restart the server." if ours > wanted
+        else update if loaded == installed
+        else f"Restart the server, and then run: {update}",
+    )  # fmt: skip
 
 
 def _installation() -> Iterator[Finding]:
@@ -49,8 +77,7 @@ def _installation() -> Iterator[Finding]:
         current_setting('quotsel.auto_refresh')::bool AS upkeep,
         current_setting('quotsel.guard')::bool AS guard,
         current_setting('compute_query_id') <> 'off' AS has_ids,
-        (SELECT installed_version = default_version FROM pg_available_extensions
-            WHERE name = 'pg_quotsel') AS current""",
+        current_setting('quotsel.version', true) AS loaded""",
         "",
     )[0]
     yield _finding(
@@ -60,13 +87,7 @@ def _installation() -> Iterator[Finding]:
         "the library is not preloaded, so other connections may plan without it",
         "Add pg_quotsel to shared_preload_libraries, and restart the server.",
     )
-    yield _finding(
-        "extension",
-        bool(state["current"]),
-        "the extension is up to date",
-        "the extension is not the installed version",
-        "ALTER EXTENSION pg_quotsel UPDATE;",
-    )
+    yield from _versions(state["loaded"])
     yield _python()
     kernels = library.describe()
     yield _finding("kernels", library.current().ahead_of_time, kernels, kernels, _REINSTALL)

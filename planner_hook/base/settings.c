@@ -40,6 +40,7 @@ double		qs_background_share = 0.05;
 char	   *qs_estimator = NULL;
 
 static uint32 followed_tag = 1;
+static char *version = NULL;
 static int	method = 0;
 static int	max_facts = 1000;	/* only Python reads it */
 
@@ -231,6 +232,10 @@ qs_define_settings(void)
 							 "Starts the Python interpreter with the server, and not in each connection.",
 							 NULL, &qs_preload_python, qs_preload_python,
 							 at_start, 0, NULL, NULL, NULL);
+	DefineCustomStringVariable("quotsel.version",
+							   "Shows the version of the loaded pg_quotsel library.",
+							   NULL, &version, QS_VERSION,
+							   PGC_INTERNAL, GUC_NOT_IN_SAMPLE | GUC_DISALLOW_IN_FILE, NULL, NULL, NULL);
 	DefineCustomBoolVariable("quotsel.allow_leakproof",
 							 "Uses synopses for users who may not read every row.",
 							 "Only leakproof clauses see the stored values.",

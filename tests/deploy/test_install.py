@@ -19,7 +19,7 @@ from tests.deploy.support import list_tree, pg_quotsel
 def install(prefix, place_dependencies=Path.mkdir):
     """Install with no dependencies, whose copying the tests outside the checkout cover."""
     with open_cache() as cache:
-        installer.install(prefix, cache, place_dependencies=place_dependencies)
+        installer.install(prefix, cache, every_cpu=False, place_dependencies=place_dependencies)
 
 
 def test_uninstall_removes_exactly_what_install_added(prefix, public_folder):

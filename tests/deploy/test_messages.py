@@ -38,9 +38,9 @@ def test_wrong_pg_config(program, message):
 
 
 def test_missing_python_package(monkeypatch):
-    monkeypatch.setattr(dependencies, "_REQUIRED", ["absent-package"])
+    monkeypatch.setattr(dependencies, "_FOR_COMMANDS", ["absent-package"])
     with pytest.raises(QuotselError, match="-m pip install absent-package"):
-        dependencies.find_dependencies()
+        dependencies.command_packages()
 
 
 def test_python_that_does_not_match_plpython(prefix):

@@ -17,8 +17,8 @@ _IMPORT_DEPENDENCIES = """
 DO LANGUAGE plpython3u $$
 from pg_quotsel.server.dependencies import own_packages
 with own_packages():
-    import numba, scipy.optimize
-for module in numba, scipy:
+    import numba, numpy.linalg
+for module in numba, numpy:
     assert "/pg_quotsel_python/dependencies/" in module.__file__, module.__file__
 $$
 """
@@ -51,7 +51,8 @@ def install_then_use(environment, checkout, prefix, public_folder, server):
     experiment = ["experiment", "-d", server.url(), "--allow-superuser", "-o", "out", "a.log"]
     run_program(environment / "bin/pg-quotsel", *experiment, cwd=checkout.parent)
     assert "SELECT 42" in (checkout.parent / "out/report.html").read_text()
-    run_program(environment / "bin/pg-quotsel", "install", "--pg-config", prefix.pg_config)
+    install = ["install", "--this-cpu", "--pg-config", prefix.pg_config]
+    run_program(environment / "bin/pg-quotsel", *install)
     shutil.rmtree(environment)
 
     settings = {"shared_preload_libraries": "pg_quotsel"}

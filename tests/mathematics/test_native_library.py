@@ -37,8 +37,9 @@ needs_built_kernels = pytest.mark.skipif(
 )
 
 
-def python(root, *arguments):
+def python(root, *arguments, **variables):
     environment = {**os.environ, "XDG_CACHE_HOME": str(root / "cache"), "PYTHONPATH": str(root)}
+    environment |= variables
     command = [sys.executable, "-B", *arguments]
     return subprocess.check_output(command, cwd=root, env=environment, text=True)
 
@@ -87,8 +88,8 @@ def test_a_change_falls_back_to_the_jit_until_its_module_is_rebuilt(root):
 @pytest.mark.parametrize(
     ("old", "new", "reason"),
     [
-        (r"(target .*)", r"\1 warp_drive", "CPU features that are missing: warp_drive"),
-        (r"target \S+", "target vax", "built for vax"),
+        (r"(library .*)", r"\1 warp_drive", "can run none of the libraries"),
+        (r"(library \S+) \S+", r"\1 vax", "which are for vax"),
         (r"library \S+", "library lock", "cannot be loaded"),
         (r"(?s).*", "rubbish", "cannot be loaded"),
     ],
@@ -101,6 +102,28 @@ def test_a_library_that_does_not_fit_is_not_loaded(pristine, tmp_path, old, new,
     assert not loaded.ahead_of_time
     assert loaded.description.startswith("JIT, because")
     assert reason in loaded.description
+
+
+@pytest.mark.skipif("avx2" not in cpu.features(), reason="the CPU has no AVX2")
+def test_the_best_level_that_the_cpu_has_is_loaded(root):
+    python(root, "-m", "pg_quotsel.native.build", "--every-cpu")
+    levels = {"": cpu.best_target()[0], "-AVX2": "x86-64-v2", "-SSE4_2": "x86-64"}
+    for lacking, level in levels.items():
+        printed = python(root, "-c", PROBE, GLIBC_TUNABLES=f"glibc.cpu.hwcaps={lacking}")
+        assert printed.startswith(f"14.0 compiled ahead of time for {level}:")
+
+
+def test_a_process_that_outlives_an_upgrade_starts_no_old_kernel(root):
+    upgrade = """
+import pathlib, subprocess, sys
+from pg_quotsel.native import library
+library.current()
+pathlib.Path("pg_quotsel/kernels/first_factor.py").write_text("FACTOR = 3")
+subprocess.check_output([sys.executable, "-B", "-m", "pg_quotsel.native.build"])
+try: library.kernel("first")
+except Exception as error: print(error)
+"""
+    assert python(root, "-c", upgrade) == "pg_quotsel was upgraded or removed: restart the server\n"
 
 
 def test_a_missing_library_is_reported(tmp_path):
@@ -157,7 +180,7 @@ def test_every_way_of_compiling_gives_the_same_answers(llvm_cpu, tmp_path, monke
 
     expected = answers()
     if llvm_cpu:
-        build_library(tmp_path, KERNEL_MODULES, (llvm_cpu, ()))
+        build_library(tmp_path, KERNEL_MODULES, [(llvm_cpu, ())])
     other = library.Library(str(tmp_path))
     assert other.ahead_of_time == bool(llvm_cpu)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))

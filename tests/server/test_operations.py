@@ -6,6 +6,7 @@ import subprocess
 
 import pytest
 
+from pg_quotsel import __version__
 from pg_quotsel.deploy.sandbox import Sandbox
 from tests.server.plans import (
     CORRELATED,
@@ -230,6 +231,35 @@ def test_the_doctor_finds_a_broken_installation():
         (dependencies / "numpy/_core/_multiarray_umath.cpython-39-x86_64-linux-gnu.so").touch()
         with box.connect() as db:
             assert "installed for Python 3.9" in faults(db)["python"]
+
+
+def test_the_doctor_names_the_step_when_versions_differ(crowded):
+    def remedies():
+        with crowded.connect() as db:
+            return dict(db.execute("SELECT subject, remedy FROM quotsel.doctor() WHERE NOT ok"))
+
+    source = crowded.prefix.python_folder / "pg_quotsel/__init__.py"
+    original = source.read_text()
+    claim = "UPDATE pg_extension SET extversion = %s WHERE extname = 'pg_quotsel'"
+    with crowded.connect() as db:
+        assert value(db, "SHOW quotsel.version") == __version__
+        assert __version__ in value(
+            db, "SELECT detail FROM quotsel.doctor() WHERE subject = 'version'"
+        )
+        current = value(db, "SELECT extversion FROM pg_extension WHERE extname = 'pg_quotsel'")
+        assert __version__.startswith(f"{current}.")
+        try:
+            db.execute(claim, ["1.1"])
+            assert remedies()["extension"] == "ALTER EXTENSION pg_quotsel UPDATE;"
+            db.execute(claim, ["99.0"])
+            assert remedies()["extension"].startswith("Install pg_quotsel 99.0 or later")
+            db.execute(claim, [current])
+            source.write_text(original.replace(__version__, "99.0.0"))
+            assert remedies()["version"] == "Restart the server."
+            assert remedies()["extension"].startswith("Restart the server, and then run: ALTER")
+        finally:
+            db.execute(claim, [current])
+            source.write_text(original)
 
 
 def test_planning_leaves_the_statistics_snapshot_alone(correlated, connect):

@@ -1,6 +1,6 @@
-"""Compiling one kernel module to an object file that needs only the C library.
+"""Compiling one kernel module to object files that need only the C library.
 
-It takes a process of its own: `python -m pg_quotsel.native.build.objects MODULE LLVM_CPU OBJECT`.
+It takes a process of its own: `python -m pg_quotsel.native.build.objects MODULE [LLVM_CPU FILE]...`
 """
 
 import importlib
@@ -55,14 +55,18 @@ def _standalone_module(entries: dict[str, EntryPoint]) -> Any:
     return merged
 
 
-def compile_module(module_name: str, llvm_cpu: str) -> tuple[bytes, list[str]]:
-    """Return a kernel module's object code, and a manifest line for each of its entry points."""
+def _translate(module_name: str) -> tuple[Any, list[str]]:
+    """Return a kernel module as LLVM code, and a manifest line for each of its entry points."""
     linking.generate_modules_only()
     qualified = importlib.import_module(f"pg_quotsel.{module_name}").__name__
     entries = {n: e for n, e in ENTRY_POINTS.items() if e.dispatcher.__module__ == qualified}
     if not entries:
         raise LookupError(f"{qualified} declares no entry point")
-    module = _standalone_module(entries)
+    lines = [" ".join(("kernel", n, e.returns, *e.arguments)) for n, e in entries.items()]
+    return _standalone_module(entries), lines
+
+
+def _machine_code(module: Any, llvm_cpu: str) -> bytes:
     machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
         cpu=llvm_cpu, opt=3, reloc="pic", codemodel="small"
     )
@@ -71,17 +75,16 @@ def compile_module(module_name: str, llvm_cpu: str) -> tuple[bytes, list[str]]:
     passes = binding.create_pass_builder(machine, tuning)
     passes.getModulePassManager().run(module, passes)
     module.verify()
-    lines = [" ".join(("kernel", n, e.returns, *e.arguments)) for n, e in entries.items()]
-    return machine.emit_object(module), lines
+    return bytes(machine.emit_object(module))
 
 
-def main(module_name: str, llvm_cpu: str, destination: str) -> None:
-    """Write the list of entry points, and then the object, whose presence says both are whole."""
-    code, lines = compile_module(module_name, llvm_cpu)
-    path = Path(destination)
-    path.with_suffix(".entries").write_text("\n".join(lines))
-    path.with_suffix(".partial").write_bytes(code)
-    path.with_suffix(".partial").replace(path)
+def main(module_name: str, *targets: str) -> None:
+    """Write each list of entry points, and then its object, whose presence says both are whole."""
+    module, lines = _translate(module_name)
+    for llvm_cpu, path in zip(targets[::2], map(Path, targets[1::2]), strict=True):
+        path.with_suffix(".entries").write_text("\n".join(lines))
+        path.with_suffix(".partial").write_bytes(_machine_code(module.clone(), llvm_cpu))
+        path.with_suffix(".partial").replace(path)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Compiling the kernel modules that changed, and linking them into one shared library."""
+"""Compiling the kernel modules that changed, and linking a library for each level of CPU."""
 
 import fcntl
 import hashlib
@@ -9,6 +9,7 @@ import sys
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from importlib import metadata
+from itertools import chain
 from pathlib import Path
 
 from pg_quotsel.errors import QuotselError
@@ -37,27 +38,37 @@ def _python() -> str:
     return str(own) if own.exists() else sys.executable
 
 
-def object_file(folder: Path, module: str, digests: dict[str, str], llvm_cpu: str) -> Path:
-    """Return a module's object, compiled now unless one from the same inputs is there."""
-    compiler = sources.digests("native.build.objects")
-    key = _fingerprint(digests, compiler, metadata.version("numba"), cpu.architecture(), llvm_cpu)
-    path = folder / f"{module}-{key}.o"
-    if not (path.exists() and path.with_suffix(".entries").exists()):
+def object_files(
+    folder: Path, module: str, digests: dict[str, str], llvm_cpus: Sequence[str]
+) -> list[Path]:
+    """Return a module's object for each CPU, compiling those that are not there yet."""
+    inputs = digests, sources.digests("native.build.objects"), metadata.version("numba")
+    paths = {
+        name: folder / f"{module}-{_fingerprint(*inputs, cpu.architecture(), name)}.o"
+        for name in llvm_cpus
+    }
+    missing = [
+        word
+        for name, path in paths.items()
+        if not (path.exists() and path.with_suffix(".entries").exists())
+        for word in (name, str(path))
+    ]
+    if missing:
         environment = {k: v for k, v in os.environ.items() if not k.startswith("NUMBA_")}
         environment["NUMBA_DISABLE_INTEL_SVML"] = "1"
         environment["PYTHONPATH"] = os.pathsep.join([str(Path(__file__).parents[3]), *sys.path])
         python = [_python(), "-P", *(["-B"] if sys.dont_write_bytecode else [])]
-        command = [*python, "-m", "pg_quotsel.native.build.objects", module, llvm_cpu, str(path)]
+        command = [*python, "-m", "pg_quotsel.native.build.objects", module, *missing]
         _run(f"compiling {module}", command, environment)
-    return path
+    return list(paths.values())
 
 
-def _link(library: Path, object_files: list[Path]) -> None:
+def _link(library: Path, objects: Sequence[Path]) -> None:
     partial = library.with_suffix(".partial")
     linker = shlex.split(os.environ.get("CC") or "cc")
     # -z defs turns a kernel that needs Python or Numba's runtime into an error here, not at load.
-    options = ["-shared", "-Wl,-z,defs", "-Wl,-z,noexecstack", "-o", str(partial)]
-    _run("linking the kernels", [*linker, *options, *map(str, object_files), "-lm"])
+    options = ["-shared", "-Wl,-z,defs,-z,noexecstack,-z,relro,-z,now", "-o", str(partial)]
+    _run("linking the kernels", [*linker, *options, *map(str, objects), "-lm"])
     partial.chmod(0o755)
     partial.replace(library)
 
@@ -80,14 +91,15 @@ def _remove_superseded(folder: Path, current: list[Path]) -> None:
 def build_library(
     folder: Path,
     modules: Sequence[str] = KERNEL_MODULES,
-    target: tuple[str, tuple[str, ...]] | None = None,
+    targets: Sequence[cpu.Target] = (),
 ) -> Path:
-    """Compile the kernel modules that changed, link them all, and return the library's path.
+    """Compile the kernel modules that changed, link them, and return the first library's path.
 
-    `target` is an LLVM CPU with the features that it needs, by default the best for this machine.
+    `targets` come best first. The default is the best one for this machine alone.
     """
     folder.mkdir(parents=True, exist_ok=True)
-    llvm_cpu, features = target or cpu.best_target()
+    targets = targets or [cpu.best_target()]
+    cpus = [name for name, _ in targets]
     with (folder / "lock").open("w") as lock, ThreadPoolExecutor(os.cpu_count()) as pool:
         fcntl.flock(lock, fcntl.LOCK_EX)
         digests = {module: sources.digests(module) for module in modules}
@@ -97,22 +109,25 @@ def build_library(
             for files in digests.values()
             for name, digest in files.items()
         }
-        objects = list(pool.map(lambda m: object_file(folder, m, digests[m], llvm_cpu), modules))
+        objects = list(pool.map(lambda m: object_files(folder, m, digests[m], cpus), modules))
         kernel_lines = [
             line
-            for path in objects
+            for path, *_ in objects
             for line in path.with_suffix(".entries").read_text().split("\n")
         ]
         names = [line.split()[1] for line in kernel_lines]
         if len(set(names)) < len(names):
             raise QuotselError(f"two entry points are named {max(names, key=names.count)}")
 
-        # The name changes with the content, so a manifest never describes another library.
-        library = folder / f"kernels-{_fingerprint([path.name for path in objects])}.so"
-        if not library.exists():
-            _link(library, objects)
-        target_line = " ".join(("target", cpu.architecture(), llvm_cpu, *features))
-        lines = [f"library {library.name}", target_line, *source_lines.values(), *kernel_lines]
-        _write_manifest(folder, lines)
-        _remove_superseded(folder, [library, *objects])
-    return library
+        libraries, library_lines = [], []
+        for (llvm_cpu, features), own in zip(targets, zip(*objects, strict=True), strict=True):
+            # The name changes with the content, so a manifest never describes another library.
+            library = folder / f"kernels-{llvm_cpu}-{_fingerprint([p.name for p in own])}.so"
+            if not library.exists():
+                _link(library, own)
+            libraries.append(library)
+            words = "library", library.name, cpu.architecture(), llvm_cpu, *features
+            library_lines.append(" ".join(words))
+        _write_manifest(folder, [*library_lines, *source_lines.values(), *kernel_lines])
+        _remove_superseded(folder, [*libraries, *chain(*objects)])
+    return libraries[0]

@@ -9,6 +9,7 @@ import os
 
 from pg_quotsel.errors import DeviceUnavailable, InvalidInput
 from pg_quotsel.kernels.codes import MAX_PREDICATES
+from pg_quotsel.native.library import missing_numba
 from pg_quotsel.solvers.methods import INTERIOR_POINT, Method
 
 TYPE_CHECKING = False
@@ -49,6 +50,8 @@ def takes_gpu(device: str, method: Method, algorithm: str, problems: Collection[
             raise DeviceUnavailable(f"device cuda has the algorithm pdhgmp, not {algorithm}")
         if method.norm is None:
             raise DeviceUnavailable(f"device cuda has the methods q1 and qinf, not {method.name}")
+        if lack := missing_numba():
+            raise DeviceUnavailable("device cuda is not available", detail=lack)
         if os.environ.get("NUMBA_ENABLE_CUDASIM") != "1" and missing_gpu():
             raise DeviceUnavailable("device cuda is not available", detail=str(missing_gpu()))
         return True
@@ -61,5 +64,5 @@ def takes_gpu(device: str, method: Method, algorithm: str, problems: Collection[
             break
         entries += len(facts.conjuncts) << predicates_in(facts.conjuncts)
         if entries >= _WORTHWHILE_ENTRIES:
-            return not missing_gpu()
+            return not (missing_numba() or missing_gpu())
     return False
