@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
+README = ROOT / "README.md"
+PAGES = sorted((ROOT / "docs").rglob("*.md"))
 EXAMPLE = re.compile(r"```sql\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.S)
 # These depend on the server's build, and are not what the examples are about.
 INCIDENTAL = re.compile(r"cost=\S+|\d+kB|-{4,}|\s+")
@@ -28,7 +30,16 @@ def run_examples(server, database, examples):
     return done.stdout.split("NEXT\n")[:-1]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/sql.md", "docs/method.md"])
+@pytest.mark.parametrize(
+    "page",
+    [
+        "README.md",
+        "docs/tutorial.md",
+        "docs/sql.md",
+        "docs/developers/sql.md",
+        "docs/developers/method.md",
+    ],
+)
 def test_examples(server, plain_db, page):
     examples = EXAMPLE.findall((ROOT / page).read_text())
     if "CREATE EXTENSION" not in examples[0][0]:
@@ -49,22 +60,34 @@ def test_references_are_complete(db):
             AND relkind = 'v'"""
     names = {
         "settings.md": [name for (name,) in db.execute(settings)],
-        "sql.md": [name for (name,) in db.execute(objects) if not name.startswith("_")],
+        "**/sql.md": [name for (name,) in db.execute(objects) if not name.startswith("_")],
         "architecture.md": [f"`{path.name}/`" for path in (ROOT / "planner_hook").glob("*/")],
     }
-    for page, wanted in names.items():
-        text = (ROOT / "docs" / page).read_text()
+    for pages, wanted in names.items():
+        text = "".join(page.read_text() for page in (ROOT / "docs").glob(pages))
         assert wanted
         assert [name for name in wanted if name not in text] == []
 
 
+def leads_somewhere(page, link):
+    name, _, anchor = link.partition("#")
+    target = page.parent / name if name else page
+    if not (anchor and target.exists()):
+        return target.exists()
+    headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+    return anchor in [re.sub(r"[^\w-]", "", h.lower().replace(" ", "-")) for h in headings]
+
+
 def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
-        for name, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", page.read_text()):
-            target = page.parent / name if name else page
-            assert target.exists(), (page.name, name)
-            if anchor:
-                headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
-                assert anchor in [
-                    re.sub(r"[^\w-]", "", h.lower().replace(" ", "-")) for h in headings
-                ]
+    broken = [
+        f"{page.relative_to(ROOT)}: {link}"
+        for page in [README, *PAGES, *(ROOT / "planner_hook").rglob("README.md")]
+        for link in re.findall(r"\]\((?!http)([^)\s]+)\)", page.read_text())
+        if not leads_somewhere(page, link)
+    ]
+    assert not broken, "\n".join(broken)
+
+
+def test_the_readme_lists_every_page():
+    text = README.read_text()
+    assert [page for page in PAGES if f"]({page.relative_to(ROOT)})" not in text] == []
