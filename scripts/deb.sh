@@ -28,8 +28,9 @@ time=${SOURCE_DATE_EPOCH:-$(git log -1 --format=%ct 2>/dev/null || date +%s)}
 profiles=${GPU:+pkg.pg-quotsel.gpu}
 
 output=$PWD/dist
-work=$PWD/build/deb/$major
-rm -rf "$work"
+# Not below the checkout, since debhelper fails on a path with a space.
+work=$(mktemp --directory --tmpdir pg_quotsel-deb-XXXXXX)
+trap 'rm -rf "$work"' EXIT
 mkdir -p "$work/source" "$output"
 tar --create --exclude=__pycache__ --exclude=_built --exclude='*.o' --exclude='*.so' \
     LICENSE README.md debian docs pg_quotsel planner_hook pyproject.toml sql |
@@ -66,4 +67,3 @@ for file in ../*.deb; do
     mv "$file" "$output/"
     echo "deb: built dist/${file#../}"
 done
-rm -rf "$work"

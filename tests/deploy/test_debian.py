@@ -55,7 +55,7 @@ def psql(root, *statements):
 
 
 def start(root):
-    root.run("""pg_conftool set listen_addresses "''"
+    root.run("""echo "listen_addresses = ''" >/etc/postgresql/15/main/conf.d/socket_only.conf
         pg_conftool set shared_preload_libraries pg_quotsel; pg_ctlcluster 15 main start""")
 
 
@@ -126,7 +126,7 @@ def check_oldest_cpu(root):
 
 def check_upgrade(root, package):
     """New connections and old ones plan without a pause, while apt replaces the files."""
-    root.path("/tmp/load.sql").write_text(f"\\set n random(1, 1000000)\n{LOAD}")
+    root.path("/tmp/load.sql").write_text(f"\\set n random(1, 1000000)\n{LOAD};\n")
     bench = (
         "runuser -u postgres -- env PGOPTIONS=--quotsel.guard=off pgbench -n -T 25 -f /tmp/load.sql"
     )

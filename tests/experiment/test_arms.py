@@ -8,7 +8,7 @@ import pytest
 from pg_quotsel.cli.main import main
 from tests.experiment.support import CORRELATED, JOIN, SCAN
 
-GUIDE = Path(__file__).parents[2] / "docs" / "experiments.md"
+GUIDE = Path(__file__).parents[2] / "docs/developers/experiments.md"
 
 
 def test_default_arms_are_compared(shop, experiment):

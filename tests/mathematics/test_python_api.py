@@ -21,7 +21,7 @@ def test_all_lists_the_documented_names():
     exec("from pg_quotsel import *", namespace)
     assert set(namespace) - {"__builtins__"} == set(q.__all__) == set(q._MODULE_OF)
     assert set(q.__all__) < set(dir(q))
-    manual = (Path(__file__).parents[2] / "docs/python.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs/developers/python.md").read_text()
     assert [name for name in q.__all__ if not re.search(rf"`{name}\b", manual)] == []
 
 
