@@ -92,7 +92,7 @@ def repair(
     is kept exactly, unless a positive fact on the same conjunct or a larger one overrules it.
 
     `device` is "cpu", "cuda", or "auto" for a GPU when there is one and the work is large.
-    `algorithm` is "pdhgmp", "interior_point", or "auto" for the second where the first fails.
+    `algorithm` is "pdhgmp", "interior_point", or "auto" to begin with the likely quicker one.
     """
     facts, rule = Facts(conjuncts, selectivities, weights), stopping_rule(tolerance, max_iterations)
     chosen = one_of(METHODS, method, "method")
