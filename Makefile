@@ -1,8 +1,18 @@
 # The commands use the first pg_config on PATH. `make test PG=18` fetches that version instead, and
-# so does `make lint PG=18`. TESTS chooses among the tests.
-PYTHON = .venv/bin/python
+# so does `make lint PG=18`. `make test PG=18 PYTHON_VERSION=3.13` chooses the server's Python too.
+# TESTS chooses among the tests.
+VENV = .venv
+PYTHON = $(VENV)/bin/python
+# Container images set PYTHON_VERSION in the environment, for ends of their own.
+ifeq ($(origin PYTHON_VERSION),command line)
+ifndef PG
+$(error PYTHON_VERSION needs PG too, as in: make test PG=17 PYTHON_VERSION=3.13)
+endif
+SERVER_PYTHON = $(PYTHON_VERSION)
+VENV = build/venv/$(PYTHON_VERSION)
+endif
 ifdef PG
-WITH_SERVER = pg_config=$$(bash scripts/postgresql.sh '$(PG)') && PATH="$${pg_config%/*}:$$PATH"
+WITH_SERVER = pg_config=$$(bash scripts/postgresql.sh '$(PG)' '$(SERVER_PYTHON)') && PATH="$${pg_config%/*}:$$PATH"
 endif
 
 .PHONY: setup setup-dev demo deb test lint
@@ -12,7 +22,7 @@ setup:
 	@bash scripts/setup.sh
 
 setup-dev:
-	@bash scripts/setup.sh dev
+	@$(if $(SERVER_PYTHON),$(WITH_SERVER)) bash scripts/setup.sh dev '$(VENV)'
 
 demo: setup
 	.venv/bin/pg-quotsel demo

@@ -1,5 +1,6 @@
 """pg_upgrade, from the oldest supported version to the one under test."""
 
+import sysconfig
 from pathlib import Path
 
 from pg_quotsel.deploy.account import server_account
@@ -21,7 +22,7 @@ def run_as_server(box, program, *arguments):
 
 
 def test_synopses_and_facts_survive_pg_upgrade():
-    oldest = run_program("bash", FETCH, "15").strip()
+    oldest = run_program("bash", FETCH, "15", sysconfig.get_python_version()).strip()
     with Sandbox(pg_config=oldest) as old, Sandbox() as new:
         with old.connect() as db:
             db.execute("CREATE EXTENSION pg_quotsel CASCADE")
