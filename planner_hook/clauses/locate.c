@@ -10,7 +10,6 @@
 #include "nodes/nodeFuncs.h"
 #include "utils/array.h"
 #include "utils/lsyscache.h"
-#include "utils/typcache.h"
 
 #include "clauses/clauses.h"
 
@@ -28,16 +27,15 @@ typedef struct Search
 static bool
 begin_search(Search *search, QsScan *scan, QsColumn *column, Oid operator, Oid collation)
 {
-	TypeCacheEntry *type = lookup_type_cache(column->about.type, TYPECACHE_BTREE_OPFAMILY);
 	Oid			left;
 	Oid			right;
 	Oid			compare;
 
-	if (collation != column->about.collation || !op_in_opfamily(operator, type->btree_opf))
+	if (collation != column->about.collation || !op_in_opfamily(operator, column->btree_family))
 		return false;
-	get_op_opfamily_properties(operator, type->btree_opf, false, &search->strategy, &left, &right);
-	compare = get_opfamily_proc(type->btree_opf, left, right, BTORDER_PROC);
-	if (left != type->btree_opintype || !OidIsValid(compare) ||
+	get_op_opfamily_properties(operator, column->btree_family, false, &search->strategy, &left, &right);
+	compare = get_opfamily_proc(column->btree_family, left, right, BTORDER_PROC);
+	if (left != column->btree_input || !OidIsValid(compare) ||
 		func_volatile(compare) == PROVOLATILE_VOLATILE ||
 		!(scan->readable || get_func_leakproof(compare)))
 		return false;

@@ -8,7 +8,6 @@
 #include "nodes/nodeFuncs.h"
 #include "optimizer/pathnode.h"
 #include "utils/lsyscache.h"
-#include "utils/typcache.h"
 
 #include "model/model.h"
 
@@ -61,8 +60,7 @@ key_family(QsScan *scan, Var *var, List *opfamilies, Oid collation)
 	qs_start_python_for(level->planning);
 	column = qs_table_column(scan->table, var->varattno);
 	if (column == NULL ||
-		!list_member_oid(opfamilies,
-						 lookup_type_cache(var->vartype, TYPECACHE_BTREE_OPFAMILY)->btree_opf) ||
+		!list_member_oid(opfamilies, column->btree_family) ||
 		(collation != column->about.collation &&
 		 !(is_bytewise(collation) && is_bytewise(column->about.collation))))
 		return InvalidOid;

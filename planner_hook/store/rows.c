@@ -24,6 +24,7 @@
 #include "commands/trigger.h"
 #include "executor/spi.h"
 #include "miscadmin.h"
+#include "storage/bufmgr.h"
 #include "storage/lmgr.h"
 #include "utils/fmgroids.h"
 #include "utils/inval.h"
@@ -111,8 +112,9 @@ lock_without_waiting(Oid relid, LOCKMODE mode, const char *name)
 				 errmsg("table %s.%s is locked or missing", QS_SCHEMA, name)));
 }
 
+/* A table of fewer pages than those given is read whole, which is quicker than to open its index. */
 static void
-begin_scan(QsStoreScan *scan, const char *name, Oid relid, LOCKMODE mode)
+begin_scan(QsStoreScan *scan, const char *name, Oid relid, LOCKMODE mode, BlockNumber indexed_pages)
 {
 	Oid			table = qs_store_table(name);
 	ScanKeyData key;
@@ -120,11 +122,15 @@ begin_scan(QsStoreScan *scan, const char *name, Oid relid, LOCKMODE mode)
 	scan->mode = mode;
 	lock_without_waiting(table, mode, name);
 	scan->table = table_open(table, NoLock);
-	scan->index = qs_primary_key(scan->table);
-	lock_without_waiting(scan->index, mode, name);
+	scan->index = InvalidOid;
+	if (indexed_pages == 0 || RelationGetNumberOfBlocks(scan->table) >= indexed_pages)
+	{
+		scan->index = qs_primary_key(scan->table);
+		lock_without_waiting(scan->index, mode, name);
+	}
 
 	ScanKeyInit(&key, 1, BTEqualStrategyNumber, F_OIDEQ, ObjectIdGetDatum(relid));
-	scan->scan = systable_beginscan(scan->table, scan->index, true, SnapshotSelf,
+	scan->scan = systable_beginscan(scan->table, scan->index, OidIsValid(scan->index), SnapshotSelf,
 									OidIsValid(relid) ? 1 : 0, &key);
 }
 
@@ -132,14 +138,21 @@ begin_scan(QsStoreScan *scan, const char *name, Oid relid, LOCKMODE mode)
 void
 qs_store_begin(QsStoreScan *scan, const char *name, Oid relid)
 {
-	begin_scan(scan, name, relid, AccessShareLock);
+	begin_scan(scan, name, relid, AccessShareLock, 1);
 }
 
-/* Likewise, with the locks for writing, which last for the transaction. */
+/* Likewise, for a caller that does not need them in the primary key's order. */
+void
+qs_store_begin_unordered(QsStoreScan *scan, const char *name, Oid relid)
+{
+	begin_scan(scan, name, relid, AccessShareLock, 2);
+}
+
+/* Like qs_store_begin(), with the locks for writing, which last for the transaction. */
 void
 qs_store_begin_erasing(QsStoreScan *scan, const char *name, Oid relid)
 {
-	begin_scan(scan, name, relid, RowExclusiveLock);
+	begin_scan(scan, name, relid, RowExclusiveLock, 0);
 }
 
 bool
@@ -212,7 +225,7 @@ void
 qs_store_end(QsStoreScan *scan)
 {
 	systable_endscan(scan->scan);
-	if (scan->mode == AccessShareLock)
+	if (scan->mode == AccessShareLock && OidIsValid(scan->index))
 		UnlockRelationOid(scan->index, AccessShareLock);
 	table_close(scan->table, scan->mode == AccessShareLock ? AccessShareLock : NoLock);
 }
@@ -220,7 +233,7 @@ qs_store_end(QsStoreScan *scan)
 static bool
 find_synopsis_in(QsStoreScan *scan, const char *name, QsTableKey key)
 {
-	qs_store_begin(scan, name, key.relid);
+	qs_store_begin_unordered(scan, name, key.relid);
 	while (qs_store_next(scan))
 		if (DatumGetBool(qs_store_value(scan, "inherited", BOOLOID)) == key.inherited)
 			return true;
@@ -279,7 +292,7 @@ qs_first_enabled(List *relids)
 		QsStoreScan scan;
 		bool		found;
 
-		qs_store_begin(&scan, "_tables", lfirst_oid(cell));
+		qs_store_begin_unordered(&scan, "_tables", lfirst_oid(cell));
 		found = qs_store_next(&scan);
 		qs_store_end(&scan);
 		if (found)

@@ -41,7 +41,7 @@ typedef struct QsTableKey
 typedef struct QsStoreScan
 {
 	Relation	table;
-	Oid			index;
+	Oid			index;			/* invalid if the scan uses none */
 	LOCKMODE	mode;
 	SysScanDesc scan;
 	HeapTuple	row;
@@ -55,6 +55,7 @@ extern Oid	qs_store_registry(void);
 extern Oid	qs_store_table(const char *name);
 extern void qs_store_wait_for(const char *name);
 extern void qs_store_begin(QsStoreScan *scan, const char *name, Oid relid);
+extern void qs_store_begin_unordered(QsStoreScan *scan, const char *name, Oid relid);
 extern void qs_store_begin_erasing(QsStoreScan *scan, const char *name, Oid relid);
 extern bool qs_store_next(QsStoreScan *scan);
 extern Datum qs_store_value(QsStoreScan *scan, const char *column, Oid type);
@@ -183,6 +184,8 @@ typedef struct QsColumn
 	const uint16 *codes;		/* each sampled row's index into values */
 	const uint16 *uniform_counts;	/* the uniform rows with each value, and then with NULL */
 	Datum	   *values;			/* sorted */
+	Oid			btree_family;	/* of the type's default operator class, which is slow to find */
+	Oid			btree_input;	/* the type that this class is declared for */
 } QsColumn;
 
 /* This is in shared memory, with all that it points to. */

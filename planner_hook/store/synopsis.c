@@ -18,6 +18,7 @@
 #include "port/pg_crc32c.h"
 #include "utils/lsyscache.h"
 #include "utils/timestamp.h"
+#include "utils/typcache.h"
 
 #include "store/store.h"
 
@@ -96,6 +97,13 @@ fill_column(const QsSynopsis *synopsis, QsColumn *column, Size space, char **nex
 	column->values = take(next, about->nvalues * sizeof(Datum));
 	if (!unpack_values(column, synopsis->data + about->values_offset, take(next, space)))
 		column->about.attnum = InvalidAttrNumber;
+	else if (get_typisdefined(about->type))
+	{
+		TypeCacheEntry *type = lookup_type_cache(about->type, TYPECACHE_BTREE_OPFAMILY);
+
+		column->btree_family = type->btree_opf;
+		column->btree_input = type->btree_opintype;
+	}
 }
 
 /* Put a checked synopsis, and all that is derived from it alone, into shared memory. */
@@ -141,7 +149,7 @@ share(const QsSynopsisKey *key, const bytea *data, const bytea *message, QsShare
 	synopsis->columns = take(&next, header->ncolumns * sizeof(QsColumn));
 	for (int i = 0; i < header->ncolumns; i++)
 	{
-		synopsis->columns[i].about = columns[i];
+		synopsis->columns[i] = (QsColumn) {.about = columns[i]};
 		fill_column(synopsis, &synopsis->columns[i], spaces[i], &next);
 	}
 	Assert(next <= (char *) synopsis + size);

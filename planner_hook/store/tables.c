@@ -184,7 +184,7 @@ read_columns(QsTable *table, Oid enabled)
 	QsStoreScan scan;
 	bool		found;
 
-	qs_store_begin(&scan, "_tables", enabled);
+	qs_store_begin_unordered(&scan, "_tables", enabled);
 	found = qs_store_next(&scan);
 	table->builds = found && DatumGetBool(qs_store_value(&scan, "build", BOOLOID));
 	if (found && !qs_store_is_null(&scan, "columns"))
@@ -293,7 +293,11 @@ qs_table_reload(void *entry)
 
 	/* Set first, so that an invalidation during the reads is not lost. */
 	table->valid = true;
-	enabled = qs_first_enabled(qs_lineage(table->key.relid));
+
+	/* A new connection takes a while to open pg_inherits. */
+	enabled = qs_first_enabled(list_make1_oid(table->key.relid));
+	if (!OidIsValid(enabled))
+		enabled = qs_first_enabled(list_delete_first(qs_lineage(table->key.relid)));
 	if (OidIsValid(enabled))
 	{
 		MemoryContext caller;
