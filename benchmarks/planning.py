@@ -20,6 +20,14 @@ from pg_quotsel.experiment import datasets
 from pg_quotsel.experiment.workload import generate
 
 TABLES = 10
+NEW_CONNECTIONS = 101
+_README_EXAMPLE = """
+CREATE TABLE orders AS SELECT i AS id, i % 50 AS country, i % 50 AS currency, i % 50 AS language
+FROM generate_series(1, 30000) i;
+CREATE TABLE parcels AS TABLE orders;
+ANALYZE orders, parcels;
+CREATE VIEW sent AS SELECT id FROM orders JOIN parcels USING (id, country, currency, language)
+WHERE country = 7 AND currency = 7 AND language = 7"""
 _JOIN_TABLE = """
 CREATE TABLE j{n} AS SELECT i AS id, i % 50 AS a, i % 50 + i % 3 AS b, {references}
 FROM generate_series(1, 50000) i; ALTER TABLE j{n} ADD PRIMARY KEY (id);
@@ -47,18 +55,21 @@ def report_times(name: str, theirs: np.ndarray, ours: np.ndarray) -> None:
     print_row(name, f"{np.median(theirs):.3f} ms", f"{np.median(ours):.3f} ms", f"{added} ms")
 
 
-def first_plans(box: Sandbox, query: str) -> None:
-    samples: dict[str, list[tuple[float, float]]] = {"off": [], "on": []}
-    for _ in range(15):
+def first_plans(box: Sandbox, name: str, query: str) -> None:
+    """The whole EXPLAIN also has the round trip, and parsing and printing with cold caches."""
+    samples: dict[str, list[tuple[float, float, float]]] = {"off": [], "on": []}
+    for _ in range(NEW_CONNECTIONS):
         for state, taken in samples.items():
             with box.connect(options=f"-c quotsel.enabled={state}") as db:
                 start = time.perf_counter()
-                explain(db, query)
-                taken.append((1000 * (time.perf_counter() - start), private_megabytes(db)))
+                planning = explain(db, query)["Planning Time"]
+                whole = 1000 * (time.perf_counter() - start)
+                taken.append((planning, whole, private_megabytes(db)))
     theirs, ours = (np.median(taken, axis=0) for taken in samples.values())
-    for i, (name, unit) in enumerate((("time", "ms"), ("private memory", "MB"))):
+    figures = ("planning time", "ms"), ("the whole EXPLAIN", "ms"), ("private memory", "MB")
+    for i, (figure, unit) in enumerate(figures):
         cells = (f"{x:.1f} {unit}" for x in (theirs[i], ours[i], ours[i] - theirs[i]))
-        print_row(f"a connection's first plan, {name}", *cells)
+        print_row(f"a connection's first plan, {name}: {figure}", *cells)
 
 
 def joins(db: Connection, rng: random.Random) -> None:
@@ -100,6 +111,7 @@ def main() -> None:
         datasets.load_census(db, options.data)
         datasets.load_stats(db, options.data, indexes=True)
         datasets.load_flights(db, indexes=True)
+        db.execute(_README_EXAMPLE)
         enable_all(db)
         census = list(dict.fromkeys(query.text for query in datasets.census_workload(options.data)))
         flights = [
@@ -122,7 +134,8 @@ def main() -> None:
         report_times("STATS joins", *planning_times(db, stats))
         report_times("flights joins", *planning_times(db, flights_joins))
         joins(db, rng)
-        first_plans(box, max(flights, key=len))
+        first_plans(box, "flights", max(flights, key=len))
+        first_plans(box, "the README's example", "SELECT count(*) FROM sent")
         memory(
             db,
             rng,
