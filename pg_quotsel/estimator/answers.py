@@ -13,7 +13,7 @@ from pg_quotsel.estimator.tuning import tuning
 from pg_quotsel.estimator.workspace import MEMO_BYTES, RESERVE_BYTES, Detail, Workspace, Written
 from pg_quotsel.kernels import codes
 from pg_quotsel.native import library
-from pg_quotsel.solvers.methods import INTERIOR_POINT, METHODS, NONE_NEEDED, PDHGMP
+from pg_quotsel.solvers.methods import ALGORITHMS, INTERIOR_POINT, METHODS, NONE_NEEDED, PDHGMP
 from pg_quotsel.solvers.problems.request import NO_REPAIR, Solvers
 from pg_quotsel.synopsis.format import address_of
 
@@ -59,6 +59,7 @@ class Estimator:
     """It remembers, from one request to the next, what depends on synopses alone."""
 
     def __init__(self, compiled: bool) -> None:
+        self.is_compiled = compiled
         self._entry_point = library.kernel("answer_request") if compiled else None
         self._addresses = {
             name: ctypes.cast(library.kernel(name), ctypes.c_void_p).value
@@ -73,8 +74,29 @@ class Estimator:
         self._solvers = ctypes.create_string_buffer(Solvers.form.size)
         self._solvers_words = memoryview(self._solvers).cast("B").cast("q")
         self._arena = (ctypes.c_int64 * codes.ARENA_WORDS)()
+        self._renew()
+
+    def _renew(self) -> None:
         self._reserve, self._reply = _new_memory(RESERVE_BYTES), _new_memory(_FIRST_REPLY_ROOM)
         self.reset()
+
+    def rehearse(self) -> None:
+        """Do what only first answers do, for forked processes to inherit.
+
+        Python specialises a function's code in its first calls, and libraries find their symbols.
+        """
+        scan = protocol.ScanMessage(predicate_count=2, fact_count=2, tuples=1.0, survivors=-1.0)
+        predicate = protocol.PredicateMessage(attnum=protocol.NOT_TESTED, kind=protocol.SHAPE_OTHER)
+        facts = [protocol.FactMessage(conjunct=conjunct, selectivity=0.5) for conjunct in (1, 2)]
+        table = b"".join(map(bytes, [scan, predicate, predicate, *facts]))
+        for algorithm in range(len(ALGORITHMS)):
+            header = protocol.RequestMessage(
+                table_count=1, max_predicates=2, algorithm=algorithm, milliseconds=1000.0
+            )
+            for method in METHODS:
+                self.answer(method, bytes(header) + table)
+        # A page that has been used would be copied, which takes longer than to get a new one.
+        self._renew()
 
     def reset(self) -> None:
         """Forget the memo, and take up any change to `tuning`."""

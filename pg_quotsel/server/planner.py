@@ -1,4 +1,4 @@
-"""The planner hook's calls."""
+"""The planner hook's calls. Only `load_synopsis` is sure to be inside PL/Python, as plpy needs."""
 
 from __future__ import annotations
 
@@ -12,10 +12,15 @@ estimate = estimator().answer
 review = answer
 
 
+def describe(data: bytes) -> bytes:
+    """Check a synopsis for the hook, which keeps it."""
+    return describe_synopsis(Synopsis(data))
+
+
 def load_synopsis(rel: int, data: bytes, _unused: bool) -> bytes | None:
-    """Check a synopsis for the hook, which keeps it. The last argument is version 1.0's."""
+    """Likewise, but log why one is unusable. The last argument is version 1.0's."""
     try:
-        return describe_synopsis(Synopsis(data))
+        return describe(data)
     except DamagedSynopsis as error:
         plpy.log(
             f"pg_quotsel ignores the synopsis of the table with OID {rel}: {error}",

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     Result = TypeVar("Result")
 
 _plans: dict[str, Any] = {}
-_pending = ctypes.c_int32.in_dll(ctypes.CDLL(None), "InterruptPending")
+pending = ctypes.c_int32.in_dll(ctypes.CDLL(None), "InterruptPending")
 
 
 def start(home: str, protocol: int) -> Callable[[str], ModuleType]:
@@ -40,7 +40,7 @@ def start(home: str, protocol: int) -> Callable[[str], ModuleType]:
     if not library.current().ahead_of_time:
         plpy.log(f"pg_quotsel kernels: {library.describe()}")
 
-    library.watch_interrupts(ctypes.addressof(_pending), check_for_interrupts)
+    library.watch_interrupts(ctypes.addressof(pending), check_for_interrupts)
     return _module
 
 
@@ -53,7 +53,7 @@ def _module(name: str) -> ModuleType:
 def check_for_interrupts() -> None:
     """Let PostgreSQL act on a cancel, a timeout or a request to end the connection."""
     # PL/Python never looks for one, but any query does.
-    if _pending.value:
+    if pending.value:
         plpy.execute("SELECT")
 
 

@@ -145,7 +145,7 @@ plan_rival(Trial *trial, bool *generic)
 
 	/* A connection pays for this once, whichever statement needs it. */
 	if (rival.switches & QS_ESTIMATES)
-		qs_python_start();
+		qs_python_prepare();
 	start = qs_milliseconds();
 	*generic = is_always_generic(trial);
 	if (trial->allowance.purpose != QS_PLANNERS)

@@ -3,13 +3,15 @@
  *	  Calling the extension's PL/Python functions.
  *
  * The calls go through the function manager, which checks no privileges, so
- * the functions need not be executable by anyone.
+ * the functions need not be executable by anyone.  Those that planning needs
+ * take the shorter way of direct.c while they can.
  */
 #include "postgres.h"
 
 #include "catalog/namespace.h"
 #include "catalog/pg_proc.h"
 #include "catalog/pg_type.h"
+#include "miscadmin.h"
 #include "utils/builtins.h"
 #include "utils/lsyscache.h"
 #include "utils/syscache.h"
@@ -20,7 +22,8 @@
 
 PG_FUNCTION_INFO_V1(qs_start);
 
-static bool started = false;
+static bool started = false;	/* through PL/Python */
+static bool answered = false;	/* directly */
 
 static NullableDatum
 present(Datum value)
@@ -60,14 +63,14 @@ call(const char *name, Oid result_type, int nargs, const Oid *types, const Nulla
 	return fcinfo->isnull ? NULL : PG_DETOAST_DATUM(result);
 }
 
-/* Return about how many milliseconds qs_python_start() would take. */
+/* Return about how many milliseconds an estimate or a review would lose by being this connection's first. */
 double
 qs_python_start_time(void)
 {
-	return started ? 0 : qs_has_preloaded_interpreter() ? 4 : 30;
+	return started || answered ? 0 : qs_may_call_directly() ? 1 : 40;
 }
 
-/* Start the interpreter and import the package, once in a connection. */
+/* Start PL/Python and import the package, once in a connection. */
 void
 qs_python_start(void)
 {
@@ -76,12 +79,37 @@ qs_python_start(void)
 		Oid			types[] = {TEXTOID, INT4OID};
 		NullableDatum args[2];
 
+		qs_close_direct_calls();
 		qs_inherit_interpreter();
 		args[0] = text_or_null(qs_python_home());
 		args[1] = present(Int32GetDatum(QS_PROTOCOL));
 		call("_import", TEXTOID, lengthof(types), types, args);
 		started = true;
 	}
+}
+
+/* Start PL/Python, unless estimates and reviews can do without. */
+void
+qs_python_prepare(void)
+{
+	static bool checked = false;
+
+	if (!checked && !qs_has_current_modules())
+		qs_close_direct_calls();
+	checked = true;
+	if (!qs_may_call_directly())
+		qs_python_start();
+}
+
+/* Return false if the call is still to be made through PL/Python. */
+static bool
+ask_directly(QsDirectFunction function, const char *word, const bytea *data, bytea **result)
+{
+	qs_python_prepare();
+	if (qs_call_directly(function, word, data, result))
+		return answered = true;
+	CHECK_FOR_INTERRUPTS();
+	return false;
 }
 
 /* Stop the statement's clock while Python starts, which a connection pays only once. */
@@ -91,7 +119,7 @@ qs_start_python_for(QsPlanning *planning)
 	instr_time	start;
 
 	INSTR_TIME_SET_CURRENT(start);
-	qs_python_start();
+	qs_python_prepare();
 	qs_refund_time(planning, start);
 }
 
@@ -108,7 +136,10 @@ qs_python_check_synopsis(Oid relid, bytea *data)
 {
 	Oid			types[] = {INT8OID, BYTEAOID, BOOLOID};
 	NullableDatum args[3];
+	bytea	   *message;
 
+	if (ask_directly(QS_DIRECT_DESCRIBE, NULL, data, &message))
+		return message;
 	qs_python_start();
 	args[0] = present(Int64GetDatum(relid));
 	args[1] = present(PointerGetDatum(data));
@@ -139,9 +170,12 @@ qs_python_estimate(bytea *request)
 {
 	Oid			types[] = {TEXTOID, BYTEAOID};
 	NullableDatum args[2];
+	bytea	   *reply;
 
-	qs_python_start();
 	qs_count(QS_PYTHON_CALL, 1);
+	if (ask_directly(QS_DIRECT_ESTIMATE, qs_method_name(), request, &reply))
+		return reply;
+	qs_python_start();
 	args[0] = text_or_null(qs_method_name());
 	args[1] = present(PointerGetDatum(request));
 	return call("_estimate", BYTEAOID, lengthof(types), types, args);
@@ -151,6 +185,10 @@ qs_python_estimate(bytea *request)
 bytea *
 qs_python_review(bytea *request)
 {
+	bytea	   *reply;
+
+	if (ask_directly(QS_DIRECT_REVIEW, NULL, request, &reply))
+		return reply;
 	return call_on_bytes("_review", BYTEAOID, request);
 }
 

@@ -2,11 +2,15 @@
  * preload.c
  *	  Starting the interpreter once, in the postmaster, for every backend to inherit.
  *
- * PL/Python starts on its first call: it registers the module plpy, and calls
- * Py_Initialize().  We do just that before it, and it then finds both done.  This
- * assumes Python 3.11, since later ones abort if a module is registered twice.
- * Nothing that is imported here starts a thread, keeps a file open, or uses the
- * database.
+ * PL/Python starts on its first call, so the postmaster gives it a DO block.
+ * This assumes that PL/Python reads no catalog for a block, which has neither
+ * arguments nor a result, and that it and SPI need nothing of a transaction but
+ * its memory context.  A child tries first, so that a wrong assumption costs
+ * the preloading and not the server.
+ *
+ * Python leaves the postmaster's signals as they are: it ignores SIGPIPE and
+ * SIGXFSZ, as the postmaster does, and takes SIGINT only if nobody has.  Nothing
+ * that is imported here starts a thread, keeps a file open, or uses the database.
  */
 #include "postgres.h"
 
@@ -16,6 +20,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "executor/spi.h"
 #include "miscadmin.h"
 #include "storage/ipc.h"
 #include "utils/builtins.h"
@@ -23,8 +28,12 @@
 
 #include "python/python.h"
 
-static int	(*run_python) (const char *source) = NULL;	/* NULL unless it was started here */
-static uint64 preloaded_stamp;
+/* How the trial's child ends.  Python itself exits with 1, as does a FATAL error. */
+#define TRIAL_PASSED 0
+#define TRIAL_RAISED_ERROR 100
+
+static bool may_have_modules = false;	/* from the postmaster */
+static uint64 preloaded_stamp = 0;
 static bool cannot_start = false;
 
 char *
@@ -44,12 +53,80 @@ package_stamp(void)
 	return qs_mix(qs_mix(file.st_ino, file.st_ctime), file.st_size);
 }
 
+/* Do what DO would, without looking up the language.  A block has globals of its own. */
+static void
+run_block(char *source)
+{
+	PGFunction	handler = (PGFunction) load_external_function("$libdir/plpython3", "plpython3_inline_handler", true, NULL);
+	InlineCodeBlock *block = makeNode(InlineCodeBlock);
+
+	block->source_text = source;
+	block->atomic = true;
+	DirectFunctionCall1(handler, PointerGetDatum(block));
+}
+
+/* A thread that sitecustomize started would be missing from each backend, which might wait for it. */
+static char *
+importing_block(void)
+{
+	char	   *home = qs_python_home();
+	char	   *hex = palloc0(2 * strlen(home) + 1);
+
+	hex_encode(home, strlen(home), hex);
+	return psprintf("import _thread, os, sys\n"
+					"if _thread._count(): raise RuntimeError('a thread was started with the interpreter')\n"
+					"sys.path.insert(0, os.fsdecode(bytes.fromhex('%s')))\n"
+					"try: from pg_quotsel.server import preload; preload.prepare(%s)\n"
+					"finally: del sys.path[0]", hex, qs_preload_arguments());
+}
+
+/* Start PL/Python outside any transaction, and import the package.  Log an error, and return false. */
+static bool
+import_package(void)
+{
+	MemoryContext caller = CurrentMemoryContext;
+	char	   *locale = pstrdup(setlocale(LC_CTYPE, NULL));
+	char	   *variable = getenv("LC_CTYPE") != NULL ? pstrdup(getenv("LC_CTYPE")) : NULL;
+	volatile bool imported = false;
+
+	Assert(TopTransactionContext == NULL);
+	TopTransactionContext = AllocSetContextCreate(caller, "pg_quotsel preloading", ALLOCSET_SMALL_SIZES);
+	PG_TRY();
+	{
+		run_block(importing_block());
+		imported = true;
+	}
+	PG_CATCH();
+	{
+		ErrorData  *error;
+
+		MemoryContextSwitchTo(caller);
+		error = CopyErrorData();
+		FlushErrorState();
+		AtEOXact_SPI(false);
+		ereport(LOG,
+				(errmsg("pg_quotsel could not preload Python: %s", error->message),
+				 errdetail("Each connection will start it when it is needed.")));
+	}
+	PG_END_TRY();
+	MemoryContextDelete(TopTransactionContext);
+	TopTransactionContext = NULL;
+
+	/* Python sets the locale from the environment, and may change that too. */
+	setlocale(LC_CTYPE, locale);
+	if (variable != NULL)
+		setenv("LC_CTYPE", variable, 1);
+	else
+		unsetenv("LC_CTYPE");
+	return imported;
+}
+
 /*
- * Python ends the process if it cannot start, as with a wrong PYTHONHOME.  So a
- * child tries first.  Return its exit status, or -1 if the trial showed nothing.
+ * Python ends the process if it cannot start, as with a wrong PYTHONHOME.
+ * Return the exit status of a child that tries, or -1 if it has none.
  */
 static int
-try_starting(void (*start) (int with_signal_handlers))
+try_in_child(void)
 {
 	pid_t		child;
 	int			status;
@@ -59,10 +136,14 @@ try_starting(void (*start) (int with_signal_handlers))
 	{
 		/* Python's exit() must not remove the postmaster's lock file. */
 		on_exit_reset();
-		start(0);
-		_exit(0);
+		_exit(import_package() ? TRIAL_PASSED : TRIAL_RAISED_ERROR);
 	}
-	return child > 0 && waitpid(child, &status, 0) == child && WIFEXITED(status) ? WEXITSTATUS(status) : -1;
+	if (child > 0 && waitpid(child, &status, 0) == child && WIFEXITED(status))
+		return WEXITSTATUS(status);
+	ereport(LOG,
+			(errmsg("pg_quotsel could not preload Python: the process that tried it did not finish"),
+			 errdetail("Each connection will start it when it is needed.")));
+	return -1;
 }
 
 static void
@@ -74,75 +155,44 @@ report_failed_start(int level)
 			 errhint("Check PYTHONHOME and PYTHONPATH in the server's environment, and restart it.")));
 }
 
-/* Python sets the locale from the environment, and may change that too. */
-static void
-initialize(void (*start) (int with_signal_handlers))
+/* Has another library started an interpreter?  From Python 3.12, PL/Python would then abort. */
+static bool
+has_foreign_interpreter(void)
 {
-	char	   *locale = pstrdup(setlocale(LC_CTYPE, NULL));
-	char	   *variable = getenv("LC_CTYPE") != NULL ? pstrdup(getenv("LC_CTYPE")) : NULL;
+	int			(*is_started) (void) = (int (*) (void)) dlsym(RTLD_DEFAULT, "Py_IsInitialized");
 
-	start(0);
-	setlocale(LC_CTYPE, locale);
-	if (variable != NULL)
-		setenv("LC_CTYPE", variable, 1);
-	else
-		unsetenv("LC_CTYPE");
-}
-
-static void
-import_package(void)
-{
-	char	   *home = qs_python_home();
-	MemoryContext newest = TopMemoryContext->firstchild;
-	char	   *hex = palloc0(2 * strlen(home) + 1);
-
-	/* PL/Python's functions get the globals of __main__, so the code has its own. */
-	hex_encode(home, strlen(home), hex);
-	if (run_python(psprintf("exec('''import os, sys\n"
-							"sys.path.insert(0, os.fsdecode(bytes.fromhex('%s')))\n"
-							"try: import pg_quotsel.server.preload\n"
-							"finally: del sys.path[0]''', {})", hex)) == 0)
-		preloaded_stamp = package_stamp();
-
-	/* Under PL/Python's own name, this table would make every connection seem to have used that. */
-	if (TopMemoryContext->firstchild != newest)
-		MemoryContextSetIdentifier(TopMemoryContext->firstchild, "inherited plpy exceptions");
+	return is_started != NULL && is_started();
 }
 
 /* If anything is amiss, each connection starts its own interpreter, and reports what. */
 void
 qs_preload_interpreter(void)
 {
-	void	   *library = qs_preload_python && !IsBinaryUpgrade && package_stamp() != 0 ?
-		dlopen(psprintf("%s/plpython3%s", pkglib_path, DLSUFFIX), RTLD_NOW | RTLD_GLOBAL) : NULL;
-	const char *(*version) (void) = library != NULL ? dlsym(library, "Py_GetVersion") : NULL;
-	int			(*is_started) (void);
-	int			(*add_module) (const char *name, void *make);
-	void		(*start) (int with_signal_handlers);
+	uint64		stamp = package_stamp();
 	int			trial;
 
-	if (version == NULL || strncmp(version(), "3.11.", strlen("3.11.")) != 0)
+	if (!qs_preload_python || IsBinaryUpgrade || stamp == 0 || has_foreign_interpreter())
 		return;
-	is_started = dlsym(library, "Py_IsInitialized");
-	add_module = dlsym(library, "PyImport_AppendInittab");
-	start = dlsym(library, "Py_InitializeEx");
-	if (is_started() || dlsym(library, "PyInit_plpy") == NULL)
-		return;
-	trial = try_starting(start);
-	if ((cannot_start = trial > 0))
+	trial = try_in_child();
+	if ((cannot_start = trial > 0 && trial != TRIAL_RAISED_ERROR))
 		report_failed_start(WARNING);
-	if (trial != 0 || add_module("plpy", dlsym(library, "PyInit_plpy")) != 0)
-		return;
 
-	initialize(start);
-	run_python = dlsym(library, "PyRun_SimpleString");
-	import_package();
+	/* A single-user backend has no heirs, and no handler for SIGINT yet. */
+	if (trial != TRIAL_PASSED || !IsPostmasterEnvironment)
+		return;
+	may_have_modules = true;
+	if (import_package())
+	{
+		preloaded_stamp = stamp;
+		qs_open_direct_calls();
+	}
 }
 
+/* Are the inherited modules those of the package that is installed? */
 bool
-qs_has_preloaded_interpreter(void)
+qs_has_current_modules(void)
 {
-	return preloaded_stamp != 0;
+	return preloaded_stamp != 0 && package_stamp() == preloaded_stamp;
 }
 
 /* A backend calls this before PL/Python. */
@@ -153,10 +203,10 @@ qs_inherit_interpreter(void)
 		report_failed_start(ERROR);
 
 	/* If the package has been installed again since, our modules must not mix with its new ones. */
-	if (run_python == NULL || (preloaded_stamp != 0 && package_stamp() == preloaded_stamp))
+	if (!may_have_modules || qs_has_current_modules())
 		return;
-	run_python("exec('''import sys\n"
-			   "for name in list(sys.modules):\n"
-			   "  if name.partition('.')[0] == 'pg_quotsel': del sys.modules[name]''', {})");
-	run_python = NULL;
+	run_block("import sys\n"
+			  "for name in list(sys.modules):\n"
+			  "  if name.partition('.')[0] == 'pg_quotsel': del sys.modules[name]");
+	may_have_modules = false;
 }

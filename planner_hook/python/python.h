@@ -10,10 +10,24 @@
 /* errors.c */
 extern Datum qs_call_plainly(PGFunction function, FunctionCallInfo fcinfo);
 
+/* direct.c */
+typedef enum QsDirectFunction
+{
+	QS_DIRECT_ESTIMATE,
+	QS_DIRECT_REVIEW,
+	QS_DIRECT_DESCRIBE,
+} QsDirectFunction;
+
+extern char *qs_preload_arguments(void);
+extern void qs_open_direct_calls(void);
+extern void qs_close_direct_calls(void);
+extern bool qs_may_call_directly(void);
+extern bool qs_call_directly(QsDirectFunction function, const char *word, const bytea *data, bytea **result);
+
 /* preload.c */
 extern char *qs_python_home(void);
 extern void qs_preload_interpreter(void);
-extern bool qs_has_preloaded_interpreter(void);
+extern bool qs_has_current_modules(void);
 extern void qs_inherit_interpreter(void);
 
 /* calls.c */
@@ -21,6 +35,7 @@ extern void qs_inherit_interpreter(void);
 
 extern double qs_python_start_time(void);
 extern void qs_python_start(void);
+extern void qs_python_prepare(void);
 extern void qs_start_python_for(QsPlanning *planning);
 extern bytea *qs_python_check_synopsis(Oid relid, bytea *data);
 extern text *qs_python_synopsis_fault(bytea *data);

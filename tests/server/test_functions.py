@@ -66,8 +66,9 @@ def sqlstate(db, statement, *parameters):
 
 
 def has_started_python(db):
-    """The interpreter itself comes from the postmaster. A call of PL/Python leaves memory."""
-    return value(db, "SELECT count(*) > 0 FROM pg_backend_memory_contexts WHERE name ~ 'Python'")
+    """The interpreter itself comes from the postmaster. A call leaves a body or a reply."""
+    statement = "SELECT count(*) > 0 FROM pg_backend_memory_contexts WHERE name = ANY (%s)"
+    return value(db, statement, ["PL/Python function", "pg_quotsel replies"])
 
 
 def test_bad_arguments_name_their_cause_and_change_nothing(correlated):

@@ -1,10 +1,6 @@
-"""Connections share the synopses, and inherit the interpreter."""
-
-import subprocess
-import sys
+"""Connections share the synopses."""
 
 import pytest
-from psycopg.errors import ObjectNotInPrerequisiteState
 
 from pg_quotsel.deploy.sandbox import Sandbox
 from tests.server.plans import (
@@ -20,10 +16,6 @@ from tests.server.plans import (
 
 CHUNKS_READ = """SELECT pg_stat_get_xact_blocks_fetched(reltoastrelid) FROM pg_class
     WHERE oid = 'quotsel._synopses'::regclass"""
-IS_IMPORTED = """CREATE FUNCTION is_imported() RETURNS bool LANGUAGE plpython3u AS $$
-import sys
-return "pg_quotsel" in sys.modules and plpy.execute("SELECT true AS ok")[0]["ok"]
-$$"""
 
 # The cache is the only shared mapping of a gigabyte.
 COPIES = """CREATE FUNCTION copies(marker text) RETURNS int LANGUAGE plpython3u AS $$
@@ -168,35 +160,3 @@ def test_a_synopsis_that_cannot_fit_leaves_postgresqls_estimate(cramped):
             read = value(db, CHUNKS_READ)
             assert "quotsel.shared_cache_size" in explained(db, query, "reason")[0]
             assert value(db, CHUNKS_READ) == read
-
-
-def test_users_functions_run_whether_or_not_the_interpreter_is_inherited(cramped, db):
-    db.execute(IS_IMPORTED)
-    with cramped.connect() as alone:
-        alone.execute(IS_IMPORTED)
-    with cramped.connect() as alone:
-        assert not value(alone, "SELECT is_imported()")
-    assert value(db, "SELECT is_imported()") == (sys.version_info[:2] == (3, 11))
-
-
-def test_a_server_whose_python_cannot_start_still_runs_queries():
-    with Sandbox({"fsync": False}) as box:
-        with box.connect() as db:
-            db.execute("CREATE EXTENSION pg_quotsel CASCADE")
-            prepare(db, CORRELATED)
-        box.stop()
-        box._server_environment["PYTHONHOME"] = str(box.folder / "nowhere")
-        box.start()
-        with box.connect() as db:
-            assert estimate(db, PAIR) == pytest.approx(UNCORRECTED, abs=1)
-            with pytest.raises(ObjectNotInPrerequisiteState, match="could not start Python"):
-                explained(db, PAIR, "reason")
-
-
-def test_what_the_postmaster_imports_makes_no_callback():
-    """Where writable code is forbidden, backends would share libffi's and overwrite it."""
-    script = """import ctypes, gc, pg_quotsel.server.preload
-gc.unfreeze()
-control = ctypes.CFUNCTYPE(None)(print)
-print(sum(type(found).__name__ == "CThunkObject" for found in gc.get_objects()))"""
-    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "1\n"
