@@ -49,8 +49,9 @@ def missing_numba() -> str | None:
     folder = manifest.DEPENDENCY_FOLDER
     if not os.path.isdir(folder) or os.path.isdir(os.path.join(folder, "numba")):
         return None
+    major = next((name for name in reversed(folder.split(os.sep)) if name.isdigit()), "MAJOR")
     return (
-        "this installation has no Numba, which the package postgresql-MAJOR-quotsel-gpu adds, "
+        f"this installation has no Numba, which the package postgresql-{major}-quotsel-gpu adds, "
         "as does `pg-quotsel install` with the extra gpu"
     )
 

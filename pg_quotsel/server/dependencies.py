@@ -35,7 +35,7 @@ def own_packages() -> Iterator[None]:
         yield
         return
     names = {name.partition(".")[0] for name in os.listdir(FOLDER)}
-    path, finders = sys.path[:], sys.meta_path[:]
+    path, finders, site_packages = sys.path[:], sys.meta_path[:], site.getsitepackages
     environment = {name: os.environ.get(name) for name in _ENVIRONMENT}
     is_first = not _modules
     _swap_modules(names)
@@ -43,6 +43,8 @@ def own_packages() -> Iterator[None]:
         os.environ.update(_ENVIRONMENT)
         sys.path.insert(0, FOLDER)
         sys.meta_path[:] = _finders
+        # The CUDA packages ask this where their libraries are.
+        site.getsitepackages = lambda prefixes=None: [FOLDER]
         if is_first:
             # numba-cuda hooks into Numba through a .pth file.
             site.addsitedir(FOLDER)
@@ -50,7 +52,7 @@ def own_packages() -> Iterator[None]:
     finally:
         _swap_modules(names)
         _finders[:] = sys.meta_path
-        sys.path[:], sys.meta_path[:] = path, finders
+        sys.path[:], sys.meta_path[:], site.getsitepackages = path, finders, site_packages
         for name, value in environment.items():
             if value is None:
                 del os.environ[name]

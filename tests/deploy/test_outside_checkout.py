@@ -17,9 +17,13 @@ _IMPORT_DEPENDENCIES = """
 DO LANGUAGE plpython3u $$
 from pg_quotsel.server.dependencies import own_packages
 with own_packages():
-    import numba, numpy.linalg
-for module in numba, numpy:
-    assert "/pg_quotsel_python/dependencies/" in module.__file__, module.__file__
+    import importlib.util, numba, numpy.linalg
+    files = [numba.__file__, numpy.__file__]
+    if importlib.util.find_spec("cuda"):
+        from cuda.pathfinder import load_nvidia_dynamic_lib
+        files.append(load_nvidia_dynamic_lib("cudart").abs_path)
+for file in files:
+    assert "/pg_quotsel_python/dependencies/" in file, file
 $$
 """
 
