@@ -45,7 +45,8 @@ def _clip(x: Floats, b: Floats, level: Floats) -> Floats:
 
 def _forces(x: Floats, b: Floats, level: Floats) -> Floats:
     """Return how hard each element pushes the level up. The slope of h is γ less their sum."""
-    return b * np.maximum(x - b * level, 0.0) + b / level**2 * np.maximum(b / level - x, 0.0)
+    above, below = np.maximum(x - b * level, 0.0), np.maximum(b / level - x, 0.0)
+    return np.asarray(b * above + b / level**2 * below)
 
 
 def _too_low(x: Floats, gamma: Floats, b: Floats, level: Floats) -> NDArray[np.bool_]:

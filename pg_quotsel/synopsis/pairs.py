@@ -92,7 +92,7 @@ def _effective_values(column: Column, bins: Integers) -> NDArray[np.float64]:
     """Return how many equally frequent values would collide as often as each bin's do."""
     counts = column.counts.astype(np.float64)
     effective = np.bincount(bins, counts) ** 2 / np.maximum(np.bincount(bins, counts**2), 1)
-    return np.maximum(effective, 1)
+    return np.asarray(np.maximum(effective, 1))
 
 
 def _equally_likely(
@@ -129,7 +129,7 @@ class PairCounter:
     def count(self, i: int, j: int) -> tuple[bytes, bytes]:
         """Return the cells and any clustering. Pairs with the same first column share work."""
         first, second, bins = self._columns[i], self._columns[j], (self._bins[i], self._bins[j])
-        possible = np.outer(self._effective(i), self._effective(j)).ravel()
+        possible = np.outer(self._effective(i), self._effective(j)).ravel().astype(np.float64)
         if possible.max() <= 1 or first.is_unique or second.is_unique:
             cells, clustering = count_cells(Combinations(first.codes, second.codes), *bins), b""
         else:

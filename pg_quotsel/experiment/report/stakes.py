@@ -12,7 +12,7 @@ from pg_quotsel.experiment.report.analysis import Analysis, Verdict, judge
 from pg_quotsel.experiment.workload import q_error
 
 # The costs are those in docs/benchmarks.md. A connection's first corrected plan takes this longer.
-FIRST_PLAN_MS = 5.0
+FIRST_PLAN_MS = 2.5
 # The guard hands back a statement whose plan stays the same after about this many calls, if our
 # planning is over this share of its time. It then only times each call.
 _CALLS_TO_HAND_BACK, _TOLERATED_SHARE, _TIMING_MS = 20, 0.01, 0.01

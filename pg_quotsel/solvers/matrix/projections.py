@@ -28,7 +28,7 @@ def project_ball(v: Floats, tau: Floats, radius: float, order: float) -> Floats:
     if order == math.inf or radius == 0.0:
         return np.clip(v, -radius, radius)
     if order == 1:
-        return np.sign(v) * project_subsimplex(np.abs(v), tau, radius)
+        return np.asarray(np.sign(v) * project_subsimplex(np.abs(v), tau, radius))
     # The reciprocal of the norm is concave in the multiplier, so Newton's method rises to the root.
     multiplier, x = 0.0, v
     for _ in range(_NEWTON_LIMIT):
