@@ -27,15 +27,17 @@ typedef struct Search
 static bool
 begin_search(Search *search, QsScan *scan, QsColumn *column, Oid operator, Oid collation)
 {
+	Oid			input;
+	Oid			family = qs_btree_family(column, &input);
 	Oid			left;
 	Oid			right;
 	Oid			compare;
 
-	if (collation != column->about.collation || !op_in_opfamily(operator, column->btree_family))
+	if (collation != column->about.collation || !op_in_opfamily(operator, family))
 		return false;
-	get_op_opfamily_properties(operator, column->btree_family, false, &search->strategy, &left, &right);
-	compare = get_opfamily_proc(column->btree_family, left, right, BTORDER_PROC);
-	if (left != column->btree_input || !OidIsValid(compare) ||
+	get_op_opfamily_properties(operator, family, false, &search->strategy, &left, &right);
+	compare = get_opfamily_proc(family, left, right, BTORDER_PROC);
+	if (left != input || !OidIsValid(compare) ||
 		func_volatile(compare) == PROVOLATILE_VOLATILE ||
 		!(scan->readable || get_func_leakproof(compare)))
 		return false;

@@ -48,6 +48,7 @@ key_family(QsScan *scan, Var *var, List *opfamilies, Oid collation)
 	QsLevel    *level = scan->level;
 	Bitmapset  *columns = bms_make_singleton(var->varattno - FirstLowInvalidHeapAttributeNumber);
 	QsColumn   *column;
+	Oid			input;
 
 	if (!qs_allow_leakproof && !(scan->readable && qs_may_read(scan, columns)))
 	{
@@ -60,7 +61,7 @@ key_family(QsScan *scan, Var *var, List *opfamilies, Oid collation)
 	qs_start_python_for(level->planning);
 	column = qs_table_column(scan->table, var->varattno);
 	if (column == NULL ||
-		!list_member_oid(opfamilies, column->btree_family) ||
+		!list_member_oid(opfamilies, qs_btree_family(column, &input)) ||
 		(collation != column->about.collation &&
 		 !(is_bytewise(collation) && is_bytewise(column->about.collation))))
 		return InvalidOid;

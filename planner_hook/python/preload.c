@@ -136,6 +136,7 @@ try_in_child(void)
 	{
 		/* Python's exit() must not remove the postmaster's lock file. */
 		on_exit_reset();
+		MyProcPid = getpid();	/* or a FATAL error would be a PANIC */
 		_exit(import_package() ? TRIAL_PASSED : TRIAL_RAISED_ERROR);
 	}
 	if (child > 0 && waitpid(child, &status, 0) == child && WIFEXITED(status))
@@ -155,13 +156,30 @@ report_failed_start(int level)
 			 errhint("Check PYTHONHOME and PYTHONPATH in the server's environment, and restart it.")));
 }
 
-/* Has another library started an interpreter?  From Python 3.12, PL/Python would then abort. */
+/*
+ * Has another library started an interpreter?  From Python 3.12, PL/Python would then
+ * abort.  PL/Python's own has the dictionary GD.
+ */
 static bool
 has_foreign_interpreter(void)
 {
 	int			(*is_started) (void) = (int (*) (void)) dlsym(RTLD_DEFAULT, "Py_IsInitialized");
+	void	   *(*module) (const char *) = (void *(*) (const char *)) dlsym(RTLD_DEFAULT, "PyImport_AddModule");
+	int			(*has) (void *, const char *) = (int (*) (void *, const char *)) dlsym(RTLD_DEFAULT, "PyObject_HasAttrString");
 
-	return is_started != NULL && is_started();
+	return is_started != NULL && is_started() && !has(module("__main__"), "GD");
+}
+
+/* Multicorn registers the module plpy itself, at which an interpreter that has started may abort. */
+static bool
+has_multicorn(void)
+{
+	if (access(psprintf("%s/multicorn%s", pkglib_path, DLSUFFIX), F_OK) != 0)
+		return false;
+	ereport(LOG,
+			(errmsg("pg_quotsel does not preload Python, because Multicorn is installed"),
+			 errdetail("Each connection will start it when it is needed.")));
+	return true;
 }
 
 /* If anything is amiss, each connection starts its own interpreter, and reports what. */
@@ -171,7 +189,7 @@ qs_preload_interpreter(void)
 	uint64		stamp = package_stamp();
 	int			trial;
 
-	if (!qs_preload_python || IsBinaryUpgrade || stamp == 0 || has_foreign_interpreter())
+	if (!qs_preload_python || IsBinaryUpgrade || stamp == 0 || has_foreign_interpreter() || has_multicorn())
 		return;
 	trial = try_in_child();
 	if ((cannot_start = trial > 0 && trial != TRIAL_RAISED_ERROR))
@@ -201,6 +219,11 @@ qs_inherit_interpreter(void)
 {
 	if (cannot_start)
 		report_failed_start(ERROR);
+	if (!may_have_modules && has_foreign_interpreter() &&
+		strncmp(((const char *(*) (void)) dlsym(RTLD_DEFAULT, "Py_GetVersion")) (), "3.11.", strlen("3.11.")) != 0)
+		ereport(ERROR,
+				(errcode(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE),
+				 errmsg("another library has started Python in this connection, so PL/Python cannot")));
 
 	/* If the package has been installed again since, our modules must not mix with its new ones. */
 	if (!may_have_modules || qs_has_current_modules())

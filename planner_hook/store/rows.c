@@ -141,11 +141,15 @@ qs_store_begin(QsStoreScan *scan, const char *name, Oid relid)
 	begin_scan(scan, name, relid, AccessShareLock, 1);
 }
 
-/* Likewise, for a caller that does not need them in the primary key's order. */
+/*
+ * Likewise, for a caller that does not need them in the primary key's order.  A heap
+ * scan can miss a row whose update commits meanwhile.  Only a planner can afford that,
+ * since the update's invalidation makes it read again.
+ */
 void
 qs_store_begin_unordered(QsStoreScan *scan, const char *name, Oid relid)
 {
-	begin_scan(scan, name, relid, AccessShareLock, 2);
+	begin_scan(scan, name, relid, AccessShareLock, qs_current_planning != NULL ? 2 : 1);
 }
 
 /* Like qs_store_begin(), with the locks for writing, which last for the transaction. */

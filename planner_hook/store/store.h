@@ -184,8 +184,8 @@ typedef struct QsColumn
 	const uint16 *codes;		/* each sampled row's index into values */
 	const uint16 *uniform_counts;	/* the uniform rows with each value, and then with NULL */
 	Datum	   *values;			/* sorted */
-	Oid			btree_family;	/* of the type's default operator class, which is slow to find */
-	Oid			btree_input;	/* the type that this class is declared for */
+	Oid			btree_family;	/* these two are for qs_btree_family() */
+	Oid			btree_input;
 } QsColumn;
 
 /* This is in shared memory, with all that it points to. */
@@ -299,6 +299,7 @@ extern QsTable *qs_table(Oid relid, bool inherited, bool *current);
 extern void qs_table_reload(void *entry);
 extern QsSynopsis *qs_table_synopsis(QsTable *table);
 extern double qs_stored_values(const QsTable *table, AttrNumber attnum);
+extern Oid	qs_btree_family(const QsColumn *column, Oid *input);
 extern QsColumn *qs_table_column(QsTable *table, AttrNumber attnum);
 
 /* pages.c */

@@ -7,6 +7,7 @@
  */
 #include "postgres.h"
 
+#include "access/transam.h"
 #ifdef __GLIBC__
 #include <malloc.h>
 #endif
@@ -83,6 +84,22 @@ unpack_values(QsColumn *column, const char *next, char *space)
 	return true;
 }
 
+/* Return the family of the column's default operator class, and the type that this is declared for. */
+Oid
+qs_btree_family(const QsColumn *column, Oid *input)
+{
+	TypeCacheEntry *type;
+
+	if (OidIsValid(column->btree_family))
+	{
+		*input = column->btree_input;
+		return column->btree_family;
+	}
+	type = lookup_type_cache(column->about.type, TYPECACHE_BTREE_OPFAMILY);
+	*input = type->btree_opintype;
+	return type->btree_opf;
+}
+
 static void
 fill_column(const QsSynopsis *synopsis, QsColumn *column, Size space, char **next)
 {
@@ -97,12 +114,12 @@ fill_column(const QsSynopsis *synopsis, QsColumn *column, Size space, char **nex
 	column->values = take(next, about->nvalues * sizeof(Datum));
 	if (!unpack_values(column, synopsis->data + about->values_offset, take(next, space)))
 		column->about.attnum = InvalidAttrNumber;
-	else if (get_typisdefined(about->type))
+	else if (about->type < FirstNormalObjectId)
 	{
-		TypeCacheEntry *type = lookup_type_cache(about->type, TYPECACHE_BTREE_OPFAMILY);
+		Oid			family = qs_btree_family(column, &column->btree_input);
 
-		column->btree_family = type->btree_opf;
-		column->btree_input = type->btree_opintype;
+		/* A new connection is slow to find it.  One that a user made may be dropped, so it is not shared. */
+		column->btree_family = family < FirstNormalObjectId ? family : InvalidOid;
 	}
 }
 

@@ -1,6 +1,7 @@
 """Connections inherit the postmaster's interpreter, and survive its absence."""
 
 import subprocess
+import sys
 
 import pytest
 from psycopg.errors import ObjectNotInPrerequisiteState, QueryCanceled
@@ -41,6 +42,14 @@ def entering(*arguments):
         raise
 Estimator._enter = entering
 $$"""
+EMBEDDER = """
+#include "postgres.h"
+#include "fmgr.h"
+PG_MODULE_MAGIC;
+extern int PyImport_AppendInittab(const char *, void *);
+extern void Py_Initialize(void), PyInit_plpy(void);
+void _PG_init(void) { PyImport_AppendInittab("plpy", PyInit_plpy); Py_Initialize(); }
+"""
 
 
 def compiled(db):
@@ -155,6 +164,24 @@ def test_preloading_can_be_switched_off(own_server):
     with own_server.connect() as db:
         db.execute("ALTER SYSTEM RESET quotsel.preload_python")
     assert_each_connection_imports(own_server)
+
+
+def test_a_library_that_embeds_python_as_multicorn_does_crashes_nothing(own_server):
+    prefix = own_server.prefix
+    library = prefix.pkglibdir / "multicorn.so"
+    library.unlink(missing_ok=True)  # a link to a real one
+    options = ["-shared", "-fPIC", f"-I{prefix.includedir_server}", "-o", library, "-xc", "-"]
+    subprocess.run(["cc", *options], input=EMBEDDER.encode(), check=True)
+    library.chmod(0o755)
+    try:
+        restart(own_server)
+        assert_each_connection_imports(own_server)
+        with own_server.connect() as db:
+            db.execute("LOAD 'plpython3'; LOAD 'multicorn'")
+            is_corrected = estimate(db, PAIR) > 10 * UNCORRECTED
+            assert is_corrected == (sys.version_info < (3, 12))
+    finally:
+        library.unlink()
 
 
 def test_an_interpreter_with_a_thread_is_not_inherited(own_server):

@@ -14,6 +14,14 @@ def roles(server):
             CREATE ROLE passer_by LOGIN; CREATE ROLE auditor LOGIN BYPASSRLS;
             CREATE ROLE lodgers; CREATE ROLE porter LOGIN NOINHERIT IN ROLE lodgers;
             CREATE ROLE squatters""")
+        # Other tests' roles that may read any table would be named too.
+        readers = db.execute("""SELECT member::regrole::text FROM pg_auth_members
+            WHERE roleid = 'pg_read_all_data'::regrole""").fetchall()
+        for (name,) in readers:
+            db.execute(f"REVOKE pg_read_all_data FROM {name}")
+        yield
+        for (name,) in readers:
+            db.execute(f"GRANT pg_read_all_data TO {name}")
 
 
 @pytest.fixture
