@@ -170,7 +170,8 @@ def test_a_library_that_embeds_python_as_multicorn_does_crashes_nothing(own_serv
     prefix = own_server.prefix
     library = prefix.pkglibdir / "multicorn.so"
     library.unlink(missing_ok=True)  # a link to a real one
-    options = ["-shared", "-fPIC", f"-I{prefix.includedir_server}", "-o", library, "-xc", "-"]
+    headers = prefix.includedir_server.resolve()
+    options = ["-shared", "-fPIC", f"-I{headers}", f"-I{headers.parent}", "-o", library, "-xc", "-"]
     subprocess.run(["cc", *options], input=EMBEDDER.encode(), check=True)
     library.chmod(0o755)
     try:
