@@ -13,7 +13,7 @@ from pg_quotsel.advisor.reader import Node, Reader
 from pg_quotsel.experiment.measure.session import execution
 from pg_quotsel.experiment.measure.statement import parse_statement
 from pg_quotsel.experiment.workload import Query
-from pg_quotsel.experiment.workload.tokens import substitute
+from pg_quotsel.experiment.workload.tokens import substitute_typed
 
 # A generic plan would prune every partition for the NULLs that stand in for its values.
 _GENERIC = {"plan_cache_mode": "force_generic_plan", "enable_partition_pruning": "off"}
@@ -35,8 +35,7 @@ def plan_statement(reader: Reader, query: Query) -> Node | None:
         if query.values is None:
             session.prepare(text, types)
             return reader.plan(execution(("NULL",) * count))
-        pairs = zip(query.values, types, strict=True)
-        return reader.plan(substitute(text, [f"(({value})::{name})" for value, name in pairs]))
+        return reader.plan(substitute_typed(text, query.values, types))
 
 
 def _as_select(text: str) -> str | None:

@@ -20,6 +20,7 @@ from pg_quotsel.cli.workload import (
 )
 from pg_quotsel.errors import InvalidInput
 from pg_quotsel.experiment.measure.roles import CannotReplay, Roles
+from pg_quotsel.experiment.measure.runner import Design
 from pg_quotsel.experiment.measure.session import Session
 from pg_quotsel.experiment.workload import Query
 
@@ -63,11 +64,11 @@ def run(arguments: argparse.Namespace) -> int:
     check_files(arguments)
     if bool(arguments.workloads) == arguments.pg_stat_statements:
         raise InvalidInput("name either a workload or --pg-stat-statements")
-    timeout_ms = max(round(arguments.timeout * 1000), 1)
+    design = Design(timeout_s=arguments.timeout, settings=dict(arguments.set))
     with closing(Session(connector(arguments), {})) as session:
         workload = read_workload(session, arguments)
         roles = Roles(session, arguments.role, arguments.allow_superuser, {})
-        session.settings = {**dict(arguments.set), "statement_timeout": str(timeout_ms)}
+        session.settings = design.session_settings
         session.become(roles.actor(Query("")))
         is_trusted = arguments.role is not None or arguments.allow_superuser
         is_wary = not is_trusted and any(query.recorded for query in workload.queries)
@@ -86,7 +87,7 @@ def run(arguments: argparse.Namespace) -> int:
         try:
             if arguments.prove and any(own.steps for own in advice.tables):
                 runnable = [call for call in advice.calls if may_run(call.query)]
-                proof = prove(reader, advice, runnable, timeout_ms)
+                proof = prove(reader, advice, runnable, design.timeout_ms)
         finally:
             # A proof that fails must not lose the advice. The script names its own encoding.
             sys.stdout.buffer.write(render(advice, proof).encode())

@@ -29,7 +29,7 @@ from pg_quotsel.experiment.measure.statement import (
 )
 from pg_quotsel.experiment.workload import Query
 from pg_quotsel.experiment.workload.injections import Injections
-from pg_quotsel.experiment.workload.tokens import substitute
+from pg_quotsel.experiment.workload.tokens import substitute_typed
 
 # The fewest whose median ignores one disturbed plan.
 _PLANS_TIMED = 3
@@ -143,8 +143,7 @@ class Bench:
             trial.types = session.parameter_types(text, query.types, count)
         trial.sent = execution(query.values or ("NULL",) * count)
         if query.values:
-            pairs = zip(query.values, trial.types, strict=True)
-            trial.literal = substitute(text, [f"(({value})::{name})" for value, name in pairs])
+            trial.literal = substitute_typed(text, query.values, trial.types)
 
     @contextmanager
     def _as(self, trial: _Trial, arm: Arm) -> Iterator[Session]:

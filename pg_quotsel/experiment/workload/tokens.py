@@ -74,6 +74,12 @@ def substitute(text: str, values: Sequence[str]) -> str:
     return "".join(pieces) + text[position:]
 
 
+def substitute_typed(text: str, values: Sequence[str], types: Sequence[str]) -> str:
+    """Write each value in place of its parameter, cast to that parameter's type."""
+    pairs = zip(values, types, strict=True)
+    return substitute(text, [f"(({value})::{name})" for value, name in pairs])
+
+
 def without_null_tests(text: str) -> str:
     """Take the parameter out of each `$1 IS NULL`, which stops its type being inferred."""
     for token, following in reversed(list(pairwise(words(text)))):
