@@ -10,7 +10,7 @@ from pg_quotsel.advisor.proof import Proof
 from pg_quotsel.advisor.usage import Beyond, Call
 from pg_quotsel.experiment.measure.results import Measurement
 from pg_quotsel.experiment.report.analysis import Verdict, judge
-from pg_quotsel.experiment.report.wording import duration, number, plural, run_time
+from pg_quotsel.experiment.report.wording import duration, number, one_line, plural, run_time
 from pg_quotsel.experiment.workload import q_error
 
 _WIDTH, _STATEMENTS_LISTED = 110, 5
@@ -157,8 +157,7 @@ def _statements(calls: Iterable[Call]) -> dict[object, Call]:
 
 
 def _quoted(call: Call, remark: str = "") -> list[str]:
-    text, head = " ".join(call.query.text.split()), _WIDTH // 3
-    text = text if len(text) <= _WIDTH else f"{text[:head]} ... {text[head + 5 - _WIDTH :]}"
+    text = one_line(call.query.text, _WIDTH, gap=" ... ")
     heading = f"{call.query.place}{': ' * bool(remark)}{remark}"
     return [_comment(f"  {heading}"), _comment(f"    {text}")]
 

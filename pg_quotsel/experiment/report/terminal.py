@@ -136,7 +136,7 @@ def _print_statement(console: Console, samples: Samples) -> None:
     if first.query.queryid is not None:
         parts.append(f"queryid {first.query.queryid}")
     say(console, f"  {first.query.origin}: {', '.join(parts)}")
-    say(console, f"    {wording.one_line(first.query, _SQL_WIDTH)}", "dim")
+    say(console, f"    {wording.one_line(first.query.text, _SQL_WIDTH)}", "dim")
     if (node := first.baseline.plan.worst_node) and wording.is_notable(node):
         say(console, f"    postgres's worst node: {node.operation}, {wording.misestimate(node)}")
 

@@ -1,6 +1,5 @@
 """The numbers and sentences that the terminal summary and the report share."""
 
-import re
 from collections.abc import Iterable, Sequence
 
 from pg_quotsel.experiment.measure.plans import Node
@@ -61,11 +60,11 @@ def more_or_less(milliseconds: float) -> str:
     return f"{duration(abs(milliseconds))} {'less' if milliseconds < 0 else 'more'}"
 
 
-def one_line(query: QueryResult, width: int) -> str:
+def one_line(query: str, width: int, gap: str = " … ") -> str:
     """Shorten a query in its middle, since its filters say more than its columns."""
-    text = re.sub(r"\s+", " ", query.text)
+    text = " ".join(query.split())
     head = width // 3
-    return text if len(text) <= width else f"{text[:head]} … {text[head + 3 - width :]}"
+    return text if len(text) <= width else text[:head] + gap + text[head + len(gap) - width :]
 
 
 def bindings(query: QueryResult) -> str:
