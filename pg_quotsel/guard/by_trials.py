@@ -10,7 +10,7 @@ exceeds a margin, with each saving at its lower confidence bound.
 from math import inf
 
 from pg_quotsel.guard import messages, reasons, tuning
-from pg_quotsel.guard.evidence import planning_saving, running_saving
+from pg_quotsel.guard.evidence import judged_ms, planning_saving, running_saving
 from pg_quotsel.guard.messages import Comparison
 from pg_quotsel.guard.statement import FIRST, PLANNING, RUNNING, SLOW_CALLS, Statement
 
@@ -37,10 +37,7 @@ def weigh(statement: Statement, trial: Comparison) -> None:
     stint.cut_off |= trial.outcome == messages.RIVAL_CUT_OFF
     stint.doubt = 0 if has_raced else max(stint.doubt - 1, 0)
 
-    call_ms = trial.call_ms
-    if running > 0:
-        # A wait for a core or a lock must not make a large loss look small.
-        call_ms = min(call_ms, trial.planning_ms + max(trial.cpu_ms, trial.rival_ms + running))
+    call_ms = judged_ms(trial, running)
     saving = min((running + planning_saving(trial)) / call_ms, 1)
     is_win = min(running / call_ms, saving) >= tuning.CLEAR_WIN
     stint.wins += is_win

@@ -49,6 +49,14 @@ def planning_saving(trial: Comparison) -> float:
     return max(saving, 0) if trial.planner == QUOTSEL else min(saving, 0)
 
 
+def judged_ms(trial: Comparison, running: float) -> float:
+    """Return the time of the call, of which a saving in running is taken as a share."""
+    if running <= 0:
+        return trial.call_ms
+    # A wait for a core, a lock or parallel workers must not make a large loss look small.
+    return min(trial.call_ms, trial.planning_ms + max(trial.cpu_ms, trial.rival_ms + running))
+
+
 def running_saving(trial: Comparison, rival_worst_ms: float) -> float | None:
     """Return the milliseconds that the rival's plan would save, or None if the trial cannot say.
 

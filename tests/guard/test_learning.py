@@ -6,7 +6,7 @@ from itertools import cycle
 import pytest
 
 from pg_quotsel.guard import messages as guard
-from pg_quotsel.guard.learning import messages, options
+from pg_quotsel.guard.learning import keeping, messages, options
 from pg_quotsel.guard.learning.messages import CACHED_PAGES, ESTIMATES, NO_NESTLOOP, Course, Watch
 from pg_quotsel.guard.messages import LEARNT_CALLS, QUOTSEL, Calls, Comparison, Verdict
 from pg_quotsel.guard.review import review_all
@@ -146,3 +146,15 @@ def test_the_words_for_a_lesson():
     assert options.describe(ESTIMATES | NO_NESTLOOP, 2) == (
         "the rows that its calls counted, no nested loops"
     )
+
+
+@pytest.mark.parametrize(
+    ("rival_ms", "replay_ms", "replay_finished", "has_won"),
+    [(12, 18, False, True), (17, 19, True, False), (19, 18, True, False)],
+)
+def test_a_call_that_shared_its_core_is_judged_by_its_work(
+    rival_ms, replay_ms, replay_finished, has_won
+):
+    call = {"outcome": guard.RIVAL_FINISHED, "run_ms": 60, "cpu_ms": 19}
+    race = {"rival_ms": rival_ms, "replay_ms": replay_ms, "replay_finished": replay_finished}
+    assert keeping.has_won(Comparison(**vars(blank(Comparison)) | call | race)) == has_won

@@ -1,7 +1,7 @@
 """All that the learner knows of one statement."""
 
 from pg_quotsel.guard import messages as guard_messages
-from pg_quotsel.guard.evidence import running_saving
+from pg_quotsel.guard.evidence import judged_ms, running_saving
 from pg_quotsel.guard.learning import messages
 from pg_quotsel.guard.learning.messages import Course, Watch
 from pg_quotsel.guard.messages import LEARNT_CALLS, Comparison
@@ -57,4 +57,5 @@ def saving(trial: Comparison) -> float:
     if trial.outcome != guard_messages.RIVAL_FINISHED:
         return -1
     running = trial.cpu_ms - trial.rival_ms if trial.is_plain_read else running_saving(trial, 0)
-    return ((running or 0) + trial.planning_ms - trial.rival_planning_ms) / trial.call_ms
+    running = running or 0
+    return (running + trial.planning_ms - trial.rival_planning_ms) / judged_ms(trial, running)
