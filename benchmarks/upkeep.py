@@ -5,6 +5,7 @@ import threading
 import time
 
 from benchmarks.workloads import Connection, parse_options, print_row, private_megabytes, server
+from pg_quotsel.deploy.sandbox import Sandbox
 
 _DEPENDENT = ", ".join(
     f"(i * {n} + (random() * {3 * n})::int) % {7 * n * n} AS c{n}" for n in range(1, 21)
@@ -42,27 +43,41 @@ def peak_growth(db: Connection, statement: str) -> float:
     return peak - before
 
 
+def rebuilding_analyze(db: Connection) -> float:
+    built_at = "SELECT built_at FROM quotsel.enabled_tables"
+    before = db.execute(built_at).fetchall()
+    taken = analyze(db, changed=True)
+    if db.execute(built_at).fetchall() == before:
+        raise SystemExit("ANALYZE did not rebuild the synopsis, so there is nothing to time")
+    return taken
+
+
+def measure(box: Sandbox) -> list[float]:
+    """ANALYZE rebuilds a table only a few times in a row, so each measurement has a new copy."""
+    with box.connect() as own, box.connect() as new:
+        own.execute("CREATE TABLE t AS TABLE original")
+        own.execute("VACUUM ANALYZE t")
+        plain = min(analyze(own, changed=True) for _ in range(2))
+        memory = peak_growth(own, "SELECT quotsel.enable('t')")
+        times = [analyze(own, changed=False), rebuilding_analyze(own), rebuilding_analyze(new)]
+        own.execute("DROP TABLE t")
+    return [plain, *(taken / plain for taken in times), memory]
+
+
 def main() -> None:
     options = parse_options(__doc__, needs_data=False)
     print_row("table", "rows", "plain", "unchanged", "changed", "in a new connection", "memory")
     with server() as (box, db):
         db.execute("SELECT setseed(%s)", (options.seed / 1e9,))
         for name, rows, columns in TABLES:
-            db.execute(f"CREATE TABLE t AS SELECT {columns} FROM generate_series(1, {rows}) i")
-            db.execute("VACUUM ANALYZE t")
-            turns = []
-            for _ in range(5):
-                with box.connect() as own, box.connect() as new:
-                    plain = min(analyze(own, changed=True) for _ in range(2))
-                    memory = peak_growth(own, "SELECT quotsel.enable('t')")
-                    times = [analyze(own, changed=False), analyze(own, changed=True)]
-                    times.append(analyze(new, changed=True))
-                    turns.append([plain, *(taken / plain for taken in times), memory])
-                    own.execute("SELECT quotsel.disable('t')")
+            db.execute(
+                f"CREATE TABLE original AS SELECT {columns} FROM generate_series(1, {rows}) i"
+            )
+            turns = [measure(box) for _ in range(5)]
             plain, *ratios, memory = map(statistics.median, zip(*turns, strict=True))
             factors = (f"{ratio:.1f}" for ratio in ratios)
             print_row(name, f"{rows:,}", f"{1000 * plain:.0f} ms", *factors, f"{memory:.0f} MB")
-            db.execute("DROP TABLE t")
+            db.execute("DROP TABLE original")
 
 
 if __name__ == "__main__":
