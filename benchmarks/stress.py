@@ -204,8 +204,8 @@ class Stress:
         db.execute("DROP DATABASE IF EXISTS restored")
         db.execute("CREATE DATABASE restored")
         with tempfile.NamedTemporaryFile() as dump:
-            # pg_dump fails on a table that is dropped meanwhile.
-            done = run(["pg_dump", "-Fc", "-f", dump.name, "-T", "fleeting", db.info.dbname])
+            # pg_dump fails on a table that is dropped meanwhile, which a bare name no longer finds.
+            done = run(["pg_dump", "-Fc", "-f", dump.name, "-T", "public.fleeting", db.info.dbname])
             if not done.returncode:
                 done = run(["pg_restore", "--jobs=4", "-d", "restored", dump.name])
         if self._over.is_set():
