@@ -204,6 +204,18 @@ def test_a_server_whose_python_cannot_start_still_runs_queries(own_server):
             explained(db, PAIR, "reason")
 
 
+def test_a_fatal_error_while_python_starts_is_no_panic(own_server):
+    folder = own_server.prefix.sharedir
+    (folder / "sitecustomize.py").write_text("import plpy\nplpy.fatal('out of luck')")
+    (folder / "sitecustomize.py").chmod(0o644)
+    restart(own_server, PYTHONPATH=str(folder))
+    with own_server.connect() as db:
+        assert estimate(db, PAIR) == pytest.approx(UNCORRECTED, abs=1)
+    log = own_server.log_path.read_text()
+    assert "out of luck" in log
+    assert "PANIC" not in log
+
+
 def test_a_single_user_backend_starts_its_own(own_server):
     own_server.stop()
     output = subprocess.check_output(

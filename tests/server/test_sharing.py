@@ -29,6 +29,23 @@ for line in open("/proc/self/maps"):
         return sum(ctypes.string_at(page, mmap.PAGESIZE).count(marker.encode()) for page in pages)
 $$"""
 
+# A copy of int4, whose operator classes a user may drop.
+OWN_TYPE = """CREATE TYPE code;
+CREATE FUNCTION code_in(cstring) RETURNS code STRICT IMMUTABLE LANGUAGE internal AS 'int4in';
+CREATE FUNCTION code_out(code) RETURNS cstring STRICT IMMUTABLE LANGUAGE internal AS 'int4out';
+CREATE TYPE code (INPUT = code_in, OUTPUT = code_out, LIKE = int4);
+CREATE CAST (int4 AS code) WITHOUT FUNCTION;
+CREATE FUNCTION lt(code, code) RETURNS bool STRICT IMMUTABLE LANGUAGE internal AS 'int4lt';
+CREATE FUNCTION eq(code, code) RETURNS bool STRICT IMMUTABLE LANGUAGE internal AS 'int4eq';
+CREATE FUNCTION cmp(code, code) RETURNS int STRICT IMMUTABLE LANGUAGE internal AS 'btint4cmp';
+CREATE FUNCTION hash(code) RETURNS int STRICT IMMUTABLE LANGUAGE internal AS 'hashint4';
+CREATE OPERATOR < (FUNCTION = lt, LEFTARG = code, RIGHTARG = code);
+CREATE OPERATOR = (FUNCTION = eq, LEFTARG = code, RIGHTARG = code, COMMUTATOR = =,
+    RESTRICT = eqsel, JOIN = eqjoinsel, HASHES, MERGES);
+CREATE OPERATOR CLASS hashed DEFAULT FOR TYPE code USING hash AS OPERATOR 1 =, FUNCTION 1 hash(code)"""
+OWN_ORDER = """CREATE OPERATOR CLASS ordered DEFAULT FOR TYPE code USING btree
+AS OPERATOR 1 <, OPERATOR 3 =, FUNCTION 1 cmp(code, code)"""
+
 
 def loads(server, table, database="postgres"):
     """Does a new connection read the stored synopsis to correct a plan on this table?"""
@@ -112,6 +129,17 @@ def test_rewriting_our_table_costs_no_plan_its_correction(correlated, connect):
     estimate(other, "SELECT FROM t")
     db.execute("VACUUM FULL quotsel._synopses")
     assert_mended(other, PAIR)
+
+
+def test_a_shared_synopsis_outlives_a_users_operator_family(db, connect):
+    db.execute(f"{OWN_TYPE}; {OWN_ORDER}")
+    setup = """CREATE TABLE t AS SELECT (i % 40)::code AS key, i % 40 AS a
+        FROM generate_series(1, 2000) i; CREATE TABLE u AS TABLE t"""
+    prepare(db, setup, "t", "u")
+    join = "SELECT 1 FROM t JOIN u USING (key) WHERE t.a < 4 AND u.a < 4"
+    assert_mended(db, join)
+    db.execute(f"DROP OPERATOR FAMILY ordered USING btree; {OWN_ORDER}")
+    assert_mended(connect(), join)
 
 
 def test_copies_of_a_database_have_their_own_synopses(server):
