@@ -8,8 +8,9 @@ import psycopg
 # The airports arrive through LATERAL, so no planner can know that they have hardly any flights.
 LEARNER = """SELECT f.* FROM unnest(ARRAY['ANC', 'LEX', 'PSP']) airport, LATERAL (
   SELECT * FROM flights WHERE dest = airport ORDER BY time_hour DESC LIMIT 3) f"""
-# Its estimates are right, and change nothing.
-HANDED_BACK = "SELECT count(*) FROM planes WHERE manufacturer = 'BOEING' AND engines = 2"
+# Its estimates are right, and change nothing. Each call has another value, since an estimate that
+# is remembered costs too little for the guard to care.
+HANDED_BACK = "SELECT count(*) FROM planes WHERE manufacturer = 'BOEING' AND seats > $1"
 CALLS = 60
 
 
@@ -23,12 +24,12 @@ class Repetition(NamedTuple):
 
 
 def repeat(connection: psycopg.Connection[Any], statement: str) -> Repetition:
-    """This empties the database's ledger first."""
+    """Any $1 is the call's number. This empties the database's ledger first."""
     connection.execute("SELECT quotsel.reset_statements()")
     times = []
-    for _ in range(CALLS):
+    for call in range(CALLS):
         start = time.perf_counter()
-        connection.execute(statement, prepare=False)
+        connection.execute(statement.replace("$1", str(call)), prepare=False)
         times.append(1000 * (time.perf_counter() - start))
     [row] = connection.execute("SELECT planner, reason, learnt FROM quotsel.statements")
     return Repetition(times, *row)
