@@ -82,18 +82,33 @@ qs_nearest_rows(const QsCount *count, double estimate)
 	return Min(Max(estimate, count->least), count->most);
 }
 
+/* Return a count's rows.  A bound that refutes the estimate is read as near to any exact count as it allows. */
+static double
+comparable_rows(const QsCount *count, double estimate, double exact)
+{
+	double		rows = qs_nearest_rows(count, estimate);
+
+	if (exact >= 0 && qs_quotient(rows, estimate) > CONFIRMED)
+		rows = qs_nearest_rows(count, exact);
+	return Max(rows, 1);
+}
+
 /* Leave the counts that speak for this call, and return how many. */
 static int
 choose_counts(QsCounts *wanted, bool is_table, double estimate, QsCount *counts, int ncounts)
 {
 	double		least = get_float8_infinity();
 	double		most = 0;
+	double		exact = -1;
 	bool		is_alike = false;
 	int			nchosen = 0;
 
 	for (int i = 0; i < ncounts; i++)
+		if (counts[i].least == counts[i].most)
+			exact = counts[i].least;
+	for (int i = 0; i < ncounts; i++)
 	{
-		double		rows = Max(qs_nearest_rows(&counts[i], estimate), 1);
+		double		rows = comparable_rows(&counts[i], estimate, exact);
 
 		least = Min(least, rows);
 		most = Max(most, rows);

@@ -74,6 +74,15 @@ def test_counts_that_agree_speak_for_other_values(db):
     assert any("other values agreed" in note for note in explained(db, query, "note"))
 
 
+def test_a_bound_agrees_with_an_exact_count_within_it(db):
+    """A phase has 25 games, so only the larger limit lets a scan count them all."""
+    for call in range(MOST_CALLS):
+        db.execute(IN_PHASE.format(1 + call % 8).replace("10", ("10", "30")[call % 2]))
+    query = IN_PHASE.format(9)
+    assert pages(db, query) < FEW_PAGES
+    assert any("other values agreed" in note for note in explained(db, query, "note"))
+
+
 def test_a_general_lesson_is_narrowed_when_a_value_is_unlike_the_others(db):
     phases = itertools.cycle(range(1, 9))
     common = IN_PHASE.format(0)
