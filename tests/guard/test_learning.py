@@ -130,6 +130,19 @@ def test_a_lesson_that_harms_some_values_never_becomes_general():
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+def test_one_slowed_trial_does_not_hide_a_general_lessons_slow_calls(seed):
+    def time_of(switches, values):
+        return 100 if not switches & CACHED_PAGES else 1 if statement.course.is_kept else 30
+
+    statement = Statement(seed, time_of)
+    for values in range(1, 300):
+        if not statement.course.is_general:
+            statement.run([values])
+    assert statement.course.is_general
+    assert statement.course.retest_from_ms < 5
+
+
+@pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize(("later", "calls"), [(40, 2), (1.6, 40), (1.01, 600)])
 def test_a_lesson_that_stops_winning_is_dropped(seed, later, calls):
     statement = Statement(seed, factors(CACHED_PAGES=0.3))

@@ -77,6 +77,9 @@ def widen(student: Student, trial: Comparison) -> None:
         times = student.statement.times
         course.is_general, course.is_on_probation = True, course.is_untried
         course.before_ms = course.beaten_ms = sum(times) / len(times) if times else trial.call_ms
+        if has_won(trial) and not cannot_be_tried(trial):
+            # This says which calls are slow, so it must not rest on one trial that was held up.
+            course.won_ms = min(course.won_ms, trial.rival_planning_ms + trial.rival_ms)
         _begin(student, course.switches, course.counts)
     elif not student.lesson_calls and course.misses >= 2:
         # Its values do not come again, and it does nothing for others.
