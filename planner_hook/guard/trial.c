@@ -200,7 +200,8 @@ execute(void *arg)
 	}
 	PG_FINALLY();
 	{
-		run->milliseconds = qs_read_stopwatch(watch);
+		/* A leader that waits for a core may be waiting for its own workers. */
+		run->milliseconds = run->plan->parallelModeNeeded ? qs_milliseconds() - watch.wall : qs_read_stopwatch(watch);
 	}
 	PG_END_TRY();
 	standard_ExecutorFinish(query);
