@@ -142,6 +142,24 @@ def test_one_slowed_trial_does_not_hide_a_general_lessons_slow_calls(seed):
     assert statement.course.retest_from_ms < 5
 
 
+@pytest.mark.parametrize(("undecided", "is_found"), [(1, True), (2, False)])
+def test_a_trial_that_decides_nothing_is_repeated_once(undecided, is_found):
+    class Parallel(Statement):
+        left = undecided
+
+        def _try(self, *call):
+            trial = super()._try(*call)
+            if trial and trial.outcome == guard.RIVAL_FINISHED and self.left:
+                # Workers did most of the call's work, and there was no time for a replay.
+                trial.is_plain_read, trial.cpu_ms = False, trial.run_ms / 3
+                self.left -= 1
+            return trial
+
+    statement = Parallel(0, factors(CACHED_PAGES=0.3))
+    statement.run([1], 100)
+    assert (statement.left, bool(statement.course.is_kept)) == (0, is_found)
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize(("later", "calls"), [(40, 2), (1.6, 40), (1.01, 600)])
 def test_a_lesson_that_stops_winning_is_dropped(seed, later, calls):

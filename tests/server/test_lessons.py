@@ -165,7 +165,7 @@ def test_the_rows_of_parallel_workers_are_added_up(db):
         SET parallel_tuple_cost = 0; SET min_parallel_table_scan_size = 0;
         CREATE TABLE hidden AS SELECT i AS id FROM generate_series(1, 20000) i; ANALYZE hidden""")
     query = """SELECT count(*) FROM hidden h JOIN places p ON p.id = h.id
-        WHERE (h.id + 0) % 4000 < 1 AND md5(md5(md5(p.label || p.id))) <> ''"""
+        WHERE (h.id + 0) % 4000 < 1 AND md5(repeat(p.label || p.id, 30)) <> ''"""
     assert nodes(plan(db, query), "Gather")
     assert COUNTS in learn(db, query).learnt
     assert "counted 5 rows" in explained(db, query, "note")[0]

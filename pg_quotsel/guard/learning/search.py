@@ -4,7 +4,7 @@ from pg_quotsel.guard import messages as guard_messages
 from pg_quotsel.guard.learning import keeping, messages, tuning
 from pg_quotsel.guard.learning.messages import Candidate
 from pg_quotsel.guard.learning.options import COUNTS, OPTIONS, may_end_a_disaster, promises
-from pg_quotsel.guard.learning.student import Student, cannot_be_tried
+from pg_quotsel.guard.learning.student import Student, cannot_be_tried, is_undecided
 from pg_quotsel.guard.messages import Comparison
 
 _ALL = (1 << len(OPTIONS)) - 1
@@ -26,6 +26,10 @@ def weigh(student: Student, trial: Comparison) -> None:
             _note_beaten(student, trial.own_shape)
         return
     course.wins = 0
+    if is_undecided(trial) and not course.unfinished >> course.option & 1:
+        # It gets one more trial. Any more could starve the other options.
+        course.unfinished |= 1 << course.option
+        return
     course.tried |= _ALL if cannot_be_tried(trial) else 1 << course.option
     if trial.outcome == guard_messages.RIVAL_CUT_OFF:
         course.unfinished |= 1 << course.option

@@ -50,6 +50,12 @@ def cannot_be_tried(trial: Comparison) -> bool:
     return trial.outcome in (guard_messages.NOT_READ_ONLY, guard_messages.SERIALIZABLE)
 
 
+def is_undecided(trial: Comparison) -> bool:
+    """Did the rival finish, with nothing to tell how long the call's own plan runs?"""
+    has_finished = trial.outcome == guard_messages.RIVAL_FINISHED
+    return has_finished and not trial.is_plain_read and running_saving(trial, 0) is None
+
+
 def saving(trial: Comparison) -> float:
     """Return the share of the call's time that the rival would save, or -1 if it did not finish."""
     if trial.outcome == guard_messages.SAME_PLAN:
