@@ -50,10 +50,13 @@ def cannot_be_tried(trial: Comparison) -> bool:
     return trial.outcome in (guard_messages.NOT_READ_ONLY, guard_messages.SERIALIZABLE)
 
 
+def _running_saving(trial: Comparison) -> float | None:
+    return trial.cpu_ms - trial.rival_ms if trial.is_plain_read else running_saving(trial, 0)
+
+
 def is_undecided(trial: Comparison) -> bool:
     """Did the rival finish, with nothing to tell how long the call's own plan runs?"""
-    has_finished = trial.outcome == guard_messages.RIVAL_FINISHED
-    return has_finished and not trial.is_plain_read and running_saving(trial, 0) is None
+    return trial.outcome == guard_messages.RIVAL_FINISHED and _running_saving(trial) is None
 
 
 def saving(trial: Comparison) -> float:
@@ -62,6 +65,5 @@ def saving(trial: Comparison) -> float:
         return 0
     if trial.outcome != guard_messages.RIVAL_FINISHED:
         return -1
-    running = trial.cpu_ms - trial.rival_ms if trial.is_plain_read else running_saving(trial, 0)
-    running = running or 0
+    running = _running_saving(trial) or 0
     return (running + trial.planning_ms - trial.rival_planning_ms) / judged_ms(trial, running)
