@@ -140,6 +140,13 @@ def restart(box, **environment):
     box.start()
 
 
+def restart_with_sitecustomize(box, source):
+    path = box.prefix.sharedir / "sitecustomize.py"
+    path.write_text(source)
+    path.chmod(0o644)
+    restart(box, PYTHONPATH=str(path.parent))
+
+
 def assert_each_connection_imports(box):
     with box.connect() as db:
         assert not value(db, "SELECT is_imported()")
@@ -186,12 +193,8 @@ def test_a_library_that_embeds_python_as_multicorn_does_crashes_nothing(own_serv
 
 
 def test_an_interpreter_with_a_thread_is_not_inherited(own_server):
-    folder = own_server.prefix.sharedir
-    (folder / "sitecustomize.py").write_text(
-        "import threading, time\nthreading.Thread(target=time.sleep, args=[9], daemon=True).start()"
-    )
-    (folder / "sitecustomize.py").chmod(0o644)
-    restart(own_server, PYTHONPATH=str(folder))
+    thread = "threading.Thread(target=time.sleep, args=[9], daemon=True)"
+    restart_with_sitecustomize(own_server, f"import threading, time\n{thread}.start()")
     assert "could not preload Python: RuntimeError: a thread" in own_server.log_path.read_text()
     assert_each_connection_imports(own_server)
 
@@ -205,10 +208,7 @@ def test_a_server_whose_python_cannot_start_still_runs_queries(own_server):
 
 
 def test_a_fatal_error_while_python_starts_is_no_panic(own_server):
-    folder = own_server.prefix.sharedir
-    (folder / "sitecustomize.py").write_text("import plpy\nplpy.fatal('out of luck')")
-    (folder / "sitecustomize.py").chmod(0o644)
-    restart(own_server, PYTHONPATH=str(folder))
+    restart_with_sitecustomize(own_server, "import plpy\nplpy.fatal('out of luck')")
     with own_server.connect() as db:
         assert estimate(db, PAIR) == pytest.approx(UNCORRECTED, abs=1)
     log = own_server.log_path.read_text()
